@@ -1,0 +1,1 @@
+"""The convex programs and their ADMM iteration."""

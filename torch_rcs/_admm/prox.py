@@ -1,0 +1,59 @@
+"""The loss h, its dual set and the proximal operators; differentiable and batched.
+
+h acts on one column of the residual. It is the l1 norm, or with `lam` the infimal convolution of
+the l1 norm and `lam` times the l2 norm. Either way h(r) = max <y, r> over the dual set
+{|y|_inf <= 1, |y|_2 <= lam}. Matrices have shape (..., N1, N2), and `lam` broadcasts against them.
+"""
+
+import torch
+from torch import Tensor
+
+
+def safe_norm(values: Tensor, dim: int) -> Tensor:
+    """The l2 norm along `dim`, kept as a dimension of size 1, with gradient 0 at 0."""
+    squares = values.square().sum(dim, keepdim=True)
+    live = squares > 0
+    return torch.where(live, torch.where(live, squares, 1).sqrt(), 0)
+
+
+def shrink_rows(values: Tensor, threshold: Tensor | float) -> Tensor:
+    """The prox of `threshold` times the sum of the rows' l2 norms."""
+    norms = safe_norm(values, -1)
+    live = norms > threshold
+    return values * torch.where(live, 1 - threshold / torch.where(live, norms, 1), 0)
+
+
+def project_dual(values: Tensor, lam: Tensor | float | None) -> Tensor:
+    """Project each column onto the dual set."""
+    if lam is not None:
+        values = values * _stretch(values, lam).clamp(max=1)
+    return values.clamp(-1, 1)
+
+
+def subgradient(residual: Tensor, lam: Tensor | float | None) -> Tensor:
+    """A subgradient of h at each column; it carries no gradient to `residual`."""
+    residual = residual.detach()
+    if lam is None:
+        return residual.sign()
+    peak = residual.abs().amax(-2, keepdim=True)
+    unit = residual / torch.where(peak > 0, peak, 1)
+    return (unit * _stretch(unit, lam)).clamp(-1, 1)
+
+
+def loss(residual: Tensor, lam: Tensor | float | None) -> Tensor:
+    """h of each column, of shape (..., N2)."""
+    return (subgradient(residual, lam) * residual).sum(-2)
+
+
+def _stretch(values: Tensor, lam: Tensor | float) -> Tensor:
+    """The t at which |clip(t * column)|_2 reaches `lam`; very large if it never does.
+
+    With the j largest entries clipped, t^2 = (lam^2 - j) / (the other entries' energy). A wrong j
+    gives too small a value, so the largest over j is exact.
+    """
+    squares = values.square().sort(-2).values
+    energy = squares.cumsum(-2)
+    clipped = torch.arange(values.shape[-2] - 1, -1, -1, device=values.device)[:, None]
+    tiny = torch.finfo(values.dtype).eps ** 2
+    squared = ((lam**2 - clipped) / energy.clamp(min=tiny)).amax(-2, keepdim=True)
+    return squared.clamp(min=torch.finfo(values.dtype).tiny).sqrt()

@@ -1,0 +1,1 @@
+"""From samples to a selection: repair, screen, spend the budget."""
