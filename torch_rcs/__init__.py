@@ -1,7 +1,10 @@
 """Pick the few samples that explain a dataset, despite corruption, outliers and wrong labels."""
 
+from torch_rcs._admm.solve import Fit, solve
 from torch_rcs._version import __version__
 
 __all__ = [
+    "Fit",
     "__version__",
+    "solve",
 ]

@@ -57,6 +57,17 @@ class Peers:
         """Return rank 0's `values`, so that rounding cannot make ranks disagree."""
         return self.concatenate(values[:0] if self.rank else values)
 
+    def require_same(self, **values: Any) -> None:
+        """Raise on every rank unless all passed equal values."""
+        everyone = self.each(values)
+        for rank, theirs in enumerate(everyone):
+            for name, first in everyone[0].items():
+                if theirs[name] != first:
+                    raise ValueError(
+                        f"all ranks must agree on {name}: rank 0 has {first}, "
+                        f"rank {rank} has {theirs[name]}"
+                    )
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Raise on every rank if the block, which must hold no collective, raises on any."""

@@ -7,8 +7,8 @@ _DELAY = 1.0  # seconds; work that ends sooner shows no bar
 
 
 @contextmanager
-def progress_bar(title: str, total: float, show: bool = True) -> Iterator[Callable[[float], object]]:
-    """Yield a function that advances a bar, drawn on standard error if that is a terminal."""
+def progress_bar(title: str, show: bool = True) -> Iterator[Callable[[float], object]]:
+    """Yield a function that takes the share done, from 0 to 1, and draws it on a terminal."""
     try:
         from tqdm import tqdm
     except ImportError:  # installed without dependencies: the work matters, the bar does not
@@ -16,10 +16,10 @@ def progress_bar(title: str, total: float, show: bool = True) -> Iterator[Callab
         return
     with tqdm(
         desc=title,
-        total=total,
+        total=1.0,
         delay=_DELAY,
         leave=False,
         disable=None if show else True,
         bar_format="{l_bar}{bar}| {elapsed}",
     ) as bar:
-        yield bar.update
+        yield lambda share: bar.update(max(0.0, min(share, 1.0) - bar.n))

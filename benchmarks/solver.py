@@ -1,0 +1,74 @@
+"""`solve` beside CVXPY and the paper's dense ADMM, and one iteration beside its matrix products."""
+
+import argparse
+from functools import partial
+from itertools import islice
+
+import torch
+
+import torch_rcs
+from benchmarks.planted import subspaces
+from benchmarks.references import cvxpy_program, objective, paper_admm
+from benchmarks.timing import report, timed
+from torch_rcs._admm.inplace import InPlaceADMM
+from torch_rcs._admm.step import Settings
+from torch_rcs._peers import Peers
+
+RANKS = [5, 1, 5, 1]
+
+
+def against_cvxpy(ratio):
+    """SCS gets the loosest of its tolerances whose answer is within 1e-3 of the optimum."""
+    D = subspaces(50, RANKS, 25)[0]
+    exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=1e-6)
+    ours, _ = timed(lambda: torch_rcs.solve(D, gamma_ratio=ratio, tol=1e-3), 9)
+    for eps in (1e-2, 1e-3, 1e-4, 1e-5):
+        program = cvxpy_program(D, exact.gamma)
+        theirs, _ = timed(partial(program.solve, solver="SCS", eps=eps))
+        if program.objective.value <= 1.001 * exact.objective:
+            break
+    report(f"50 x 100, gamma_ratio {ratio}, SCS at eps {eps:g}", ours, theirs, faster=300)
+    theirs, _ = timed(partial(cvxpy_program(D, exact.gamma).solve, solver="SCS"))
+    report(f"50 x 100, gamma_ratio {ratio}, SCS at its defaults", ours, theirs, faster=300)
+
+
+def against_paper(ratio):
+    """The paper's ADMM gets its best mu and its stopping point for free; we certify ours."""
+    D = subspaces(100, RANKS, 100)[0]
+    exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=1e-5)
+    ours, _ = timed(lambda: torch_rcs.solve(D, gamma_ratio=ratio, tol=1e-2), 9)
+    best, needed = None, 5000
+    for mu in (100, 10, 1000, 1, 0.1):
+        for count, B in enumerate(islice(paper_admm(D, exact.gamma, mu), needed), 1):
+            if count % 10 == 0 and objective(D, B, exact.gamma) <= 1.01 * exact.objective:
+                best, needed = mu, count
+                break
+    theirs, _ = timed(lambda: next(islice(paper_admm(D, exact.gamma, best), needed - 1, None)), 3)
+    what = f"100 x 400, gamma_ratio {ratio}, paper's ADMM at mu {best} ({needed} iterations)"
+    report(what, ours, theirs, faster=50)
+
+
+def one_iteration(n=100_000, d=128, m=128):
+    data = torch.randn(n, d, generator=torch.Generator().manual_seed(0))
+    atoms, square = data[:m].clone(), torch.eye(m)
+    S, W, A = torch.zeros(n, d), torch.zeros(n, m), torch.zeros(n, m)
+    settings = Settings(500.0, 500.0, 1.5, None, 1.7, 1.7)
+    admm = InPlaceADMM(data, None, atoms, None, S, W, settings, Peers())
+    admm.run(5)
+    fitted = torch.zeros(n, d)
+
+    def products():
+        torch.mm(data, atoms.T, out=A).addmm_(W, square)
+        torch.mm(A, atoms, out=fitted)
+
+    ours, bare = timed(lambda: admm.run(1), 21)[0], timed(products, 21)[0]
+    report("one iteration at 128 x 100,000, its three products", ours, bare, at_most=1.5)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ratios", type=float, nargs="*", default=[0.25, 0.1])
+    for ratio in parser.parse_args().ratios:
+        against_cvxpy(ratio)
+        against_paper(ratio)
+    one_iteration()

@@ -1,0 +1,24 @@
+"""Wall-clock timing, and lines that set a ratio beside its target."""
+
+import statistics
+import time
+
+
+def timed(function, repeats=1):
+    """Return the median seconds of `function()` and its last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), result
+
+
+def report(what, ours, theirs, faster=None, at_most=None):
+    """Print two times, and their ratio against `faster` (a speed-up) or `at_most` (a slowdown)."""
+    if faster is not None:
+        ratio, goal, met = theirs / ours, f"as fast, target {faster}", theirs / ours >= faster
+    else:
+        ratio, goal, met = ours / theirs, f"the time, limit {at_most}", ours / theirs <= at_most
+    verdict = "met" if met else "MISSED"
+    print(f"{what}: {ours:.3g} s and {theirs:.3g} s, {ratio:.2f} x {goal}: {verdict}", flush=True)

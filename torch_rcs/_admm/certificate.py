@@ -1,0 +1,97 @@
+"""Upper and lower bounds on the optimum, and the dual scores that find missing atoms.
+
+The dual is max <Y, D> over Y in the dual set of `prox`, with |x_i' Y|_2 <= gamma for every atom.
+The left side is atom i's *score*. Any Y of the set is feasible once divided by the largest score
+over gamma. As in `inplace`, matrices hold one data point per row.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_rcs._admm.inplace import stretch_rows, tile_rows
+from torch_rcs._peers import Peers
+from torch_rcs._precision import widest
+
+
+@dataclass(frozen=True)
+class Program:
+    """This rank's share of a convex program, with the data scaled to mean magnitude 1."""
+
+    data: Tensor  # (n, d), zero where missing
+    observed: Tensor | None  # (n, d), 1 or 0
+    eligible: Tensor  # the rows of `data` that may be atoms
+    offset: int  # how many data points the lower ranks hold
+    lam: float | None
+    zero_diagonal: bool
+    peers: Peers
+
+    def total(self, values: Tensor) -> float:
+        """Sum a vector over its entries and the ranks."""
+        return float(self.peers.sum_(values.sum(dtype=widest(values.device))))
+
+    def own_rows(self, columns: Tensor) -> Tensor | None:
+        """For atoms given by global index, the local row that each may not explain, or -1."""
+        if not self.zero_diagonal:
+            return None
+        rows = columns - self.offset
+        return rows.masked_fill((rows < 0) | (rows >= len(self.data)), -1)
+
+    def subgradient(self, residual: Tensor) -> Tensor:
+        """A subgradient of the loss at each row of `residual`, which is zero where missing."""
+        if self.lam is None:
+            return residual.sign()
+        most = torch.finfo(residual.dtype).eps ** -2
+        return (residual * stretch_rows(residual, self.lam, most)).clamp_(-1, 1)
+
+    def loss(self, atoms: Tensor, coefficients: Tensor) -> float:
+        """The loss of explaining the data by `coefficients @ atoms`."""
+        losses = self.data.new_empty(len(self.data))
+        height = tile_rows(self.data.shape[1], self.data.device)
+        for start in range(0, len(self.data), height):
+            rows = slice(start, start + height)
+            residual = torch.addmm(self.data[rows], coefficients[rows], atoms, alpha=-1)
+            if self.observed is not None:
+                residual *= self.observed[rows]
+            losses[rows] = residual.mul_(self.subgradient(residual)).sum(1)
+        return self.total(losses)
+
+    def dual_value(self, Y: Tensor) -> float:
+        """<Y, D>."""
+        return self.total(torch.linalg.vecdot(Y, self.data))
+
+    def correlations(self, Y: Tensor, atoms: Tensor, columns: Tensor) -> Tensor:
+        """x_i' y_j for the given atoms, (n, m), zero where an atom meets itself."""
+        products = Y @ atoms.T
+        if (own := self.own_rows(columns)) is not None:
+            here = (own >= 0).nonzero()[:, 0]
+            products[own[here], here] = 0
+        return products
+
+    def column_norms(self, values: Tensor) -> Tensor:
+        """The l2 norms of the columns of a matrix whose rows are spread over the ranks."""
+        return self.peers.sum_(values.square().sum(0)).sqrt_()
+
+    def scores(self, Y: Tensor) -> Tensor:
+        """The score of every eligible atom on this rank, without an n x n matrix."""
+        (n, d), count = Y.shape, len(self.eligible)
+        through_gram = self.peers.size > 1 or (n + count) * d < n * count
+        gram = self.peers.sum_(Y.T @ Y) if through_gram else None
+        squares = []
+        for rows in self.eligible.split(max(256, tile_rows(d if through_gram else n, Y.device))):
+            X = self.data[rows]
+            if gram is None:
+                squares.append(self.correlations(Y, X, rows).square_().sum(0))
+                continue
+            energy = (X @ gram).mul_(X).sum(1)
+            if self.zero_diagonal:
+                # The slack covers the cancellation when an atom's own term is nearly all of it.
+                slack = 1 + 8 * torch.finfo(Y.dtype).eps
+                energy = energy * slack - X.mul_(Y[rows]).sum(1).square_()
+            squares.append(energy)
+        return torch.cat(squares).clamp_(min=0).sqrt_()
+
+    def largest(self, scores: Tensor) -> float:
+        """The largest of every rank's scores."""
+        return float(self.peers.max_(scores.amax() if len(scores) else scores.sum()))

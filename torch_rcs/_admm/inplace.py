@@ -1,0 +1,192 @@
+"""The in-place twin of `step`: the same iterates, with no allocation and cache-sized tiles.
+
+Everything is transposed, one data point per row, so that a tile is contiguous. The four variables
+of `step` are folded into the two arguments of its proximal operators:
+
+    S = D - (Q - Y2 / mu_residual)    (n, d)
+    W = B - Y1 / mu_rows              (n, m)
+
+Data points interact only through the m norms of W's columns, which is all that ranks exchange.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rcs._admm.step import Settings
+from torch_rcs._peers import Peers
+from torch_rcs._precision import widest
+
+_TILE = 2**17  # entries per tile on a CPU: larger leaves the cache, smaller pays more dispatch
+_NEWTON_STEPS = 50  # a guard only: the active set of a projection settles in a few
+
+
+def tile_rows(width: int, device: torch.device) -> int:
+    """How many rows of `width` entries to process at a time."""
+    return max(64, _TILE // width) if device.type == "cpu" else max(64, 2**26 // width)
+
+
+def stretch_rows(values: Tensor, lam: float, most: float) -> Tensor:
+    """Per row, the largest t <= `most` with |clip(t * row)|_2 <= lam, by Newton's method on t^2.
+
+    The squared norm is concave and piecewise linear in t^2, so every iterate is feasible.
+    """
+    squares = values.square()
+    tiny = torch.finfo(values.dtype).tiny
+    t2 = (lam**2 / squares.sum(1, keepdim=True).clamp_(min=tiny)).clamp_(max=most**2)
+    free = torch.empty_like(squares)
+    before = None
+    for _ in range(_NEWTON_STEPS):
+        torch.lt(squares, t2.reciprocal(), out=free)
+        count = free.sum(1, keepdim=True)
+        if before is not None and torch.equal(count, before):
+            break
+        energy = free.mul_(squares).sum(1, keepdim=True).clamp_(min=tiny)
+        t2 = torch.maximum(t2, (lam**2 - values.shape[1] + count) / energy).clamp_(max=most**2)
+        before = count
+    return t2.sqrt_()
+
+
+class _Tile(NamedTuple):
+    data: Tensor
+    observed: Tensor | None
+    S: Tensor
+    W: Tensor
+    U: Tensor  # U, T and A are scratch space, shared by all tiles
+    T: Tensor
+    A: Tensor
+    own: tuple[Tensor, Tensor] | None  # where in W a data point meets itself as an atom
+
+
+class InPlaceADMM:
+    """ADMM on one set of atoms. It takes over `S` and `W` and overwrites them.
+
+    `own` holds, for each atom, the row of `data` that it may not explain, or -1.
+    """
+
+    def __init__(
+        self,
+        data: Tensor,
+        observed: Tensor | None,
+        atoms: Tensor,
+        own: Tensor | None,
+        S: Tensor,
+        W: Tensor,
+        settings: Settings,
+        peers: Peers,
+    ) -> None:
+        self.atoms, self.S, self.W, self.peers = atoms, S, W, peers
+        self.lam = None if settings.lam is None else float(settings.lam)
+        self.mu_residual = float(settings.mu_residual)
+        self.threshold = float(settings.gamma / settings.mu_rows)
+        self.relax_rows = float(settings.relax_rows)
+        self.relax_residual = float(settings.relax_residual)
+        self._factorise(float(settings.mu_rows) / self.mu_residual)
+        # B is zero at the forbidden entries. W holds zeros there too, so that its norms are right,
+        # and their multipliers live here.
+        self.forbidden = W.new_zeros(len(atoms))
+        self.tiles = self._cut(data, observed, own)
+        squares = W.new_zeros(len(atoms))
+        for tile in self.tiles:
+            self._close(tile, squares)
+        self._shrink(squares)
+
+    def coefficients(self) -> Tensor:
+        """B transposed, (n, m)."""
+        return self.W * self.keep
+
+    def dual(self, out: Tensor) -> Tensor:
+        """Write -Y2 transposed, a point of the dual set, into `out` (n, d)."""
+        parts = out.split([len(tile.data) for tile in self.tiles])
+        for tile, part in zip(self.tiles, parts, strict=True):
+            torch.mul(self._project(tile), self.mu_residual, out=part)
+        return out
+
+    def run(self, iterations: int) -> None:
+        """Advance the iteration."""
+        for _ in range(iterations):
+            reflect = self.keep.mul(2).sub_(1)
+            decay = self.keep.mul(-self.relax_rows).add_(1)
+            from_rows = reflect if self.few_features else self.from_rows * reflect[:, None]
+            squares = torch.zeros_like(reflect)
+            for tile in self.tiles:
+                U = self._project(tile)
+                torch.add(tile.S, U, alpha=2, out=tile.T)
+                tile.S.mul_(1 - self.relax_residual).sub_(U, alpha=self.relax_residual)
+                if self.few_features:
+                    self._solve_in_features(tile, from_rows)
+                else:
+                    self._solve_in_atoms(tile, from_rows)
+                tile.W.mul_(decay).add_(tile.A, alpha=self.relax_rows)
+                self._close(tile, squares)
+            self._shrink(squares)
+
+    def release(self) -> None:
+        """Put the forbidden entries back into W, ready for another set of atoms."""
+        for tile in self.tiles:
+            if tile.own is not None:
+                tile.W[tile.own] = self.forbidden[tile.own[1]]
+
+    def _factorise(self, ridge: float) -> None:
+        """Invert the smaller of the two Gram matrices."""
+        X = self.atoms.to(widest(self.atoms.device))
+        self.few_features = X.shape[1] < X.shape[0]
+        gram = X.T @ X if self.few_features else X @ X.T
+        gram.diagonal().add_(ridge)
+        inverse = torch.linalg.inv(gram)
+        from_data = inverse @ X.T if self.few_features else X.T @ inverse
+        self.from_data = from_data.to(self.atoms.dtype).contiguous()
+        self.from_rows = (ridge * inverse).to(self.atoms.dtype).contiguous()
+
+    def _solve_in_atoms(self, tile: _Tile, from_rows: Tensor) -> None:
+        """The A update, and its term in S."""
+        torch.mm(tile.T, self.from_data, out=tile.A).addmm_(tile.W, from_rows)
+        if tile.own is not None:
+            rows, atoms = tile.own
+            tile.A.index_add_(0, rows, self.from_rows[atoms] * -self.forbidden[atoms, None])
+        tile.S.addmm_(tile.A, self.atoms, alpha=self.relax_residual)
+
+    def _solve_in_features(self, tile: _Tile, reflect: Tensor) -> None:
+        """The same through Woodbury's identity, for more atoms than features."""
+        torch.mul(tile.W, reflect, out=tile.A)
+        if tile.own is not None:
+            tile.A[tile.own] = -self.forbidden[tile.own[1]]
+        tile.S.add_(tile.T, alpha=self.relax_residual)
+        tile.T.addmm_(tile.A, self.atoms, alpha=-1)
+        tile.A.addmm_(tile.T, self.from_data)
+        tile.S.addmm_(tile.T, self.from_rows, alpha=-self.relax_residual)
+
+    def _project(self, tile: _Tile) -> Tensor:
+        """-Y2 / mu_residual, in the tile's scratch space."""
+        U = torch.sub(tile.data, tile.S, out=tile.U)
+        if tile.observed is not None:
+            U.mul_(tile.observed)
+        if self.lam is not None:
+            U.mul_(stretch_rows(U, self.lam, self.mu_residual).div_(self.mu_residual))
+        return U.clamp_(-1 / self.mu_residual, 1 / self.mu_residual)
+
+    def _close(self, tile: _Tile, squares: Tensor) -> None:
+        if tile.own is not None:
+            self.forbidden.index_add_(0, tile.own[1], tile.W[tile.own])
+            tile.W[tile.own] = 0
+        squares += torch.mul(tile.W, tile.W, out=tile.A).sum(0)
+
+    def _shrink(self, squares: Tensor) -> None:
+        self.keep = self.peers.sum_(squares).rsqrt_().mul_(-self.threshold).add_(1).clamp_(min=0)
+
+    def _cut(self, data: Tensor, observed: Tensor | None, own: Tensor | None) -> list[_Tile]:
+        (n, d), m = data.shape, len(self.atoms)
+        height = tile_rows((d + m + 1) // 2, data.device)
+        U, T, A = (data.new_empty(min(n, height), width) for width in (d, d, m))
+        tiles = []
+        for start in range(0, n, height):
+            rows, size = slice(start, start + height), min(height, n - start)
+            meets = None
+            if own is not None:
+                atoms = ((own >= start) & (own < start + size)).nonzero()[:, 0]
+                meets = (own[atoms] - start, atoms) if len(atoms) else None
+            seen = None if observed is None else observed[rows]
+            scratch = U[:size], T[:size], A[:size]
+            tiles.append(_Tile(data[rows], seen, self.S[rows], self.W[rows], *scratch, meets))
+        return tiles

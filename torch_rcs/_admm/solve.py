@@ -1,0 +1,232 @@
+"""`solve`: the paper's convex programs, to a certified duality gap."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcs._admm.certificate import Program
+from torch_rcs._admm.working_set import Iterate, WorkingSetSolver
+from torch_rcs._checks import check_matrix, index_tensor, positive, real_tensor, whole
+from torch_rcs._peers import Peers
+from torch_rcs._precision import widest, without_autocast
+from torch_rcs._progress import progress_bar
+
+GAMMA_RATIO = 0.25  # lower explains more, and below about 0.02 every column explains itself
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A solution of one of the convex programs.
+
+    Attributes:
+        columns: (m,) the non-zero rows of A, as column indices of D, largest first.
+        coefficients: (m, N2) those rows: D is approximately `D[:, columns] @ coefficients`.
+        row_norms: (N2,) the l2 norm of every row of A, the paper's p.
+        gamma: the absolute value of gamma that was used.
+        objective: the objective at A.
+        gap: an upper bound on (objective - optimum) / optimum.
+        iterations: how many ADMM iterations ran.
+        converged: whether `gap` reached the tolerance.
+    """
+
+    columns: Tensor
+    coefficients: Tensor
+    row_norms: Tensor
+    gamma: float
+    objective: float
+    gap: float
+    iterations: int
+    converged: bool
+    _dual: Tensor = field(kw_only=True)  # (N1, N2) the multiplier Y, for warm starts
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit({len(self.columns)} of {len(self.row_norms)} columns, "
+            f"objective={self.objective:.6g}, gap={self.gap:.1e}, "
+            f"iterations={self.iterations}, converged={self.converged})"
+        )
+
+
+def solve(
+    D: Any,
+    gamma: float | None = None,
+    gamma_ratio: float = GAMMA_RATIO,
+    lam: float | None = None,
+    zero_diagonal: bool | None = None,
+    atoms: Any = None,
+    tol: float = 1e-3,
+    *,
+    max_iterations: int = 10_000,
+    warm_start: Fit | None = None,
+    group: "torch.distributed.ProcessGroup | None" = None,
+) -> Fit:
+    """Find the few columns of `D` that explain all of them.
+
+    With X the atoms, this minimises over A, and over E if `lam` is given,
+
+        |D - X A + E|_1 + gamma * sum_i |A[i, :]|_2 + lam * sum_j |E[:, j]|_2
+
+    Time and memory are linear in the number of columns. No gradient flows through the result.
+
+    Args:
+        D: (N1, N2) one data point per column. NaN is left out of the loss and is 0 in an atom.
+            For the program on sampled rows, pass `D[rows]`.
+        gamma: the weight of the row penalty. It overrides `gamma_ratio`.
+        gamma_ratio: gamma as a fraction of the value at which nothing is selected.
+        lam: the weight of the outlier term, useful between 1 and sqrt(N1).
+        zero_diagonal: forbid a column to explain itself. By default, on when `lam` is given.
+        atoms: the column indices that may be selected; by default, all.
+        tol: the relative duality gap to reach. Missing it warns.
+        max_iterations: when to give up.
+        warm_start: an earlier fit to as many columns; its rows and settings may differ.
+        group: a process group whose ranks each pass their own columns. Indices then count through
+            the ranks in order, and `coefficients` covers this rank's columns.
+
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> lines = torch.randn(30, 2, generator=generator).repeat_interleave(20, dim=1)
+    >>> fit = solve(lines * torch.randn(40, generator=generator))
+    >>> sorted((fit.columns // 20).unique().tolist()), fit.converged
+    ([0, 1], True)
+    """
+    fit = solve_quietly(
+        D, gamma, gamma_ratio, lam, zero_diagonal, atoms, tol, max_iterations, warm_start, group
+    )
+    if not fit.converged:
+        single = fit.coefficients.dtype == torch.float32 and tol < 1e-4
+        warnings.warn(
+            f"solve stopped at a duality gap of {fit.gap:.1e} after {fit.iterations} iterations, "
+            f"short of tol={tol:g}. Raise max_iterations, tol or gamma_ratio"
+            f"{', or pass float64 data' if single else ''}; warm_start= continues from this fit.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return fit
+
+
+@torch.no_grad()
+def solve_quietly(
+    D: Any,
+    gamma: float | None = None,
+    gamma_ratio: float = GAMMA_RATIO,
+    lam: float | None = None,
+    zero_diagonal: bool | None = None,
+    atoms: Any = None,
+    tol: float = 1e-3,
+    max_iterations: int = 10_000,
+    warm_start: Fit | None = None,
+    group: "torch.distributed.ProcessGroup | None" = None,
+) -> Fit:
+    """`solve` without its warning, for callers to whom a rough solution is enough."""
+    peers = Peers(group)
+    with peers.together():
+        D = _checked_matrix(D, peers)
+        gamma = None if gamma is None else positive("gamma", gamma)
+        gamma_ratio, tol = positive("gamma_ratio", gamma_ratio), positive("tol", tol)
+        lam = None if lam is None else positive("lam", lam)
+        max_iterations = whole("max_iterations", max_iterations)
+        _check_warm_start(warm_start, D)
+    zero_diagonal = lam is not None if zero_diagonal is None else bool(zero_diagonal)
+    peers.require_same(
+        rows=len(D),
+        dtype=D.dtype,
+        settings=(gamma, gamma_ratio, lam, zero_diagonal, tol, max_iterations, warm_start is None),
+    )
+    counts = peers.each(D.shape[1])
+    check_matrix("D", (len(D), sum(counts)))
+
+    with without_autocast(D.device), progress_bar("solve", peers.rank == 0) as advance:
+        program, scale = _program(D, counts, atoms, lam, zero_diagonal, peers)
+        empty = program.data[:0]
+        Y = program.subgradient(program.data)
+        start = Iterate(program.eligible[:0], empty, empty.new_zeros(len(Y), 0), Y)
+        scores = program.scores(Y)
+        scaled_gamma = gamma_ratio * program.largest(scores) if gamma is None else gamma / scale
+        if warm_start is not None and scaled_gamma < program.largest(scores):
+            start = _resume(program, warm_start)
+            scores = program.scores(start.dual)
+        solver = WorkingSetSolver(program, max(scaled_gamma, torch.finfo(D.dtype).tiny), start)
+        iterate, objective, gap, iterations = solver.run(
+            scores, tol, max_iterations, lambda gap: advance(_share_done(gap, tol))
+        )
+        row_norms = D.new_zeros(sum(counts))
+        row_norms[iterate.columns] = program.column_norms(iterate.coefficients)
+    return Fit(
+        iterate.columns,
+        iterate.coefficients.T,
+        row_norms,
+        scaled_gamma * scale,
+        objective * scale,
+        gap,
+        iterations,
+        gap <= tol,
+        _dual=iterate.dual.T,
+    )
+
+
+def _share_done(gap: float, tol: float) -> float:
+    return 1.0 if gap <= tol else 0.0 if gap >= 1 else math.log(gap) / math.log(tol)
+
+
+def _checked_matrix(D: Any, peers: Peers) -> Tensor:
+    D = real_tensor("D", D).detach()
+    if peers.size == 1 or D.ndim != 2:
+        check_matrix("D", D.shape)
+    if D.isinf().any():
+        column = int(D.isinf().any(0).nonzero()[0])
+        raise ValueError(f"D holds an infinity, first in column {column}; use NaN for missing")
+    return D
+
+
+def _check_warm_start(fit: Fit | None, D: Tensor) -> None:
+    if fit is not None and not isinstance(fit, Fit):
+        raise ValueError(f"warm_start must be a result of solve, got {type(fit).__name__}")
+    if fit is not None and fit.coefficients.shape[1] != D.shape[1]:
+        raise ValueError(
+            f"warm_start was fitted to {fit.coefficients.shape[1]} columns and D has {D.shape[1]}"
+        )
+
+
+def _program(
+    D: Tensor, counts: list[int], atoms: Any, lam: float | None, zero_diagonal: bool, peers: Peers
+) -> tuple[Program, float]:
+    """Build the program on data of mean magnitude 1, and return the factor taken out."""
+    offset = sum(counts[: peers.rank])
+    eligible = torch.arange(D.shape[1], device=D.device)
+    with peers.together():
+        if atoms is not None:
+            atoms = index_tensor("atoms", atoms, sum(counts)).to(D.device) - offset
+            if not len(atoms):
+                raise ValueError("atoms is empty; pass at least one column index, or None for all")
+            eligible = atoms[(atoms >= 0) & (atoms < D.shape[1])]
+    data = D.T.clone(memory_format=torch.contiguous_format)
+    missing = data.isnan()
+    observed = (~missing).to(data.dtype) if missing.any() else None
+    data.nan_to_num_()
+    magnitude = peers.sum_(torch.linalg.vector_norm(data, 1, 1).sum(dtype=widest(D.device)))
+    scale = float(magnitude) / (len(D) * sum(counts)) or 1.0
+    if lam is not None and lam**2 >= len(D):
+        lam = None  # the ball of radius lam then holds the whole cube
+    return Program(data.div_(scale), observed, eligible, offset, lam, zero_diagonal, peers), scale
+
+
+def _resume(program: Program, fit: Fit) -> Iterate:
+    """Carry a fit over to this program, making both of its points feasible here."""
+    data, peers = program.data, program.peers
+    earlier = fit.columns.to(data.device)
+    here = torch.isin(earlier - program.offset, program.eligible).nonzero()[:, 0]
+    atoms = peers.concatenate(data[earlier[here] - program.offset])
+    kept = peers.concatenate(here)
+    columns, B = earlier[kept], fit.coefficients.to(data)[kept].T.contiguous()
+    if (own := program.own_rows(columns)) is not None:
+        B[own[own >= 0], (own >= 0).nonzero()[:, 0]] = 0
+    same_rows = fit._dual.shape == data.T.shape
+    Y = fit._dual.T.to(data, copy=True) if same_rows else (data - B @ atoms).sign_()
+    if program.observed is not None:
+        Y *= program.observed
+    if program.lam is not None:
+        Y /= (Y.norm(dim=1, keepdim=True) / program.lam).clamp_(min=1)
+    return Iterate(columns, atoms, B, Y)
