@@ -11,6 +11,7 @@ from benchmarks.planted import subspaces
 from benchmarks.references import cvxpy_program, objective, paper_admm
 from benchmarks.timing import report, timed
 from torch_rcs._admm.inplace import InPlaceADMM
+from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._admm.step import Settings
 from torch_rcs._peers import Peers
 
@@ -20,8 +21,8 @@ RANKS = [5, 1, 5, 1]
 def against_cvxpy(ratio):
     """SCS gets the loosest of its tolerances whose answer is within 1e-3 of the optimum."""
     D = subspaces(50, RANKS, 25)[0]
-    exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=1e-6)
-    ours, _ = timed(lambda: torch_rcs.solve(D, gamma_ratio=ratio, tol=1e-3), 9)
+    exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=1e-5)
+    ours, _ = timed(lambda: torch_rcs.solve(D, gamma_ratio=ratio, tol=1e-3), 21)
     for eps in (1e-2, 1e-3, 1e-4, 1e-5):
         program = cvxpy_program(D, exact.gamma)
         theirs, _ = timed(partial(program.solve, solver="SCS", eps=eps))
@@ -33,19 +34,23 @@ def against_cvxpy(ratio):
 
 
 def against_paper(ratio):
-    """The paper's ADMM gets its best mu and its stopping point for free; we certify ours."""
+    """Both stop at the first tenth iteration within 1% of the optimum, found beforehand."""
     D = subspaces(100, RANKS, 100)[0]
     exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=1e-5)
-    ours, _ = timed(lambda: torch_rcs.solve(D, gamma_ratio=ratio, tol=1e-2), 9)
+    run = partial(solve_quietly, D, gamma_ratio=ratio)
+    goal = 1.01 * exact.objective
+    enough = next(n for n in range(10, 5000, 10) if run(max_iterations=n).objective <= goal)
     best, needed = None, 5000
     for mu in (100, 10, 1000, 1, 0.1):
         for count, B in enumerate(islice(paper_admm(D, exact.gamma, mu), needed), 1):
-            if count % 10 == 0 and objective(D, B, exact.gamma) <= 1.01 * exact.objective:
+            if count % 10 == 0 and objective(D, B, exact.gamma) <= goal:
                 best, needed = mu, count
                 break
     theirs, _ = timed(lambda: next(islice(paper_admm(D, exact.gamma, best), needed - 1, None)), 3)
     what = f"100 x 400, gamma_ratio {ratio}, paper's ADMM at mu {best} ({needed} iterations)"
-    report(what, ours, theirs, faster=50)
+    report(what, timed(partial(run, max_iterations=enough), 21)[0], theirs, faster=50)
+    certified, _ = timed(partial(run, tol=1e-2), 21)
+    report("  the same, with solve also proving the 1%", certified, theirs, faster=50)
 
 
 def one_iteration(n=100_000, d=128, m=128):
@@ -55,13 +60,15 @@ def one_iteration(n=100_000, d=128, m=128):
     settings = Settings(500.0, 500.0, 1.5, None, 1.7, 1.7)
     admm = InPlaceADMM(data, None, atoms, None, S, W, settings, Peers())
     admm.run(5)
-    fitted = torch.zeros(n, d)
+    fitted, from_data = torch.zeros(n, d), atoms.T.contiguous()
 
-    def products():
-        torch.mm(data, atoms.T, out=A).addmm_(W, square)
-        torch.mm(A, atoms, out=fitted)
+    def products(height):
+        for rows, rows_of_W, out in zip(*(x.split(height) for x in (data, W, fitted)), strict=True):
+            torch.mm(rows, from_data, out=A[: len(rows)]).addmm_(rows_of_W, square)
+            torch.mm(A[: len(rows)], atoms, out=out)
 
-    ours, bare = timed(lambda: admm.run(1), 21)[0], timed(products, 21)[0]
+    ours = timed(lambda: admm.run(1), 21)[0]
+    bare = min(timed(partial(products, height), 21)[0] for height in (1024, 4096, n))
     report("one iteration at 128 x 100,000, its three products", ours, bare, at_most=1.5)
 
 

@@ -56,13 +56,15 @@ class _Tile(NamedTuple):
     U: Tensor  # U, T and A are scratch space, shared by all tiles
     T: Tensor
     A: Tensor
+    squares: Tensor  # this tile's part of the squared norms of W's columns
     own: tuple[Tensor, Tensor] | None  # where in W a data point meets itself as an atom
 
 
 class InPlaceADMM:
     """ADMM on one set of atoms. It takes over `S` and `W` and overwrites them.
 
-    `own` holds, for each atom, the row of `data` that it may not explain, or -1.
+    `own` holds, for each atom, the row of `data` that it may not explain, or -1. Both
+    constraints are relaxed by `settings.relax_rows`, which must be below 2.
     """
 
     def __init__(
@@ -79,22 +81,21 @@ class InPlaceADMM:
         self.atoms, self.S, self.W, self.peers = atoms, S, W, peers
         self.lam = None if settings.lam is None else float(settings.lam)
         self.mu_residual = float(settings.mu_residual)
-        self.threshold = float(settings.gamma / settings.mu_rows)
-        self.relax_rows = float(settings.relax_rows)
-        self.relax_residual = float(settings.relax_residual)
+        self.threshold = W.new_tensor(float(settings.gamma / settings.mu_rows))
+        self.relaxation = float(settings.relax_rows)
         self._factorise(float(settings.mu_rows) / self.mu_residual)
         # B is zero at the forbidden entries. W holds zeros there too, so that its norms are right,
         # and their multipliers live here.
         self.forbidden = W.new_zeros(len(atoms))
-        self.tiles = self._cut(data, observed, own)
-        squares = W.new_zeros(len(atoms))
+        self.ones = W.new_ones(len(atoms))
+        self.tiles = self._tile(data, observed, own)
         for tile in self.tiles:
-            self._close(tile, squares)
-        self._shrink(squares)
+            self._close(tile)
+        self._shrink()
 
     def coefficients(self) -> Tensor:
         """B transposed, (n, m)."""
-        return self.W * self.keep
+        return self.W * (self.ones - self.cut)
 
     def dual(self, out: Tensor) -> Tensor:
         """Write -Y2 transposed, a point of the dual set, into `out` (n, d)."""
@@ -105,22 +106,22 @@ class InPlaceADMM:
 
     def run(self, iterations: int) -> None:
         """Advance the iteration."""
+        half = self.relaxation / 2
         for _ in range(iterations):
-            reflect = self.keep.mul(2).sub_(1)
-            decay = self.keep.mul(-self.relax_rows).add_(1)
-            from_rows = reflect if self.few_features else self.from_rows * reflect[:, None]
-            squares = torch.zeros_like(reflect)
+            # B = (1 - cut) W, so B + Y1 / mu_rows = (1 - 2 cut) W.
+            reflect = torch.add(self.ones, self.cut, alpha=-2)
+            decay = torch.lerp(self.ones, self.cut, self.relaxation)
+            if not self.few_features:
+                reflect = self.from_rows * reflect[:, None]
             for tile in self.tiles:
-                U = self._project(tile)
-                torch.add(tile.S, U, alpha=2, out=tile.T)
-                tile.S.mul_(1 - self.relax_residual).sub_(U, alpha=self.relax_residual)
+                torch.add(tile.S, self._project(tile), alpha=2, out=tile.T)
                 if self.few_features:
-                    self._solve_in_features(tile, from_rows)
+                    self._solve_in_features(tile, reflect, half)
                 else:
-                    self._solve_in_atoms(tile, from_rows)
-                tile.W.mul_(decay).add_(tile.A, alpha=self.relax_rows)
-                self._close(tile, squares)
-            self._shrink(squares)
+                    self._solve_in_atoms(tile, reflect, half)
+                torch.addcmul(tile.A, tile.W, decay, out=tile.W)
+                self._close(tile)
+            self._shrink()
 
     def release(self) -> None:
         """Put the forbidden entries back into W, ready for another set of atoms."""
@@ -136,26 +137,27 @@ class InPlaceADMM:
         gram.diagonal().add_(ridge)
         inverse = torch.linalg.inv(gram)
         from_data = inverse @ X.T if self.few_features else X.T @ inverse
-        self.from_data = from_data.to(self.atoms.dtype).contiguous()
-        self.from_rows = (ridge * inverse).to(self.atoms.dtype).contiguous()
+        factor = 1 if self.few_features else self.relaxation
+        self.from_data = (factor * from_data).to(self.atoms.dtype).contiguous()
+        self.from_rows = (factor * ridge * inverse).to(self.atoms.dtype).contiguous()
 
-    def _solve_in_atoms(self, tile: _Tile, from_rows: Tensor) -> None:
-        """The A update, and its term in S."""
+    def _solve_in_atoms(self, tile: _Tile, from_rows: Tensor, half: float) -> None:
+        """Set `tile.A` to the relaxation times A, and S to (1 - half) S - half T + tile.A X."""
         torch.mm(tile.T, self.from_data, out=tile.A).addmm_(tile.W, from_rows)
         if tile.own is not None:
             rows, atoms = tile.own
             tile.A.index_add_(0, rows, self.from_rows[atoms] * -self.forbidden[atoms, None])
-        tile.S.addmm_(tile.A, self.atoms, alpha=self.relax_residual)
+        tile.S.sub_(tile.T, alpha=half / (1 - half)).addmm_(tile.A, self.atoms, beta=1 - half)
 
-    def _solve_in_features(self, tile: _Tile, reflect: Tensor) -> None:
+    def _solve_in_features(self, tile: _Tile, reflect: Tensor, half: float) -> None:
         """The same through Woodbury's identity, for more atoms than features."""
         torch.mul(tile.W, reflect, out=tile.A)
         if tile.own is not None:
             tile.A[tile.own] = -self.forbidden[tile.own[1]]
-        tile.S.add_(tile.T, alpha=self.relax_residual)
+        tile.S.lerp_(tile.T, half)
         tile.T.addmm_(tile.A, self.atoms, alpha=-1)
-        tile.A.addmm_(tile.T, self.from_data)
-        tile.S.addmm_(tile.T, self.from_rows, alpha=-self.relax_residual)
+        tile.A.addmm_(tile.T, self.from_data, beta=self.relaxation, alpha=self.relaxation)
+        tile.S.addmm_(tile.T, self.from_rows, alpha=-self.relaxation)
 
     def _project(self, tile: _Tile) -> Tensor:
         """-Y2 / mu_residual, in the tile's scratch space."""
@@ -166,19 +168,21 @@ class InPlaceADMM:
             U.mul_(stretch_rows(U, self.lam, self.mu_residual).div_(self.mu_residual))
         return U.clamp_(-1 / self.mu_residual, 1 / self.mu_residual)
 
-    def _close(self, tile: _Tile, squares: Tensor) -> None:
+    def _close(self, tile: _Tile) -> None:
         if tile.own is not None:
             self.forbidden.index_add_(0, tile.own[1], tile.W[tile.own])
             tile.W[tile.own] = 0
-        squares += torch.mul(tile.W, tile.W, out=tile.A).sum(0)
+        torch.sum(torch.mul(tile.W, tile.W, out=tile.A), 0, out=tile.squares)
 
-    def _shrink(self, squares: Tensor) -> None:
-        self.keep = self.peers.sum_(squares).rsqrt_().mul_(-self.threshold).add_(1).clamp_(min=0)
+    def _shrink(self) -> None:
+        norms = self.peers.sum_(self.squares.sum(0)).sqrt_()
+        self.cut = torch.div(self.threshold, norms.clamp_(min=self.threshold), out=norms)
 
-    def _cut(self, data: Tensor, observed: Tensor | None, own: Tensor | None) -> list[_Tile]:
+    def _tile(self, data: Tensor, observed: Tensor | None, own: Tensor | None) -> list[_Tile]:
         (n, d), m = data.shape, len(self.atoms)
         height = tile_rows((d + m + 1) // 2, data.device)
         U, T, A = (data.new_empty(min(n, height), width) for width in (d, d, m))
+        self.squares = data.new_empty(-(-n // height), m)
         tiles = []
         for start in range(0, n, height):
             rows, size = slice(start, start + height), min(height, n - start)
@@ -187,6 +191,6 @@ class InPlaceADMM:
                 atoms = ((own >= start) & (own < start + size)).nonzero()[:, 0]
                 meets = (own[atoms] - start, atoms) if len(atoms) else None
             seen = None if observed is None else observed[rows]
-            scratch = U[:size], T[:size], A[:size]
+            scratch = U[:size], T[:size], A[:size], self.squares[start // height]
             tiles.append(_Tile(data[rows], seen, self.S[rows], self.W[rows], *scratch, meets))
         return tiles

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -138,7 +139,9 @@ def solve_quietly(
     counts = peers.each(D.shape[1])
     check_matrix("D", (len(D), sum(counts)))
 
-    with without_autocast(D.device), progress_bar("solve", peers.rank == 0) as advance:
+    # Inference mode trims each small operation, but collectives write from threads outside it.
+    lean = torch.inference_mode() if peers.size == 1 else nullcontext()
+    with lean, without_autocast(D.device), progress_bar("solve", peers.rank == 0) as advance:
         program, scale = _program(D, counts, atoms, lam, zero_diagonal, peers)
         empty = program.data[:0]
         Y = program.subgradient(program.data)
@@ -155,9 +158,9 @@ def solve_quietly(
         row_norms = D.new_zeros(sum(counts))
         row_norms[iterate.columns] = program.column_norms(iterate.coefficients)
     return Fit(
-        iterate.columns,
-        iterate.coefficients.T,
-        row_norms,
+        iterate.columns.clone(),  # ordinary tensors, which autograd may use
+        iterate.coefficients.T.clone(),
+        row_norms.clone(),
         scaled_gamma * scale,
         objective * scale,
         gap,

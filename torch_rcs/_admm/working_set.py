@@ -13,12 +13,13 @@ from torch_rcs._admm.inplace import InPlaceADMM
 from torch_rcs._admm.step import Settings
 from torch_rcs._checks import check_memory
 
-_RELAXATION = 1.7  # over-relaxation; nearer 2 oscillates
+_RELAXATION = 1.8  # over-relaxation; nearer 2 oscillates
 _MU_RESIDUAL = 1.5  # over the data's mean magnitude; within a factor of 2 it matters little
+_RETUNE = 1.4  # mu_rows changes only by more than this factor, so that it settles
 _CHECK_EVERY = 10  # iterations; a check costs about two
 _LONGEST_ROUND = 50  # iterations on one set before looking for missing atoms anyway
 _ROUND_GAIN = 0.2  # a round ends when its own gap is this share of the last certified one
-_LEAST_GROWTH = 32  # atoms per round; fewer means more rounds, more means dearer iterations
+_LEAST_GROWTH = 48  # atoms per round; fewer means more rounds, more means dearer iterations
 _SHORTLIST = 512  # violators compared with each other, at a cost quadratic in their number
 _SAFELY_INACTIVE = 0.9  # an unused atom leaves when its score is below this share of gamma
 _MOST_DROPS = 2  # an atom that returned this often stays, which rules out cycling
@@ -48,7 +49,7 @@ class WorkingSetSolver:
 
     def __init__(self, program: Program, gamma: float, start: Iterate) -> None:
         self.program, self.gamma = program, gamma
-        self.settings = Settings(gamma, gamma, _MU_RESIDUAL, program.lam, _RELAXATION, _RELAXATION)
+        self.mu_rows = gamma / 2
         self.columns, self.atoms, self.B, self.Y = start
         self.S = torch.addmm(self.Y, self.B, self.atoms, beta=-1 / _MU_RESIDUAL)
         self.W = self.B + self._multipliers(self.atoms, self.columns)
@@ -70,6 +71,7 @@ class WorkingSetSolver:
             advance(gap)
             if gap <= tol or self.iterations >= max_iterations:
                 break
+            self._retune()
             self._revise(scores)
             if not len(self.columns):
                 break
@@ -83,15 +85,9 @@ class WorkingSetSolver:
     def _round(self, target: float, max_iterations: int) -> None:
         program = self.program
         own = program.own_rows(self.columns)
+        settings = Settings(self.gamma, self.mu_rows, _MU_RESIDUAL, program.lam, _RELAXATION)
         admm = InPlaceADMM(
-            program.data,
-            program.observed,
-            self.atoms,
-            own,
-            self.S,
-            self.W,
-            self.settings,
-            program.peers,
+            program.data, program.observed, self.atoms, own, self.S, self.W, settings, program.peers
         )
         end = min(max_iterations, self.iterations + _LONGEST_ROUND)
         while self.iterations < end:
@@ -118,7 +114,18 @@ class WorkingSetSolver:
     def _multipliers(self, atoms: Tensor, columns: Tensor) -> Tensor:
         """The part of W that the dual point implies, cut so that it alone leaves B at zero."""
         correlations = self.program.correlations(self.Y, atoms, columns)
-        return correlations / self.program.column_norms(correlations).clamp_(min=self.gamma)
+        excess = (self.program.column_norms(correlations) / self.gamma).clamp_(min=1)
+        return correlations.div_(excess * self.mu_rows)
+
+    def _retune(self) -> None:
+        """Balance mu_rows: multiplier rows have norm gamma, and B's grow with the data."""
+        if not self.row_norms.any():
+            return
+        typical = float(self.row_norms.square().sum() / self.row_norms.sum())
+        wanted = self.gamma / max(1.0, 1.5 * typical)
+        if not 1 / _RETUNE < wanted / self.mu_rows < _RETUNE:
+            self.W = self.B.lerp(self.W, self.mu_rows / wanted)
+            self.mu_rows = wanted
 
     def _revise(self, scores: Tensor) -> None:
         idle = (self.row_norms == 0) & (self.held_scores < _SAFELY_INACTIVE * self.gamma)
