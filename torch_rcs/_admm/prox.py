@@ -26,23 +26,29 @@ def shrink_rows(values: Tensor, threshold: Tensor | float) -> Tensor:
 def project_dual(values: Tensor, lam: Tensor | float | None) -> Tensor:
     """Project each column onto the dual set."""
     if lam is not None:
-        values = values * _stretch(values, lam).clamp(max=1)
+        unit, peak = _by_peak(values)
+        values = unit * _stretch(unit, lam).minimum(peak)
     return values.clamp(-1, 1)
 
 
 def subgradient(residual: Tensor, lam: Tensor | float | None) -> Tensor:
-    """A subgradient of h at each column; it carries no gradient to `residual`."""
-    residual = residual.detach()
+    """A subgradient of h at each column."""
     if lam is None:
-        return residual.sign()
-    peak = residual.abs().amax(-2, keepdim=True)
-    unit = residual / torch.where(peak > 0, peak, 1)
+        return residual.detach().sign()
+    unit, _ = _by_peak(residual)
     return (unit * _stretch(unit, lam)).clamp(-1, 1)
 
 
 def loss(residual: Tensor, lam: Tensor | float | None) -> Tensor:
     """h of each column, of shape (..., N2)."""
     return (subgradient(residual, lam) * residual).sum(-2)
+
+
+def _by_peak(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column over its largest magnitude, so that squares stay in range, and that divisor."""
+    peak = values.detach().abs().amax(-2, keepdim=True)
+    peak = torch.where(peak > torch.finfo(values.dtype).tiny, peak, 1)
+    return values / peak, peak
 
 
 def _stretch(values: Tensor, lam: Tensor | float) -> Tensor:

@@ -13,6 +13,9 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import project_dual, shrink_rows
+from torch_rcs._precision import widest
+
+_LEAST_RIDGE = 64  # roundings of the Gram matrix: a smaller ridge may leave it indefinite
 
 
 class Problem(NamedTuple):
@@ -44,21 +47,45 @@ class Settings(NamedTuple):
     relax_residual: Tensor | float = 1.0
 
 
-def step(problem: Problem, state: State, settings: Settings) -> State:
-    """Run the paper's four updates once."""
+def step(problem: Problem, state: State, settings: Settings, gain: Tensor | None = None) -> State:
+    """Run the paper's four updates once. Pass `gain` to reuse one `least_squares_gain`."""
     D, X, observed, allowed = problem
     B, Q, Y1, Y2 = state
     gamma, mu_rows, mu_residual, lam, relax_rows, relax_residual = settings
+    if gain is None:
+        gain = least_squares_gain(X, settings)
 
-    identity = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
-    factor = torch.linalg.cholesky_ex(mu_rows * identity + mu_residual * (X.mT @ X)).L
-    A = torch.cholesky_solve(mu_rows * B + Y1 + X.mT @ (mu_residual * (D - Q) - Y2), factor)
+    # A minimises mu_rows |A - prior|^2 + mu_residual |X A - (D - Q - Y2 / mu_residual)|^2.
+    U1, U2, explained = Y1 / mu_rows, Y2 / mu_residual, D - Q
+    prior = B + U1
+    A = prior + gain @ (explained - U2 - X @ prior)
 
-    pull = mu_residual * (Q + relax_residual * (D - X @ A - Q)) - Y2
+    residual = Q + relax_residual * (explained - X @ A) - U2
+    pull = mu_residual * residual
     Y2 = -project_dual(pull if observed is None else pull * observed, lam)
     Q = (pull + Y2) / mu_residual
 
-    target = B + relax_rows * (A - B) - Y1 / mu_rows
+    target = B + relax_rows * (A - B) - U1
     B = shrink_rows(target if allowed is None else target * allowed, gamma / mu_rows)
     Y1 = mu_rows * (B - target)
     return State(B, Q, Y1, Y2)
+
+
+def least_squares_gain(X: Tensor, settings: Settings) -> Tensor:
+    """(R + X'X)^-1 X' with R = diag(mu_rows / mu_residual), of shape (..., m, N1).
+
+    It factorises the smaller of the two Gram matrices, by Cholesky, whose gradient is safe on
+    rank-deficient data where that of an eigendecomposition is not.
+    """
+    atoms = X.mT.to(widest(X.device))
+    m, n = atoms.shape[-2:]
+    energy = atoms.detach().square().sum((-2, -1), keepdim=True)
+    ridge = torch.ones_like(energy) * settings.mu_rows / settings.mu_residual
+    ridge = ridge.maximum(_LEAST_RIDGE * torch.finfo(atoms.dtype).eps * energy)
+    identity = torch.eye(min(m, n), dtype=atoms.dtype, device=X.device)
+    if m <= n:
+        factor = torch.linalg.cholesky_ex(atoms @ atoms.mT + ridge * identity).L
+        return torch.cholesky_solve(atoms, factor).to(X.dtype)
+    weighted = atoms / ridge
+    factor = torch.linalg.cholesky_ex(atoms.mT @ weighted + identity).L
+    return torch.cholesky_solve(weighted.mT, factor).mT.to(X.dtype)
