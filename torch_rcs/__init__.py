@@ -2,12 +2,19 @@
 
 from torch_rcs._admm.solve import Fit, solve
 from torch_rcs._admm.unrolled import Unrolled, UnrolledADMM
+from torch_rcs._rpca.module import Decomposition, SketchRPCA
+from torch_rcs._sampling.drivers import Sketch, sample_columns, sample_columns_and_rows
 from torch_rcs._version import __version__
 
 __all__ = [
+    "Decomposition",
     "Fit",
+    "Sketch",
+    "SketchRPCA",
     "Unrolled",
     "UnrolledADMM",
     "__version__",
+    "sample_columns",
+    "sample_columns_and_rows",
     "solve",
 ]

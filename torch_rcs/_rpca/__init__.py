@@ -1,0 +1,1 @@
+"""Robust PCA from sampled columns and rows."""

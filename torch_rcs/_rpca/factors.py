@@ -1,0 +1,189 @@
+"""Fit U V' to a corrupted matrix by alternating robust regressions, and find its outliers."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_rcs._rpca.pursuit import Spectrum, above_noise, directions, last_gap
+from torch_rcs._rpca.regression import Huber, Vectors, observed_part
+from torch_rcs._sampling.candidates import magnitudes, typical
+
+_WARM_UP = 3  # regression steps that give a new basis its coefficients
+_MOST_STEPS = 60  # enough for about 30% corruption; real data gains little beyond
+_SETTLED = 0.05  # a step this small beside the noise that the fit absorbs changes nothing
+_ODD = 2.5  # an outlier's residual over the lower quartile's, in long columns
+_UNEXPLAINED = 0.2  # an outlier's residual over its own magnitude, at least
+_SUSPECT = 0.01  # the same for columns that may hold a missed direction
+_HOPELESS = 0.6  # and from here on, it need not stand out by this measure as well
+_OUTLIER_VOTE = 0.1  # not 0, or columns of a direction that is still being learned lose it
+_GROWTH_ROUNDS = 4
+_MOST_SEARCHED = 400  # columns searched for a missed direction at a time
+_ALONE = 0.9  # leverage at which a direction belongs to a single row or column
+_SIZE_SAMPLE = 256  # entries behind each vector's magnitude
+
+
+class Factors:
+    """A robust fit `U @ V.T` to `D`, with U (N1, r) orthonormal.
+
+    Args:
+        D: (N1, N2), NaN where missing.
+        basis: (N1, r) columns that roughly span the low-rank part.
+        tol: the relative change at which the fit has settled.
+        fixed: keep the basis, and only regress the columns of `D` on it.
+    """
+
+    def __init__(self, D: Tensor, basis: Tensor, tol: float, fixed: bool = False) -> None:
+        data, mask = observed_part(D)
+        self.D, self.tol, self.fixed = D, tol, fixed
+        self.columns = Huber(Vectors.of(data.T, None if mask is None else mask.T), _sizes(D.T))
+        self.rows = Huber(Vectors.of(data, mask), _sizes(D))
+        self.U, self.V = basis[:, :0], basis.new_zeros(D.shape[1], 0)
+        self._extend(basis)
+
+    @property
+    def rank(self) -> int:
+        return self.U.shape[1]
+
+    def settle(self, advance: Callable[[float], object] = lambda _: None) -> "Factors":
+        """Alternate until the fit barely moves, beside itself or beside the noise."""
+        probe = Probe(self.U, self.V)
+        for step in range(_MOST_STEPS if self.rank else 0):
+            if not self.fixed:
+                self._step_rows()
+            self.V = self.columns.step(self.V, self.U)
+            change, goal = probe.change(self.U, self.V), max(self.tol, self.absorbed_noise())
+            if change <= goal:
+                break
+            advance(max(step / _MOST_STEPS, goal / change))
+        return self
+
+    def complete(self, most: int) -> "Factors":
+        """Drop directions that one row or column holds alone, and add those that were missed."""
+        self._drop_private()
+        for _ in range(_GROWTH_ROUNDS):
+            before = self.rank
+            if before >= most:
+                break
+            missed = self._missed(self.outlying(), above_noise)
+            if not missed.shape[1]:
+                missed = self._missed(self.outlying(_SUSPECT), last_gap)
+            if not missed.shape[1] and self.usual()[1] > self.tol:
+                missed = self._missed(~self.outlying(), last_gap)
+            if missed.shape[1]:
+                self._extend(missed[:, : most - before])
+                self.settle()._drop_private()
+            if self.rank <= before:
+                break
+        return self
+
+    def absorbed_noise(self) -> float:
+        """A change of the fit, relative to its size, that the noise in it would hide."""
+        load = self.rank * (1 / len(self.U) + (0 if self.fixed else 1 / len(self.V)))
+        noise = float(self.columns.levels.median() / self.columns.sizes.median())
+        return _SETTLED * noise * math.sqrt(min(1.0, load))
+
+    def usual(self) -> tuple[float, float]:
+        """The lower quartiles of the columns' residuals, absolute and over their magnitudes."""
+        live = self.columns.levels > 0
+        levels, place = self.columns.levels[live], int(live.sum()) // 4 + 1
+        if not len(levels):
+            return 0.0, 0.0
+        relative = levels / self.columns.sizes[live]
+        return float(levels.kthvalue(place).values), float(relative.kthvalue(place).values)
+
+    def outlying(
+        self, unexplained: float = _UNEXPLAINED, usual: tuple[float, float] | None = None
+    ) -> Tensor:
+        """(N2, 1) columns whose residual is dense, and large beside theirs and the `usual` one."""
+        absolute, relative = usual or self.usual()
+        # The level of a short column is a noisy estimate.
+        odd = _ODD * math.exp(6 / max(1, len(self.U) - self.rank))
+        share = min(max(odd * relative, unexplained), _HOPELESS)
+        return self.columns.levels > (share * self.columns.sizes).clamp_(min=odd * absolute)
+
+    def votes(self) -> Tensor:
+        """(N2, 1) each column's say in the basis: 1, or little for an outlier of any size."""
+        sizes = self.columns.sizes
+        little = _OUTLIER_VOTE * (sizes.median() / sizes).clamp_(max=1).square_()
+        return torch.where(self.outlying(), little, 1)
+
+    def _step_rows(self) -> None:
+        votes = self.votes()
+        _, values, Wh = torch.linalg.svd(torch.linalg.qr(self.V * votes.sqrt(), "r").R)
+        info = torch.finfo(values.dtype)
+        values = values.clamp(min=info.eps * float(values[0]) + info.tiny**0.5)
+        basis = self.V @ (Wh.T / values)
+        self.U, R = torch.linalg.qr(self.rows.step(self.U @ (Wh.T * values), basis, votes))
+        self.V = basis @ R.T
+
+    def _extend(self, basis: Tensor) -> None:
+        """Add the span of `basis` to U, and regress the columns on the result."""
+        U = torch.linalg.qr(torch.cat([self.U, basis], 1)).Q
+        self.U, self.V = U, self.V @ (self.U.T @ U)
+        for _ in range(_WARM_UP):
+            self.V = self.columns.step(self.V, self.U)
+        # The rows have seen none of that progress; they start where the columns are.
+        self.rows.restart(float((self.columns.thresholds / self.columns.sizes).clamp(max=1).mean()))
+
+    def _missed(self, searched: Tensor, rule: Callable[[Spectrum], int]) -> Tensor:
+        """Directions that stand out in the residual of the `searched` columns."""
+        indices = searched[:, 0].nonzero()[:, 0]
+        if len(indices) < 2:
+            return self.U[:, :0]
+        indices = indices[:: -(-len(indices) // _MOST_SEARCHED)]
+        return directions(self.D[:, indices] - self.U @ self.V[indices].T, rule)
+
+    def _drop_private(self) -> None:
+        """Such a direction fits the corruption of its row or column, or an outlier."""
+        if not self.rank:
+            return
+        # With all rows and columns scaled alike, a strong one does not look like a loner.
+        rank, V = self.rank, self.V / self.columns.sizes
+        kept = _shared(V)
+        U, V = self.U @ kept, self.V @ kept
+        if kept.shape[1]:
+            kept = _shared(U / self.rows.sizes)
+            U, V = U @ kept, V @ kept
+        if 0 < U.shape[1] < rank:
+            self.U, self.V = U, V
+            self.columns.restart(1)
+            self._extend(U[:, :0])
+            self.settle()
+
+
+class Probe:
+    """Measures how far U V' moves between calls, without forming it."""
+
+    def __init__(self, U: Tensor, V: Tensor) -> None:
+        signs = torch.randn(len(V), 4, generator=torch.Generator().manual_seed(0)).sign_()
+        # A few huge columns would otherwise decide for all.
+        lengths = V.norm(dim=1, keepdim=True)
+        self.signs = signs.to(V) / lengths.clamp_(min=typical(lengths))
+        self.image = U @ (V.T @ self.signs)
+
+    def change(self, U: Tensor, V: Tensor) -> float:
+        """The distance to the previous product over the size of this one."""
+        before, self.image = self.image, U @ (V.T @ self.signs)
+        size = float(self.image.norm())
+        return float((self.image - before).norm()) / size if size else 0.0
+
+
+def _shared(factor: Tensor) -> Tensor:
+    """An orthonormal (r, k) basis of the directions that several rows of `factor` (n, r) use."""
+    Q, values, _ = torch.linalg.svd(factor, full_matrices=False)
+    real = values > 100 * torch.finfo(values.dtype).eps * values[0]
+    # Among few rows, high leverage is no sign of anything.
+    alone = (Q[:, real].square().sum(1) > _ALONE) & (len(factor) >= 4 * len(values) + 8)
+    count = max(0, int(real.sum()) - int(alone.sum()))
+    return torch.linalg.svd(factor[~alone], full_matrices=False).Vh[:count].T
+
+
+def _sizes(vectors: Tensor) -> Tensor:
+    """A robust magnitude for each row, above zero."""
+    if vectors.shape[1] > _SIZE_SAMPLE:
+        order = torch.randperm(vectors.shape[1], generator=torch.Generator().manual_seed(0))
+        vectors = vectors[:, order[:_SIZE_SAMPLE].sort().values.to(vectors.device)]
+    sizes = magnitudes(vectors)
+    return sizes.clamp_(min=1e-3 * typical(sizes))

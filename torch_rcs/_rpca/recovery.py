@@ -1,0 +1,96 @@
+"""The last, differentiable stage: least squares on the entries that the robust fit trusts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torch_rcs._precision import without_autocast
+from torch_rcs._rpca.factors import Factors, Probe
+from torch_rcs._rpca.regression import Vectors, least_squares_step, projector
+
+_CUT = 3.0  # trusted residual over the Huber threshold: about 4 standard deviations of noise
+_SMALL = 2**16  # entries up to which converging to rounding error costs next to nothing
+_TOL = 2e-5  # relative change at which a larger fit stops
+_MOST_STEPS = 30
+_MOST_SMALL_STEPS = 300
+
+Step = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def recover(D: Tensor, fit: Factors, basis: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """U and V that minimise the squared error of U V' on the trusted entries of `D`.
+
+    Unlike Huber's fit this has no bias towards the corruption. If `basis` is given, U is that.
+    Gradients reach `D` and `basis` with the set of trusted entries held fixed.
+    """
+    with torch.no_grad():
+        trusted = _trusted(fit)
+        votes = (~fit.outlying()).to(D.dtype)
+        U, V = fit.U, fit.V
+        if basis is not None:
+            U, V = basis.detach(), V @ (U.T @ projector(basis))
+        else:
+            Wh = torch.linalg.svd(V * votes, full_matrices=False).Vh
+            U, V = U @ Wh.T, V @ Wh.T  # orthogonal columns keep the Gram matrices accurate
+        rows, columns = Vectors.of(D, trusted), Vectors.of(D.T, trusted.T)
+
+    def step(U: Tensor, V: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+        if basis is None:
+            U = least_squares_step(rows._replace(data=data), U, V, projector(V, votes))
+        return U, least_squares_step(columns._replace(data=data.T), V, U, projector(U))
+
+    small = D.numel() <= _SMALL
+    tol = 10 * torch.finfo(D.dtype).eps if small else max(_TOL, fit.absorbed_noise())
+    steps = _MOST_SMALL_STEPS if small else _MOST_STEPS
+    with torch.no_grad():
+        probe = Probe(U, V)
+        for _ in range(steps):
+            U, V = step(U, V, fit.rows.vectors.data)
+            if probe.change(U, V) <= tol:
+                break
+    if torch.is_grad_enabled() and (D.requires_grad or (basis is not None and basis.requires_grad)):
+        U = U if basis is None else basis
+        return _FixedPoint.apply(U, V, D.nan_to_num(), step, basis is not None, steps)
+    return U, V
+
+
+def _trusted(fit: Factors) -> Tensor:
+    """(N1, N2) 1 where an entry is observed and its residual is small, else 0."""
+    rows = fit.rows.vectors
+    trusted, scratch = torch.empty_like(rows.data), rows.scratch()
+    by_column = _CUT * fit.columns.thresholds.T
+    for tile in rows.tiles():
+        cut = by_column
+        if not fit.fixed:
+            cut = torch.maximum(_CUT * fit.rows.thresholds[tile], cut, out=trusted[tile])
+        torch.le(rows.residual(tile, fit.U, fit.V, scratch).abs_(), cut, out=trusted[tile])
+    return trusted if rows.mask is None else trusted.mul_(rows.mask)
+
+
+class _FixedPoint(torch.autograd.Function):
+    """The gradient of running `step` for ever, from the memory of a single step."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, U: Tensor, V: Tensor, data: Tensor, step: Step, fixed: bool, steps: int
+    ) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(U, V, data)
+        ctx.step, ctx.fixed, ctx.steps = step, fixed, steps
+        return U.clone(), V.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *pulls: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = [saved.detach().requires_grad_() for saved in ctx.saved_tensors]
+        total = torch.zeros_like(inputs[2])
+        with torch.enable_grad(), without_autocast(total.device):
+            outputs = ctx.step(*inputs)
+            for _ in range(ctx.steps):
+                *rest, to_data = torch.autograd.grad(outputs, inputs, pulls, retain_graph=True)
+                pulls, total = tuple(rest), total.add_(to_data)
+                if to_data.norm() < 10 * torch.finfo(total.dtype).eps * total.norm():
+                    break
+        return pulls[0] if ctx.fixed else None, None, total, None, None, None

@@ -1,0 +1,43 @@
+"""A matrix that is read a few rows or columns at a time."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcs._checks import check_matrix, real_tensor
+
+
+class LazyMatrix:
+    """Wraps a tensor, or anything indexed like a NumPy array, and converts only what is read.
+
+    Values come out divided by `unit`.
+    """
+
+    def __init__(self, D: Any, unit: float = 1.0) -> None:
+        dense = not isinstance(D, Tensor) or D.layout == torch.strided
+        indexed = hasattr(D, "shape") and hasattr(D, "dtype") and not hasattr(D, "toarray")
+        self.values, self.unit = D if dense and indexed else real_tensor("D", D), unit
+        self.shape = tuple(self.values.shape)
+        check_matrix("D", self.shape)
+
+    def read(self, axis: int, indices: Tensor) -> Tensor:
+        """The given rows (axis 0) or columns (axis 1), each as a row of the result."""
+        if isinstance(self.values, Tensor):
+            part = self._convert(self.values.index_select(axis, indices.to(self.values.device)))
+            return part.T if axis else part
+        # Files read fastest in order, and some array stores insist on it.
+        ordered, order = indices.cpu().sort()
+        part = self._convert(self.values[(slice(None),) * axis + (ordered.numpy(),)])
+        return (part.T if axis else part)[order.argsort()]
+
+    def whole(self) -> Tensor:
+        """All of the matrix."""
+        return self._convert(self.values[:])
+
+    def _convert(self, values: Any) -> Tensor:
+        part = real_tensor("D", values)
+        # The sum is a far cheaper first test than `isinf`.
+        if not part.detach().sum().isfinite() and part.isinf().any():
+            raise ValueError("D holds an infinity; use NaN for a missing entry")
+        return part if self.unit == 1 else part / self.unit

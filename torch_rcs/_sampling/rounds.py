@@ -1,0 +1,119 @@
+"""One round of Algorithm 1: solve on the columns held, drop the idle ones, add unexplained ones."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcs._admm.solve import Fit, solve_quietly
+from torch_rcs._checks import positive, real_tensor, whole
+from torch_rcs._sampling.candidates import Vetting, spread, tamed, trim
+
+_TOL = 0.05  # the gap of the inner solve; only its support and its residual are used
+_IDLE = 0.02  # a row of A this far below the largest counts as zero
+_LEAST_ROWS = 32  # in fewer, corruption cannot be told from signal whatever the rank
+_LEAST_ROWS_VETTED = 128  # in fewer, an outlier is too often predicted by luck
+_SPAN = 0.8  # share of the sketch's dimensions that one pass of picks may use up
+_VETTING_PASSES = 8  # each vets twice as many columns as the one before
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of both algorithms; see `sample_columns`."""
+
+    rank: int
+    c1: float = 3
+    c2: float = 2
+    tau: float = 10
+    gamma_ratio: float = 0.15
+    lam: float | None = None
+    solver: Callable[..., Any] | None = None
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rank", whole("rank", self.rank))
+        for name in ("c1", "c2", "gamma_ratio", *(() if self.lam is None else ("lam",))):
+            object.__setattr__(self, name, positive(name, getattr(self, name)))
+        if not isinstance(self.tau, numbers.Real) or not 0 < float(self.tau) < 50:
+            raise ValueError(f"tau must be a percentage above 0 and below 50, got {self.tau!r}")
+        if self.solver is not None and not callable(self.solver):
+            raise ValueError(f"solver must be callable as solver(D, atoms=), got {self.solver!r}")
+
+    @property
+    def first_rows(self) -> int:
+        """How many rows to draw at random; vetting needs a second set to test on."""
+        count = round(self.c1 * self.rank)
+        return max(count, _LEAST_ROWS) if self.lam is None else max(2 * count, _LEAST_ROWS_VETTED)
+
+    @property
+    def first_columns(self) -> int:
+        """How many columns to draw at random."""
+        return max(1, round(self.c2 * self.rank))
+
+
+class Sampler:
+    """Improves a set of columns, one round at a time. Each solve starts from the one before."""
+
+    def __init__(self, options: Options, held: Tensor) -> None:
+        self.options, self.held = options, held
+        self.fit: Fit | None = None
+
+    def advance(self, sketch: Tensor, vetting: Vetting | None = None) -> Tensor:
+        """Run steps 2.1 to 2.5 on `sketch` (m2, N2), and return the columns now held."""
+        kept = self.held.to(sketch.device)
+        kept = kept if vetting is None else vetting.inliers(kept)
+        sketch = tamed(sketch)
+        filled = sketch.nan_to_num()
+        residual = sketch.T
+        if len(kept):
+            kept, coefficients = self._solve(sketch, kept)
+            residual = torch.addmm(residual, coefficients.T, filled[:, kept].T, alpha=-1)
+        unexplained = trim(residual.nan_to_num().contiguous(), self.options.tau)
+        unexplained[kept] = 0
+        held = torch.cat([kept, self._candidates(unexplained, vetting)])
+        self.held = held if len(held) else self.held.to(sketch.device)  # nothing to tell them apart
+        return self.held
+
+    def _candidates(self, unexplained: Tensor, vetting: Vetting | None) -> Tensor:
+        count, span = 2 * self.options.rank, max(1, int(_SPAN * unexplained.shape[1]))
+        if vetting is None:
+            return spread(unexplained, count, span)
+        for attempt in range(_VETTING_PASSES):
+            unexplained[vetting.outlying] = 0
+            picks = spread(unexplained, count, span)
+            inliers = vetting.inliers(picks)
+            if len(inliers) == len(picks):
+                break
+            # Outliers crowd the top of the list, so clear a growing stretch of it at once.
+            sizes = unexplained.abs().sum(1).masked_fill_(vetting.known, -1)
+            vetting.inliers(sizes.topk(min(max(count, 64) << attempt, len(sizes))).indices)
+        return inliers
+
+    def _solve(self, sketch: Tensor, atoms: Tensor) -> tuple[Tensor, Tensor]:
+        """The atoms that the program uses, largest row of A first, and those rows."""
+        options = self.options
+        if options.solver is None:
+            self.fit = answer = solve_quietly(
+                sketch,
+                gamma_ratio=options.gamma_ratio,
+                lam=options.lam,
+                atoms=atoms,
+                tol=_TOL,
+                max_iterations=options.max_iterations,
+                warm_start=self.fit,
+            )
+        else:
+            answer = options.solver(sketch, atoms=atoms)
+        atoms = answer.columns if isinstance(answer, Fit) else atoms
+        A = real_tensor("the solver's result", getattr(answer, "coefficients", answer)).to(sketch)
+        if A.shape != (len(atoms), sketch.shape[1]) or not A.isfinite().all():
+            raise ValueError(
+                "solver must return finite coefficients, one row per atom, of shape "
+                f"{(len(atoms), sketch.shape[1])}; got shape {tuple(A.shape)}"
+            )
+        norms, order = A.norm(dim=1).sort(descending=True, stable=True)
+        order = order[norms > _IDLE * norms[:1]]
+        return atoms[order], A[order]
