@@ -37,7 +37,11 @@ class State(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """Numbers, or tensors that broadcast: (..., 1, 1), and for `mu_rows` also (..., m, 1)."""
+    """Numbers, or tensors of shape (..., 1, 1).
+
+    `gamma`, `mu_rows` and `relax_rows` may also differ by atom, (..., m, 1). `relax_residual` may
+    differ by feature, (..., N1, 1), and so may `mu_residual` if `lam` is None.
+    """
 
     gamma: Tensor | float
     mu_rows: Tensor | float
@@ -56,12 +60,11 @@ def step(problem: Problem, state: State, settings: Settings, gain: Tensor | None
         gain = least_squares_gain(X, settings)
 
     # A minimises mu_rows |A - prior|^2 + mu_residual |X A - (D - Q - Y2 / mu_residual)|^2.
-    U1, U2, explained = Y1 / mu_rows, Y2 / mu_residual, D - Q
+    U1, explained = Y1 / mu_rows, D - Q
     prior = B + U1
-    A = prior + gain @ (explained - U2 - X @ prior)
+    A = prior + gain @ (explained - Y2 / mu_residual - X @ prior)
 
-    residual = Q + relax_residual * (explained - X @ A) - U2
-    pull = mu_residual * residual
+    pull = mu_residual * (Q + relax_residual * (explained - X @ A)) - Y2
     Y2 = -project_dual(pull if observed is None else pull * observed, lam)
     Q = (pull + Y2) / mu_residual
 
@@ -72,20 +75,23 @@ def step(problem: Problem, state: State, settings: Settings, gain: Tensor | None
 
 
 def least_squares_gain(X: Tensor, settings: Settings) -> Tensor:
-    """(R + X'X)^-1 X' with R = diag(mu_rows / mu_residual), of shape (..., m, N1).
+    """(M + X' W X)^-1 X' W of shape (..., m, N1), where M is `mu_rows` and W is `mu_residual`.
 
     It factorises the smaller of the two Gram matrices, by Cholesky, whose gradient is safe on
     rank-deficient data where that of an eigendecomposition is not.
     """
-    atoms = X.mT.to(widest(X.device))
-    m, n = atoms.shape[-2:]
+    features, m = X.shape[-2:]
+    one = X.new_ones(1, 1, dtype=widest(X.device))
+    root = (one * settings.mu_residual).sqrt()
+    atoms = (X * root).mT
     energy = atoms.detach().square().sum((-2, -1), keepdim=True)
-    ridge = torch.ones_like(energy) * settings.mu_rows / settings.mu_residual
-    ridge = ridge.maximum(_LEAST_RIDGE * torch.finfo(atoms.dtype).eps * energy)
-    identity = torch.eye(min(m, n), dtype=atoms.dtype, device=X.device)
-    if m <= n:
+    ridge = (one * settings.mu_rows).maximum(_LEAST_RIDGE * torch.finfo(one.dtype).eps * energy)
+    identity = torch.eye(min(m, features), dtype=one.dtype, device=X.device)
+    if m <= features:
         factor = torch.linalg.cholesky_ex(atoms @ atoms.mT + ridge * identity).L
-        return torch.cholesky_solve(atoms, factor).to(X.dtype)
-    weighted = atoms / ridge
-    factor = torch.linalg.cholesky_ex(atoms.mT @ weighted + identity).L
-    return torch.cholesky_solve(weighted.mT, factor).mT.to(X.dtype)
+        gain = torch.cholesky_solve(atoms, factor)
+    else:
+        weighted = atoms / ridge
+        factor = torch.linalg.cholesky_ex(atoms.mT @ weighted + identity).L
+        gain = torch.cholesky_solve(weighted.mT, factor).mT
+    return (gain * root.mT).to(X.dtype)
