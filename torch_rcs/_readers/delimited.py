@@ -1,0 +1,139 @@
+"""CSV and its relatives, as people really save them."""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import pyarrow as pa
+
+from torch_rcs._progress import progress_bar
+from torch_rcs._readers.cells import Cells, is_missing, is_number
+from torch_rcs._readers.layout import SEPARATORS, Layout, Row, find_layout, rows_of
+from torch_rcs._readers.source import Options, Source, counted, listed
+from torch_rcs._readers.table import Column, assemble
+from torch_rcs._readers.text import decode
+
+_BATCH_CELLS = 2**19  # held as Python strings at a time
+_FOOTER_ROWS = 10
+_TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
+
+
+def read_delimited(path: Path, options: Options) -> Source:
+    """Read a table whose rows are samples."""
+    notes: list[str] = []
+    text = decode(path, options.encoding, notes)
+    layout = find_layout(text, options.header)
+    if layout is None:
+        raise ValueError(f"{path} holds no rows of numbers")
+    lines, cells, footer = _read_cells(path, text, layout)
+    del text
+    numeric = [column.are_numbers for column in cells]
+    proven = {
+        mark for column, is_ in zip(cells, numeric, strict=True) if is_ for mark in column.marks
+    }
+    columns = []
+    for place, (name, column) in enumerate(zip(layout.names, cells, strict=True)):
+        mark, trouble = _decimal_mark(column, options.decimal, proven, layout.separator)
+        problem = None
+        if trouble is not None:
+            row, cause = trouble
+            where = f"{path}, line {lines[row]}, column {name or place + 1}"
+            problem = f"{where}: {column.texts()[row][:40]!r} {cause}"
+        numbers = column.numbers(mark) if numeric[place] else None
+        columns.append(Column(name, column.texts, numbers, problem))
+
+    notes.append(
+        f"Separated by {SEPARATORS[layout.separator]}"
+        + (", with decimal commas" if "," in (options.decimal or proven) else "")
+        + ("." if layout.header else "; no header, so columns go by number (--header if wrong).")
+    )
+    if passed := [str(line) for line in (*layout.passed, *footer)]:
+        notes.append(f"Passed over as title or footer: line {listed(passed)}.")
+    return assemble(path, columns, options, notes, lambda row: f"line {lines[row]}")
+
+
+def _read_cells(path: Path, text: str, layout: Layout) -> tuple[list[int], list[Cells], list[int]]:
+    """The line of each data row, the columns, and the lines of the footer."""
+    footer: list[int] = []
+    rows = _without_footer(_data_rows(path, text, layout), layout.width, footer)
+    lines: list[int] = []
+    batches = []
+    last_line = max(text.count("\n"), text.count("\r"), 1)
+    with progress_bar("Reading rows") as advance:
+        while batch := list(islice(rows, 1 + _BATCH_CELLS // layout.width)):
+            lines += [line for line, _ in batch]
+            fitted = [_to_width(path, row, layout.width) for row in batch]
+            batches.append([pa.array(column, pa.string()) for column in zip(*fitted, strict=True)])
+            advance(lines[-1] / last_line)
+    if not lines:
+        raise ValueError(f"{path} holds no rows of numbers")
+    return lines, [Cells(pa.concat_arrays(parts)) for parts in zip(*batches, strict=True)], footer
+
+
+def _data_rows(path: Path, text: str, layout: Layout) -> Iterator[Row]:
+    previous = 0
+    for line, cells in rows_of(text, layout.separator):
+        if line > previous + 1 and any(_holds_a_row(cell, layout) for cell in cells):
+            raise ValueError(f"{path}, after line {previous}: a quote is not closed")
+        previous = line
+        is_repeat = cells == layout.header and not all(map(is_number, cells))  # joined files
+        if line >= layout.first_line and not is_repeat:
+            yield line, cells
+
+
+def _holds_a_row(cell: str, layout: Layout) -> bool:
+    rows = (line.split(layout.separator) for line in cell.splitlines()[1:])
+    return any(len(row) == layout.width and any(map(is_number, row)) for row in rows)
+
+
+def _without_footer(rows: Iterator[Row], width: int, footer: list[int]) -> Iterator[Row]:
+    """Holds back the last rows until it is clear which are remarks or totals."""
+    held: list[Row] = []
+    for row in rows:
+        held.append(row)
+        if len(held) > _FOOTER_ROWS:
+            yield held.pop(0)
+    while held:
+        filled = [cell.strip() for cell in held[-1][1] if cell.strip()]
+        is_word = not is_number(filled[0]) and not is_missing(filled[0])
+        is_remark = len(filled) == 1 < width and is_word and "\n" not in filled[0]
+        if not is_remark and not _TOTAL.fullmatch(filled[0]):
+            break
+        footer.insert(0, held.pop()[0])
+    yield from held
+
+
+def _to_width(path: Path, row: Row, width: int) -> list[str]:
+    """Empty cells past the last column are dropped. Any other misfit may have shifted cells."""
+    line, cells = row
+    if len(cells) == width:
+        return cells
+    if len(cells) > width and not any(map(str.strip, cells[width:])):
+        return cells[:width]
+    raise ValueError(
+        f"{path}, line {line}: {counted(len(cells), 'cell')} where other rows have {width}; "
+        "look for a stray or lost separator or quote"
+    )
+
+
+def _decimal_mark(
+    column: Cells, given: str | None, proven: set[str], separator: str
+) -> tuple[str, tuple[int, str] | None]:
+    """The column's decimal mark and, if it cannot be read, the first row at fault and why.
+
+    The column's own cells decide, then those of the rest of the file.
+    """
+    marks = {given} if given else column.marks or proven
+    mark = "," if marks == {","} else "."
+    row = column.first_misfit(mark)
+    if row is not None and is_number(column.texts()[row]):
+        return mark, (row, f"does not fit the decimal mark {mark!r} of the other cells")
+    if row is not None:
+        return mark, (row, "is not a number; correct or empty it, or --ignore the column")
+    if len(marks) != 1:
+        # 1.234 is as good as certain, unless semicolons or other columns hint at decimal commas.
+        row = column.first_unclear(".," if separator == ";" or marks else ",")
+        if row is not None:
+            return mark, (row, "may hold decimals or thousands; pass --decimal . or --decimal ,")
+    return mark, None

@@ -1,0 +1,25 @@
+"""Optional libraries, and the error that says which extra brings each."""
+
+from importlib.util import find_spec
+
+_PACKAGES = {
+    "images": {"PIL": "pillow"},
+    "video": {"av": "av", "PIL": "pillow"},
+    "tables": {"pyarrow": "pyarrow", "charset_normalizer": "charset-normalizer"},
+    "safetensors": {"safetensors": "safetensors"},
+    "report": {
+        "matplotlib": "matplotlib",
+        "jinja2": "jinja2",
+        "PIL": "pillow",
+        "sklearn": "scikit-learn",
+    },
+}
+
+
+def require(extra: str, purpose: str) -> None:
+    """Raise `ImportError` unless every library of `extra` is installed. Imports none of them."""
+    missing = [name for module, name in _PACKAGES[extra].items() if find_spec(module) is None]
+    if missing:
+        raise ImportError(
+            f"{purpose} needs the extra [{extra}] of torch-rcs: pip install {' '.join(missing)}"
+        )

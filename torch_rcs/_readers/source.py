@@ -1,0 +1,83 @@
+"""What every reader takes, and what it returns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
+Pictures = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
+
+LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets")
+NO_LABEL = "(none)"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command line's reading options, under the same names. None means: work it out."""
+
+    labels: str | None = None
+    no_labels: bool = False
+    array: str | None = None
+    id: str | None = None
+    columns: Sequence[str] | None = None
+    ignore: Sequence[str] | None = None
+    standardise: bool | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    size: int = 64
+
+
+@dataclass
+class Source:
+    """Samples read from a file or folder, with all that is needed to talk about them."""
+
+    samples: Any  # array, memory map or tensor of shape (n, ...); NaN is missing
+    noun: str = "sample"
+    labels: list[str] | None = None
+    names: list[str] | None = None
+    name_title: str = "id"
+    notes: list[str] = field(default_factory=list)  # every choice made on the user's behalf
+    skipped: list[tuple[str, str]] = field(default_factory=list)  # file and reason
+
+    folder: Path | None = None  # of images: `names` are paths below it
+    pictures: Pictures | None = None  # sharper than the samples, read again on demand
+    frame_rate: float | None = None
+
+    columns: list[str] | None = None  # of a table: a cell is sample * scale + centre
+    centre: np.ndarray | None = None
+    scale: np.ndarray | None = None
+
+    def in_units(self, values: np.ndarray) -> np.ndarray:
+        """Samples with any standardising undone."""
+        return values if self.scale is None else values * self.scale + self.centre
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Names for a message: all of a short list, the ends of a long one."""
+    if len(names) > most:
+        names = [*names[: most - 2], "...", names[-1]]
+    return ", ".join(names)
+
+
+def counted(count: int, noun: str) -> str:
+    plural = "es" if noun.endswith("s") else "s"
+    return f"{count:,} {noun}{'' if count == 1 else plural}"
+
+
+def label_text(value: Any) -> str:
+    """A label or id as text, the same whether a file stored 3, 3.0 or b"3"."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return "" if value is None or value != value else str(value).strip()
+
+
+def fitted(width: float, height: float, longest: int | None) -> tuple[int, int]:
+    """The size shrunk, never enlarged, until no side is longer than `longest`."""
+    factor = 1 if longest is None else min(1, longest / max(width, height))
+    return max(1, round(width * factor)), max(1, round(height * factor))
