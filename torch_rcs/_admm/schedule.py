@@ -7,6 +7,7 @@ free of the data's scale and order, so one set of weights serves matrices of any
 """
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,24 +19,38 @@ from torch_rcs._admm.step import Settings, State
 
 LEARNABLE = ("gamma", "mu", "lam", "relaxation", "momentum", "adaptive")
 
-# knob: (its name in `learnable`, the constraint that it acts on, its bound). A setting is
-# multiplied by exp(knob), which keeps it positive; a momentum is the knob itself.
+
+class _Knob(NamedTuple):
+    """A setting is multiplied by exp(knob), which keeps it positive; a momentum is the knob."""
+
+    group: str  # its name in `learnable`
+    side: str | None  # the constraint whose network adapts it
+    rate: float  # per unit of weight: higher trains sooner and ends noisier under plain Adam
+    bound: float
+
+
 _KNOBS = {
-    "gamma": ("gamma", "rows", 3.0),
-    "mu_rows": ("mu", "rows", 8.0),
-    "relax_rows": ("relaxation", "rows", 1.5),
-    "B": ("momentum", "rows", 1.5),
-    "Y1": ("momentum", "rows", 1.5),
-    "mu_residual": ("mu", "residual", 6.0),
-    "relax_residual": ("relaxation", "residual", 1.5),
-    "Q": ("momentum", "residual", 1.5),
-    "Y2": ("momentum", "residual", 1.5),
-    "lam": ("lam", None, 3.0),
+    "gamma": _Knob("gamma", "rows", 1.5, 3.0),
+    "mu_rows": _Knob("mu", "rows", 5.0, 8.0),
+    "relax_rows": _Knob("relaxation", "rows", 1.5, 1.5),
+    "B": _Knob("momentum", "rows", 1.5, 1.5),
+    "Y1": _Knob("momentum", "rows", 1.5, 1.5),
+    "mu_residual": _Knob("mu", "residual", 3.0, 6.0),
+    "relax_residual": _Knob("relaxation", "residual", 1.5, 1.5),
+    "Q": _Knob("momentum", "residual", 1.5, 1.5),
+    "Y2": _Knob("momentum", "residual", 1.5, 1.5),
+    "lam": _Knob("lam", None, 1.5, 3.0),
 }
 _HIDDEN = 32  # units per network
-_PACE = 3.0  # how far a weight moves per step, chosen so that Adam's usual rates train quickly
 _PACED_DEPTH = 10  # deeper schedules move more slowly, as their layers' changes compound
 _ATOM_STATISTICS, _FEATURE_STATISTICS = 10, 5
+
+
+class Memory(NamedTuple):
+    """What a learned layer recalls of the one before it."""
+
+    state: State
+    hidden: dict[str, Tensor]  # each network's units, (..., rows, hidden)
 
 
 class Schedule(nn.Module):
@@ -44,8 +59,8 @@ class Schedule(nn.Module):
     def __init__(self, layers: int, learnable: Collection[str], shared: bool) -> None:
         super().__init__()
         self.shared = shared
-        self.pace = _PACE * min(1.0, _PACED_DEPTH / layers) ** 0.5
-        self.knobs = [knob for knob, (name, _, _) in _KNOBS.items() if name in learnable]
+        self.pace = min(1.0, _PACED_DEPTH / layers) ** 0.5
+        self.knobs = [name for name, knob in _KNOBS.items() if knob.group in learnable]
         depth = 1 if shared else layers
         self.offsets = nn.Parameter(torch.zeros(depth, len(self.knobs)))
         self.tuners = nn.ModuleDict()
@@ -54,22 +69,24 @@ class Schedule(nn.Module):
                 self.tuners[side] = _Tuner(depth, inputs, len(knobs))
 
     def forward(
-        self, layer: int, batch: Batch, base: Settings, state: State, previous: State
-    ) -> tuple[State, Settings]:
-        """The point that `layer` steps from, and the settings that it steps with."""
+        self, layer: int, batch: Batch, base: Settings, state: State, memory: Memory | None
+    ) -> tuple[State, Settings, Memory]:
+        """The point that `layer` steps from, the settings that it steps with, and what to recall."""
+        previous, earlier = (state, {}) if memory is None else memory
+        hidden = {}
         layer = 0 if self.shared else layer
         raw = dict(zip(self.knobs, self.offsets[layer].to(state.B).unbind(), strict=True))
         for side, tuner in self.tuners.items():
             read = _atom_statistics if side == "rows" else _feature_statistics
-            values = tuner(layer, read(batch, state, previous), self.pace).split(1, -1)
-            for knob, value in zip(self._knobs_of(side), values, strict=True):
+            values, hidden[side] = tuner(layer, read(batch, state, previous), earlier.get(side))
+            for knob, value in zip(self._knobs_of(side), values.split(1, -1), strict=True):
                 if knob == "mu_residual" and batch.lam is not None:
                     value = value.mean(-2, keepdim=True)  # h then ties a column's entries together
                 raw[knob] = raw[knob] + value
-        knobs = {
-            knob: _KNOBS[knob][2] * torch.tanh(value * (self.pace / 3))
-            for knob, value in raw.items()
-        }
+        knobs = {}
+        for name, value in raw.items():
+            _, _, rate, bound = _KNOBS[name]
+            knobs[name] = bound * torch.tanh(value * (self.pace * rate / bound))
         moved = [
             torch.addcmul(now, knobs[name], now - before) if name in knobs else now
             for name, now, before in zip(State._fields, state, previous, strict=True)
@@ -78,10 +95,10 @@ class Schedule(nn.Module):
             value * knobs[name].exp() if name in knobs else value
             for name, value in zip(Settings._fields, base, strict=True)
         ]
-        return State(*moved), Settings(*settings)
+        return State(*moved), Settings(*settings), Memory(state, hidden)
 
     def _knobs_of(self, side: str) -> list[str]:
-        return [knob for knob in self.knobs if _KNOBS[knob][1] == side]
+        return [knob for knob in self.knobs if _KNOBS[knob].side == side]
 
 
 class _Tuner(nn.Module):
@@ -91,19 +108,31 @@ class _Tuner(nn.Module):
         super().__init__()
         # Its own generator: every new module is the same, and the global random state is untouched.
         generator = torch.Generator().manual_seed(inputs)
-        weights = torch.randn(2, inputs, _HIDDEN, generator=generator, device="cpu")
-        self.inner = nn.Parameter(torch.empty(weights.shape).copy_(weights / (2 * inputs) ** 0.5))
-        self.bias = nn.Parameter(torch.zeros(depth, _HIDDEN))
-        self.outer = nn.Parameter(torch.zeros(depth, _HIDDEN, outputs))
 
-    def forward(self, layer: int, statistics: Tensor, pace: float) -> Tensor:
-        own, common = self.inner.to(statistics).unbind()
-        context = statistics.mean(-2, keepdim=True) @ common + pace * self.bias[layer].to(own)
-        return F.silu(statistics @ own + context) @ (self.outer[layer].to(own) * (2 / _HIDDEN))
+        def random(rows: int, deviation: float) -> nn.Parameter:
+            values = torch.randn(rows, _HIDDEN, generator=generator, device="cpu")
+            return nn.Parameter(torch.empty(rows, _HIDDEN).copy_(deviation * values))
+
+        self.own = random(inputs, (2 * inputs) ** -0.5)
+        self.common = random(inputs, (2 * inputs) ** -0.5)
+        self.recurrent = random(_HIDDEN, (4 * _HIDDEN) ** -0.5)
+        self.bias = nn.Parameter(torch.zeros(depth, _HIDDEN))
+        self.head = nn.Parameter(torch.zeros(depth, _HIDDEN, outputs))
+
+    def forward(
+        self, layer: int, statistics: Tensor, hidden: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        weights = (self.own, self.common, self.recurrent, self.bias[layer], self.head[layer])
+        own, common, recurrent, bias, head = (weight.to(statistics) for weight in weights)
+        total = statistics @ own + (statistics.mean(-2, keepdim=True) @ common + 3 * bias)
+        if hidden is not None:
+            total = total + hidden.tanh() @ recurrent  # bounded, so that no depth overflows
+        hidden = F.silu(total)
+        return hidden @ (head * (2 / _HIDDEN)), hidden
 
 
 # The constants below only bring each statistic to about [-2, 2]. They are part of the format of a
-# saved schedule, like the bounds and the pace above.
+# saved schedule, like the rates and bounds above.
 
 
 def _atom_statistics(batch: Batch, state: State, previous: State) -> Tensor:

@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_rcs._admm.batch import Batch, checked_atoms, scaled_batch
 from torch_rcs._admm.prox import safe_norm
-from torch_rcs._admm.schedule import LEARNABLE, Schedule
+from torch_rcs._admm.schedule import LEARNABLE, Memory, Schedule
 from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.step import Settings, State, least_squares_gain, step
 from torch_rcs._checks import check_memory, positive, real_tensor, whole
@@ -141,17 +141,17 @@ class UnrolledADMM(nn.Module):
             )
             base = batch.settings(self.mu)
             gain = None if "mu" in self.learnable else least_squares_gain(batch.problem.X, base)
-            now = before = batch.start(state)
+            now, memory = batch.start(state), None
             results: list[Unrolled] = []
             for first in range(0, self.layers, span):
                 layers = range(first, min(first + span, self.layers))
-                arguments = (layers, batch, base, gain, now, before, history)
+                arguments = (layers, batch, base, gain, now, memory, history)
                 if span < self.layers:
-                    now, before, more = checkpoint(
+                    now, memory, more = checkpoint(
                         self._run, *arguments, use_reentrant=False, preserve_rng_state=False
                     )
                 else:
-                    now, before, more = self._run(*arguments)
+                    now, memory, more = self._run(*arguments)
                 results += more
         return replace(results[-1], history=tuple(results)) if history else results[-1]
 
@@ -162,19 +162,18 @@ class UnrolledADMM(nn.Module):
         base: Settings,
         gain: Tensor | None,
         now: State,
-        before: State,
+        memory: Memory | None,
         history: bool,
-    ) -> tuple[State, State, list[Unrolled]]:
+    ) -> tuple[State, Memory | None, list[Unrolled]]:
         results = []
         for layer in layers:
             start, settings = now, base
             if self.schedule is not None:
-                start, settings = self.schedule(layer, batch, base, now, before)
-            now, before = step(batch.problem, start, settings, gain), now
+                start, settings, memory = self.schedule(layer, batch, base, now, memory)
+            now = step(batch.problem, start, settings, gain)
             if history or layer == self.layers - 1:
                 results.append(_result(batch, now, settings))
-        # A fixed layer never reads `before`, so a checkpoint need not keep it.
-        return now, now if self.schedule is None else before, results
+        return now, memory, results
 
     def _check_memory(
         self, D: Tensor, atoms: Tensor | None, recording: bool, span: int, history: bool
