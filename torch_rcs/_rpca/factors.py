@@ -18,9 +18,10 @@ _UNEXPLAINED = 0.2  # an outlier's residual over its own magnitude, at least
 _SUSPECT = 0.01  # the same for columns that may hold a missed direction
 _HOPELESS = 0.6  # and from here on, it need not stand out by this measure as well
 _OUTLIER_VOTE = 0.1  # not 0, or columns of a direction that is still being learned lose it
+_CUT = 3.0  # trusted residual over the Huber threshold: about 4 standard deviations of noise
 _GROWTH_ROUNDS = 4
 _MOST_SEARCHED = 400  # columns searched for a missed direction at a time
-_ALONE = 0.9  # leverage at which a direction belongs to a single row or column
+_ALONE = 0.55  # leverage at which a direction belongs to a single row or column
 _SIZE_SAMPLE = 256  # entries behind each vector's magnitude
 
 
@@ -103,6 +104,18 @@ class Factors:
         share = min(max(odd * relative, unexplained), _HOPELESS)
         return self.columns.levels > (share * self.columns.sizes).clamp_(min=odd * absolute)
 
+    def trusted(self) -> Tensor:
+        """(N1, N2) 1 where an entry is observed and its residual is small, else 0."""
+        rows = self.rows.vectors
+        trusted, scratch = torch.empty_like(rows.data), rows.scratch()
+        by_column = _CUT * self.columns.thresholds.T
+        for tile in rows.tiles():
+            cut = by_column
+            if not self.fixed:
+                cut = torch.maximum(_CUT * self.rows.thresholds[tile], cut, out=trusted[tile])
+            torch.le(rows.residual(tile, self.U, self.V, scratch).abs_(), cut, out=trusted[tile])
+        return trusted if rows.mask is None else trusted.mul_(rows.mask)
+
     def votes(self) -> Tensor:
         """(N2, 1) each column's say in the basis: 1, or little for an outlier of any size."""
         sizes = self.columns.sizes
@@ -133,7 +146,12 @@ class Factors:
         if len(indices) < 2:
             return self.U[:, :0]
         indices = indices[:: -(-len(indices) // _MOST_SEARCHED)]
-        return directions(self.D[:, indices] - self.U @ self.V[indices].T, rule)
+        found = directions(self.D[:, indices] - self.U @ self.V[indices].T, rule)
+        # Columns that have not settled yet leave a residual inside the span already known.
+        found = torch.linalg.qr(found).Q
+        found = found - self.U @ (self.U.T @ found)
+        fresh, sines, _ = torch.linalg.svd(found, full_matrices=False)
+        return fresh[:, sines > 0.5]
 
     def _drop_private(self) -> None:
         """Such a direction fits the corruption of its row or column, or an outlier."""
@@ -150,7 +168,7 @@ class Factors:
             self.U, self.V = U, V
             self.columns.restart(1)
             self._extend(U[:, :0])
-            self.settle()
+            self.settle()._drop_private()
 
 
 class Probe:
@@ -175,7 +193,7 @@ def _shared(factor: Tensor) -> Tensor:
     Q, values, _ = torch.linalg.svd(factor, full_matrices=False)
     real = values > 100 * torch.finfo(values.dtype).eps * values[0]
     # Among few rows, high leverage is no sign of anything.
-    alone = (Q[:, real].square().sum(1) > _ALONE) & (len(factor) >= 4 * len(values) + 8)
+    alone = Q[:, real].square().sum(1) > _ALONE + (1.5 * len(values) + 2) / len(factor)
     count = max(0, int(real.sum()) - int(alone.sum()))
     return torch.linalg.svd(factor[~alone], full_matrices=False).Vh[:count].T
 

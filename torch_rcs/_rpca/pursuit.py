@@ -15,8 +15,12 @@ _FAINT = 0.05  # rows and columns are scaled up no further than from this share 
 _STEPS = 10  # the result only starts the refinement, which converges much faster
 _DECAY = 1.6  # of the thresholds per step; faster leaves more of the corruption in
 _CLEAN = 4.0  # residuals beyond this many mean magnitudes are cut before the rank is read
+_ODD = 2.0  # a column is unexplained if its residual is this many times the median one,
+_DENSE = 0.05  # and this share of its own magnitude
 _GAP = 2.0  # a ratio of singular values that noise does not produce
 _NOISE_MARGIN = 1.2  # over the largest singular value expected of noise
+_LEEWAY = 3.0  # what pursuit leaves of the corruption reaches this many times the noise
+_CLIFF = 15.0  # a ratio after which anything is taken for such leftovers
 _STRONG = 0.04  # without a gap, directions count down to this share of the first
 
 
@@ -33,8 +37,9 @@ class Spectrum(NamedTuple):
         # A Gram matrix resolves nothing below this, and there its spectrum has false gaps.
         resolution = 3 * math.sqrt(torch.finfo(values.dtype).eps) * float(values[0])
         resolved, values = int((values > resolution).sum()), values.clamp(min=resolution)
-        # Noise has its singular values within sqrt(length) +- sqrt(len(values)), times its level.
-        width = _NOISE_MARGIN * (1 + math.sqrt(len(values) / length))
+        # The largest over the median singular value of noise, by the Marchenko-Pastur law.
+        aspect = len(values) / length
+        width = _NOISE_MARGIN * (1 + math.sqrt(aspect)) / math.sqrt(1 - aspect / 3)
         return cls(values, resolved, width * float(values[len(values) // 2]))
 
 
@@ -53,16 +58,38 @@ def above_noise(spectrum: Spectrum) -> int:
 
 
 def prominent(spectrum: Spectrum) -> int:
-    """The rank when none is given. Real data has no gap; there only strong directions count."""
-    strong = spectrum.values > max(spectrum.edge, _STRONG * float(spectrum.values[0]))
-    return min(spectrum.resolved, max(last_gap(spectrum), int(strong.sum()), 1))
+    """The rank when none is given: up to the widest gap, and every strong direction after it.
+
+    Weaker directions are easier to judge in the residual of a fit, where `last_gap` finds them.
+    """
+    values, gap = spectrum.values, _widest_gap(spectrum, last_gap(spectrum))
+    strong = int((values > max(spectrum.edge, _STRONG * float(values[0]))).sum())
+    return min(spectrum.resolved, gap if _ends_at(spectrum, gap) else max(gap, strong, 1))
 
 
 def at_most(rank: int, spectrum: Spectrum) -> int:
     """`rank`, unless the spectrum drops into noise before it."""
-    values, gap = spectrum.values, last_gap(spectrum, rank)
-    early = gap and 2 * rank <= len(values) and values[gap] <= spectrum.edge
-    return min(spectrum.resolved, gap if early else rank)
+    last = last_gap(spectrum, rank)
+    for gap in _widest_gap(spectrum, last), last:
+        # The edge is read at the middle of the spectrum, which a high rank would make signal.
+        if _ends_at(spectrum, gap) and (2 * rank <= len(spectrum.values) or gap > 1):
+            return gap
+    return min(spectrum.resolved, rank)
+
+
+def _widest_gap(spectrum: Spectrum, most: int) -> int:
+    values = spectrum.values
+    return int((values[:most] / values[1 : most + 1]).argmax()) + 1 if most else 0
+
+
+def _ends_at(spectrum: Spectrum, gap: int) -> bool:
+    """Whether only noise follows `gap`. After a sharp drop, a little more than noise is allowed."""
+    if not gap:
+        return False
+    before, after = spectrum.values[gap - 1 : gap + 1].tolist()
+    leeway = min(_LEEWAY, math.sqrt(before / after / _GAP), 1 + len(spectrum.values) / 50)
+    # One direction far above the rest is just an offset, which says nothing about the others.
+    return after <= leeway * spectrum.edge or (gap > 1 and before > _CLIFF * after)
 
 
 def pursue(M: Tensor) -> Tensor:
@@ -98,7 +125,10 @@ def directions(M: Tensor, rule: Callable[[Spectrum], int]) -> Tensor:
     M = (M / columns).div_(rows).clamp_(-_SPIKE, _SPIKE)
     L = pursue(M)
     residual = M.sub_(L)
-    cut = _CLEAN * float(magnitudes(residual.reshape(1, -1)))
+    levels = magnitudes(residual.T).T
+    usual = float(levels.median())
+    cut = _CLEAN * usual
+    L *= levels <= max(_ODD * usual, _DENSE)  # pursuit takes in a part of every outlier
     L += residual.nan_to_num_().clamp_(-cut, cut)
     tall = len(L) >= L.shape[1]
     values, vectors = _spectrum(L if tall else L.T)

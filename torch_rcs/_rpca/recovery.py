@@ -11,7 +11,6 @@ from torch_rcs._precision import without_autocast
 from torch_rcs._rpca.factors import Factors, Probe
 from torch_rcs._rpca.regression import Vectors, least_squares_step, projector
 
-_CUT = 3.0  # trusted residual over the Huber threshold: about 4 standard deviations of noise
 _SMALL = 2**16  # entries up to which converging to rounding error costs next to nothing
 _TOL = 2e-5  # relative change at which a larger fit stops
 _MOST_STEPS = 30
@@ -27,7 +26,7 @@ def recover(D: Tensor, fit: Factors, basis: Tensor | None = None) -> tuple[Tenso
     Gradients reach `D` and `basis` with the set of trusted entries held fixed.
     """
     with torch.no_grad():
-        trusted = _trusted(fit)
+        trusted = fit.trusted()
         votes = (~fit.outlying()).to(D.dtype)
         U, V = fit.U, fit.V
         if basis is not None:
@@ -55,19 +54,6 @@ def recover(D: Tensor, fit: Factors, basis: Tensor | None = None) -> tuple[Tenso
         U = U if basis is None else basis
         return _FixedPoint.apply(U, V, D.nan_to_num(), step, basis is not None, steps)
     return U, V
-
-
-def _trusted(fit: Factors) -> Tensor:
-    """(N1, N2) 1 where an entry is observed and its residual is small, else 0."""
-    rows = fit.rows.vectors
-    trusted, scratch = torch.empty_like(rows.data), rows.scratch()
-    by_column = _CUT * fit.columns.thresholds.T
-    for tile in rows.tiles():
-        cut = by_column
-        if not fit.fixed:
-            cut = torch.maximum(_CUT * fit.rows.thresholds[tile], cut, out=trusted[tile])
-        torch.le(rows.residual(tile, fit.U, fit.V, scratch).abs_(), cut, out=trusted[tile])
-    return trusted if rows.mask is None else trusted.mul_(rows.mask)
 
 
 class _FixedPoint(torch.autograd.Function):

@@ -9,7 +9,11 @@ from torch_rcs._precision import widest
 
 _TILE = 2**18  # entries per tile on a CPU: larger leaves the cache, smaller starves the products
 _HUBER = 2.0  # threshold over mean clipped residual; it shrinks while under 1/2 is corrupted
-_PATIENCE = 1.0  # threshold over the furthest that the last step may have moved an entry
+_PATIENCE = 2.0  # threshold over the furthest that the last step moved an entry
+_WATCHED = 4  # entries per direction on which that is measured, highest leverage first
+_FASTEST = 0.3  # a threshold falls at most to this share per step; further, it rebounds
+_LAG = 2.0  # a vector lags if its threshold is this many times the median one
+_CATCH_UP = 8  # extra steps for lagging vectors, if together they cost less than one pass
 _LONGEST_STEP = 1.8  # makes up for missing entries; from 2 on the iteration may diverge
 _FINEST = 2.5e-4  # lowest threshold over the vector's magnitude; less is not called corruption
 
@@ -27,6 +31,11 @@ class Vectors(NamedTuple):
         if mask is None:
             return cls(data, None, data.new_full((len(data), 1), data.shape[1]))
         return cls(data, mask, mask.sum(1, keepdim=True).clamp(min=1))
+
+    def take(self, chosen: Tensor) -> "Vectors":
+        """A copy of some of the vectors."""
+        mask = None if self.mask is None else self.mask[chosen]
+        return Vectors(self.data[chosen], mask, self.counts[chosen])
 
     def tiles(self) -> list[slice]:
         """Runs of vectors that fit the cache."""
@@ -88,23 +97,45 @@ class Huber:
         `votes` (d, 1), at most 1, weigh the entries of every vector, and the basis is orthonormal
         under them.
         """
-        vectors = self.vectors
         votes = basis.new_ones(len(basis), 1) if votes is None else votes
         # Entries of high leverage get less weight, so that no single one outvotes the others.
         reach = basis.norm(dim=1, keepdim=True) * votes.sqrt()
         P = projector(basis, votes / (reach / reach.mean().clamp(min=1e-12)).clamp_(min=1))
-        share = votes[:, 0] / votes.mean()
-        move, scratch, lower = torch.empty_like(coefficients), vectors.scratch(), -self.thresholds
+        watched = reach[:, 0].topk(min(len(basis), _WATCHED * (basis.shape[1] + 8))).indices
+        levers = _PATIENCE * (basis * votes.sqrt())[watched].T
+        design = basis, P, votes[:, 0] / votes.mean(), levers
+        coefficients = self._move(coefficients, *design)
+        # The few vectors that lag far behind catch up here, at a fraction of a pass each time.
+        relative = (self.thresholds / self.sizes)[:, 0]
+        lagging = (relative > _LAG * relative.median()) & (
+            self.thresholds > 2 * _HUBER * self.levels
+        )[:, 0]
+        if 0 < int(lagging.sum()) <= len(lagging) // _CATCH_UP:
+            few = Huber(self.vectors.take(lagging), self.sizes[lagging])
+            few.thresholds, theirs = self.thresholds[lagging], coefficients[lagging]
+            for _ in range(_CATCH_UP):
+                theirs = few._move(theirs, *design)
+            coefficients[lagging], self.levels[lagging] = theirs, few.levels
+            self.thresholds[lagging] = few.thresholds
+        return coefficients
+
+    def _move(
+        self, coefficients: Tensor, basis: Tensor, P: Tensor, shares: Tensor, levers: Tensor
+    ) -> Tensor:
+        vectors, upper, lower = self.vectors, self.thresholds, -self.thresholds
+        move, scratch = torch.empty_like(coefficients), vectors.scratch()
         for tile in vectors.tiles():
             residual = vectors.residual(tile, coefficients, basis, scratch)
-            torch.minimum(residual, self.thresholds[tile], out=residual)
-            torch.maximum(residual, lower[tile], out=residual)
+            # Several times as fast as one clamp between tensors.
+            torch.maximum(
+                torch.minimum(residual, upper[tile], out=residual), lower[tile], out=residual
+            )
             torch.mm(residual, P, out=move[tile])
-            torch.mv(residual.abs_(), share, out=self.levels[tile, 0])
+            torch.mv(residual.abs_(), shares, out=self.levels[tile, 0])
         self.levels /= vectors.counts
         move *= vectors.stride()
-        moved = move.norm(dim=1, keepdim=True) * (_PATIENCE * reach.max())
-        self.thresholds = torch.maximum(_HUBER * self.levels, moved).maximum(self.floor)
+        wanted = torch.maximum(_HUBER * self.levels, (move @ levers).abs_().amax(1, keepdim=True))
+        self.thresholds = wanted.maximum(_FASTEST * upper).maximum(self.floor)
         return move.add_(coefficients)
 
 

@@ -14,6 +14,8 @@ from torch_rcs._sampling.matrix import LazyMatrix
 from torch_rcs._sampling.rounds import Options, Sampler
 
 _PER_DIRECTION = 5  # columns or rows; with fewer, corruption outvotes the truth too often
+_LOST_FOR_FREE = 0.04  # share of corrupted and missing entries which that many withstand
+_PER_LOST = 12  # beyond it, 10% more of them add 120% to the sketch
 _LEAST_COLUMNS = 50
 _LEAST_ROWS = 150  # also the least columns that the rank is read from
 _FIRST_GUESS = 32  # of an unknown rank; doubled while the sketch is too small for what it shows
@@ -90,11 +92,10 @@ def _informative(
 def _balanced(fit: Factors, spare: Tensor, least: int) -> Tensor:
     """Columns of the fitted matrix that give each direction several, and leave out outliers."""
     inliers = ~fit.outlying()
-    count = _PER_DIRECTION * fit.rank
+    lost = 1 - float(fit.trusted().mean())
+    count = max(_PER_DIRECTION * fit.rank, least)
+    count = round(count * (1 + _PER_LOST * max(0.0, lost - _LOST_FOR_FREE)))
     spare = spare.to(inliers.device)
-    picks = (
-        spread(torch.linalg.qr(fit.V * inliers).Q * inliers, count, fit.rank)
-        if count
-        else spare[:0]
-    )
-    return top_up(picks, spare[inliers[spare, 0]], max(count, least))
+    weights = torch.linalg.qr(fit.V * inliers).Q * inliers
+    picks = spread(weights, _PER_DIRECTION * fit.rank, fit.rank) if fit.rank else spare[:0]
+    return top_up(picks, spare[inliers[spare, 0]], count)
