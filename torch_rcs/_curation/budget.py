@@ -1,0 +1,111 @@
+"""Spend each class's quota on the pool, and merge the picks into one order."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torch.nn.utils.rnn import pad_sequence
+
+from torch_rcs._curation.greedy import Cells, pick_greedily
+from torch_rcs._curation.neighbours import members_of, split_into_cells
+
+_WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
+_CELL_SIZES = (256, 3072)
+_BATCH = 2**22  # kernel entries advanced together
+P=dict(bw=2.,ridge=.3,dam=0.)
+
+
+class Candidates(NamedTuple):
+    """The pool, as the budget sees it. Every field has one row per sample."""
+
+    features: Tensor
+    classes: Tensor
+    weights: Tensor  # how much the sample needs explaining; 0 for junk and copies
+    trust: Tensor  # in (0, 1] if the greedy search may pick it, else 0
+    fallback: Tensor  # who fills a quota that the search cannot: lowest first, never if infinite
+    urgency: Tensor  # above 0 for samples that must be picked, highest first
+
+
+class _Cell(NamedTuple):
+    rows: Tensor
+    owner: int
+    steps: int
+    width: float  # of the kernel
+    ridge: float
+
+
+def spend(pool: Candidates, quotas: Tensor, signless: bool) -> tuple[Tensor, Tensor]:
+    """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
+    n = len(pool.classes)
+    gains, energies = pool.weights.new_full((n,), -torch.inf), pool.weights.new_zeros(n)
+    turns = torch.zeros_like(pool.classes)
+    cells = sorted(_cells(pool, quotas, signless), key=lambda cell: -len(cell.rows))
+    while cells:
+        size = len(cells[0].rows)
+        alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, _BATCH // size**2)])
+        batch, cells = cells[:alike], cells[alike:]
+        rows, prepared = _prepare(pool, batch, signless)
+        picks = pick_greedily(prepared, max(cell.steps for cell in batch))
+        real = picks.gains > -torch.inf
+        picked = rows.gather(1, picks.places)[real]
+        gains[picked], energies[picked] = picks.gains[real], picks.energies[real]
+        turns[picked] = real.nonzero()[:, 1]
+
+    # Within a class: urgent samples, then the greedy picks by gain, then the fallback.
+    order = torch.where(gains > -torch.inf, turns, pool.fallback).argsort(stable=True)
+    for key in (-gains, -pool.urgency, pool.classes):
+        order = order[key[order].argsort(stable=True)]
+    classes = pool.classes[order]
+    rank = torch.arange(n, device=order.device) - torch.searchsorted(classes, classes)
+    taken = rank < quotas[classes]
+    order, rank, quota = order[taken], rank[taken], quotas[classes[taken]]
+    # Across classes: one of each, largest first, then each at the pace of its quota.
+    order = order[torch.where(rank == 0, -quota, (rank + 0.5) / quota).argsort(stable=True)]
+    order = order[(-pool.urgency[order]).argsort(stable=True)]
+    explained = energies[order].cumsum(0) / pool.weights.sum().clamp(min=1e-9)
+    return order, explained.clamp_(max=1)
+
+
+def _cells(pool: Candidates, quotas: Tensor, signless: bool) -> list[_Cell]:
+    most = int(min(max((_WORK / int(quotas.sum())) ** 0.5, _CELL_SIZES[0]), _CELL_SIZES[1]))
+    active = ((pool.weights > 0) | (pool.urgency > 0)).nonzero()[:, 0]
+    cells = []
+    classes = members_of(pool.classes[active], len(quotas))
+    for owner, (members, quota) in enumerate(zip(classes, quotas.tolist(), strict=True)):
+        if not quota or not len(members):
+            continue
+        members = active[members]
+        width, ridge = _kernel_scales(pool.features, members, quota, signless)
+        parts = split_into_cells(pool.features, members, most, signless)
+        for rows in parts:
+            # A part runs past its even share, so that the gains decide where the picks go.
+            steps = quota if len(parts) == 1 else int(1.7 * quota / len(parts)) + 8
+            steps += int((pool.urgency[rows] > 0).sum()) if len(parts) > 1 else 0
+            cells.append(_Cell(rows, owner, min(steps, len(rows)), width, ridge))
+    return cells
+
+
+def _kernel_scales(
+    features: Tensor, members: Tensor, quota: int, signless: bool
+) -> tuple[float, float]:
+    """The kernel's width, from the spread of a class, and its ridge, from the spacing of picks."""
+    others = features[members[:: -(-len(members) // 2048)]]
+    cosines = others[:: -(-len(others) // 128)] @ others.T
+    distances = 1 - (cosines.abs_() if signless else cosines)
+    width = 1.0 if signless else max(P['bw'] * float(distances.mean()), 1e-4)
+    reach = min(len(others), max(3, len(others) // quota))
+    spacing = float(distances.topk(reach, largest=False).values[:, -1].mean())
+    return width, max(P['ridge'] * spacing / width, 1e-3)
+
+
+def _prepare(pool: Candidates, batch: list[_Cell], signless: bool) -> tuple[Tensor, Cells]:
+    rows = pad_sequence([cell.rows for cell in batch], batch_first=True, padding_value=-1)
+    real = rows >= 0
+    x = F.embedding(rows.clamp(min=0), pool.features)
+    width, ridge = x.new_tensor([(cell.width, cell.ridge) for cell in batch]).T[:, :, None]
+    kernel = x @ x.mT
+    if not signless:
+        kernel.sub_(1).div_(width[:, :, None]).clamp_(-30, 0).exp_()
+    weights, trust, urgency = (field[rows] * real for field in (pool.weights, pool.trust, pool.urgency))
+    return rows, Cells(kernel, weights, trust, ridge.expand_as(weights), urgency)

@@ -1,0 +1,27 @@
+"""Seeded randomness that leaves the global state alone and is the same on every device."""
+
+import torch
+from torch import Tensor
+
+
+class Chance:
+    """Draws on the CPU and hands the result to `device`."""
+
+    def __init__(self, seed: int, device: torch.device) -> None:
+        self.generator = torch.Generator().manual_seed(seed % 2**63)
+        self.device = device
+
+    def order(self, n: int) -> Tensor:
+        """A permutation of 0..n-1."""
+        return torch.randperm(n, generator=self.generator, device="cpu").to(self.device)
+
+    def subset(self, n: int, most: int) -> Tensor:
+        """At most `most` distinct indices below `n`, in rising order."""
+        if n <= most:
+            return torch.arange(n, device=self.device)
+        return self.order(n)[:most].sort().values
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normal float32 values."""
+        values = torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu")
+        return values.to(self.device)

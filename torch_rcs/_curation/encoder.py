@@ -1,0 +1,102 @@
+"""From raw samples to short, repaired unit vectors that can be compared."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_rcs._curation.chance import Chance
+from torch_rcs._curation.repair import RepairModel, fit_repair, principal
+from torch_rcs._curation.scaling import sample_sizes, scale_samples
+
+_WIDTH = 256  # coordinates kept of a longer sample: more blur less, and cost in proportion
+_FEW_FEATURES = 8  # below this, a direction says too little, and positions are compared instead
+_LOUD = 4.0  # a feature this many times the median one is scaled down, or it would look corrupted
+_FILL_STEPS = 40  # for `repair`, where large gaps should be filled to convergence
+
+
+class Encoded(NamedTuple):
+    """What is kept of each sample."""
+
+    features: Tensor  # (n, p) unit rows; column 0 is the sample's constant part
+    log_size: Tensor  # (n,) of the repaired sample's norm
+    corruption: Tensor  # (n,) the share of entries replaced
+    damage: Tensor  # (n,) the energy that repair removed, over the energy that it left
+
+    def take(self, rows: Tensor | slice) -> "Encoded":
+        """Some of the samples."""
+        return Encoded(*(field[rows] for field in self))
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Scales, repairs and projects samples."""
+
+    units: Tensor  # (d,) what each feature is divided by
+    centre: Tensor | None  # (d,) for few features, where position matters
+    model: RepairModel
+    projection: Tensor  # (d, p - 1) main directions first, then a random sketch of the rest
+
+    def encode(self, tiles: Iterable[Tensor], n: int) -> Encoded:
+        """Encode `n` samples that arrive as tiles."""
+        width = self.projection.shape[1] + 1
+        encoded = Encoded(*(self.projection.new_empty(n, *w) for w in ((width,), (), (), ())))
+        start = 0
+        for rows in tiles:
+            out = encoded.take(slice(start, start := start + len(rows)))
+            x, sizes, observed = scale_samples(_lift(rows, self.units, self.centre))
+            z, replaced, _ = self.model.clean(x, observed)
+            torch.mean(replaced, 1, out=out.corruption)
+            constant = z.sum(1, keepdim=True) / z.shape[1] ** 0.5
+            features = torch.cat([constant, z @ self.projection], 1)
+            norms = features.norm(dim=1).clamp_(min=1e-6)
+            torch.div(features, norms[:, None], out=out.features)
+            out.log_size.copy_(sizes[:, 0].log() + norms.log())
+            removed = z.sub_(x) if observed is None else z.sub_(x).mul_(observed)
+            torch.div(removed.norm(dim=1), norms, out=out.damage).square_()
+        return encoded
+
+    def repair(self, rows: Tensor) -> Tensor:
+        """Replace corrupted and missing entries, and return every other one bit for bit."""
+        x, sizes, observed = scale_samples(_lift(rows, self.units, self.centre))
+        z, replaced, _ = self.model.clean(x, observed, fill_steps=_FILL_STEPS)
+        d = rows.shape[1]
+        fitted = (z * sizes)[:, :d] * self.units.to(rows)
+        if self.centre is not None:
+            fitted += self.centre.to(rows)
+        return torch.where(replaced[:, :d] > 0, fitted, rows)
+
+
+def fit_encoder(rows: Tensor, chance: Chance) -> Encoder:
+    """Fit to a sketch of the samples, (n, d)."""
+    if rows.shape[1] < _FEW_FEATURES:
+        centre = rows.nanmedian(0).values.nan_to_num_()
+        spread = sample_sizes((rows - centre).nan_to_num_().reshape(1, -1))
+        units = (4 * spread[0]).expand(rows.shape[1]).clone()
+    else:
+        centre, known = None, rows.nan_to_num()
+        typical = sample_sizes((known / sample_sizes(known)).T)[:, 0]
+        units = (typical / (_LOUD * typical.median())).clamp_(min=1)
+    model, z = fit_repair(_lift(rows, units, centre), chance, finds_corruption=centre is None)
+    return Encoder(units, centre, model, _projection(z, model.basis, chance))
+
+
+def _lift(rows: Tensor, units: Tensor, centre: Tensor | None) -> Tensor:
+    """Apply the units; with a centre, add a constant feature, which turns position into angle."""
+    if centre is None:
+        return rows / units.to(rows)
+    return F.pad((rows - centre.to(rows)) / units.to(rows), (0, 1), value=1.0)
+
+
+def _projection(z: Tensor, basis: Tensor, chance: Chance) -> Tensor:
+    """Coordinates for everything but the constant part of a sample."""
+    d = z.shape[1]
+    main = principal(z - z.mean(1, keepdim=True), basis)[0].flip(1)[:, : d - 1]
+    others = min(_WIDTH, d) - 1 - main.shape[1]
+    frame = torch.linalg.qr(torch.cat([z.new_ones(d, 1), main, chance.normal(d, others)], 1)).Q
+    if others:  # so that the sketch keeps the energy of what it stands for
+        frame[:, -others:] *= ((d - 1 - main.shape[1]) / others) ** 0.5
+    return frame[:, 1:].contiguous()

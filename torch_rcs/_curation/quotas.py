@@ -1,0 +1,85 @@
+"""From the user's `k` to a number of picks for each class."""
+
+import numbers
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcs._checks import whole
+from torch_rcs._curation.labels import plain
+
+
+def read_budget(
+    k: Any, classes: list[Hashable] | None, n: int, available: Tensor, kept: Tensor
+) -> int | Tensor | None:
+    """Check `k`, and return a total, a count per class, or None for the program to decide.
+
+    `available` and `kept` count, per class, the samples that may and that must be picked.
+    """
+    most, least = int(available.sum()), int(kept.sum())
+    if not most:
+        raise ValueError("exclude leaves no sample to pick")
+    if k is None:
+        return None
+    if isinstance(k, Mapping):
+        return _per_class(k, classes, available, kept)
+    k = plain(k)
+    if isinstance(k, bool) or not isinstance(k, numbers.Real):
+        raise ValueError(f"k must be a count, a fraction, {{label: count}} or None, got {k!r}")
+    if not isinstance(k, numbers.Integral):
+        if not 0 < float(k) <= 1:
+            raise ValueError(f"a fractional k must be in (0, 1], got {k}; pass a count as an int")
+        k = max(1, round(float(k) * n))
+    if not 1 <= int(k) <= most:
+        limit = "the number of samples" if most == n else "the samples that are not excluded"
+        raise ValueError(f"k must be between 1 and {most}, {limit}, got {k}")
+    if int(k) < least:
+        raise ValueError(f"k counts the {least} picks of extend too, so it cannot be {k}")
+    return int(k)
+
+
+def _per_class(
+    k: Mapping[Any, Any], classes: list[Hashable] | None, available: Tensor, kept: Tensor
+) -> Tensor:
+    if classes is None:
+        raise ValueError("k gives a count per label, so pass labels too")
+    places = {label: place for place, label in enumerate(classes)}
+    quotas = kept.clone()
+    for label, count in k.items():
+        count, place = whole(f"k[{label!r}]", count, least=0), places.get(plain(label))
+        if place is None:
+            if count:
+                raise ValueError(f"k asks for label {label!r}, which no sample has")
+            continue
+        if count > available[place]:
+            raise ValueError(
+                f"k asks for {count} samples of label {label!r}, which has only "
+                f"{int(available[place])} to pick from"
+            )
+        if count < kept[place]:
+            raise ValueError(
+                f"k counts the {int(kept[place])} picks of label {label!r} in extend too, "
+                f"so it cannot be {count}"
+            )
+        quotas[place] = count
+    if not quotas.any():
+        raise ValueError("k must ask for at least 1 sample, got counts that add up to 0")
+    return quotas
+
+
+def share_out(total: int, shares: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    """Split `total` in proportion to positive `shares`, within the bounds of each class.
+
+    Every class gets one before any gets two; then each next unit goes to the largest
+    share / (count + 1/2), which is Sainte-Lague's rule.
+    """
+    room = (most - least).clamp(0, total)
+    owner = torch.repeat_interleave(room)
+    count = least[owner] + torch.arange(len(owner), device=room.device)
+    count -= (room.cumsum(0) - room)[owner]
+    claim = shares[owner] / (count + 0.5)
+    claim += (count == 0) * 2 * shares.max()
+    winners = claim.argsort(descending=True, stable=True)[: total - int(least.sum())]
+    return least + owner[winners].bincount(minlength=len(room))

@@ -1,0 +1,32 @@
+"""The size of a sample, measured so that spikes do not set it."""
+
+import torch
+from torch import Tensor
+
+_CLIP = 3.0  # entries count up to this many sizes: lower resists more spikes, higher is steadier
+_LARGEST = 1e3  # sizes; beyond it an entry is just "huge", and float32 sums stay accurate
+
+
+def sample_sizes(rows: Tensor) -> Tensor:
+    """The clipped mean magnitude of each row's non-zero entries, (n, 1); 1 for a row of zeros."""
+    magnitudes = rows.abs()
+    scratch = magnitudes.sign()
+    count = scratch.sum(1, keepdim=True).clamp_(min=1)
+    # The mean of fourth roots is a start that spikes of any height barely move.
+    torch.sqrt(magnitudes, out=scratch).sqrt_()
+    size = scratch.sum(1, keepdim=True).div_(count).square_().square_()
+    for _ in range(3):
+        size = torch.minimum(magnitudes, _CLIP * size, out=scratch).sum(1, keepdim=True) / count
+    return size.masked_fill_(size == 0, 1)
+
+
+def scale_samples(rows: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Return the rows at size 1 in float32, their sizes, and where they are observed (1 or 0).
+
+    Missing entries become zero. The mask is None if there are none.
+    """
+    observed = None
+    if rows.sum().isnan():
+        observed, rows = (rows == rows).float(), rows.nan_to_num()
+    sizes = sample_sizes(rows)
+    return (rows / sizes).clamp_(-_LARGEST, _LARGEST).float(), sizes, observed

@@ -1,0 +1,103 @@
+"""Tensors, arrays, memmaps and Datasets, read a few samples at a time."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_rcs._checks import real_tensor
+
+_TILE = 2**18  # entries read at a time on a CPU, so that a tile's temporaries stay in the cache
+_ACCELERATOR_TILE = 2**25
+
+
+class Source:
+    """Samples of one shape, read as flat float32 or float64 rows on `device`."""
+
+    def __init__(self, samples: Any, device: torch.device | str | None = None) -> None:
+        if hasattr(samples, "to_numpy"):  # a data frame
+            samples = samples.to_numpy()
+        if isinstance(samples, Tensor) and samples.layout != torch.strided:
+            samples = samples.to_dense()
+        if hasattr(samples, "toarray"):
+            raise ValueError("samples is a sparse matrix; pass samples.toarray() or an embedding")
+        self.is_array = isinstance(samples, Tensor | np.ndarray)
+        if (
+            isinstance(samples, str | bytes | Mapping)
+            or not (hasattr(samples, "__len__") and hasattr(samples, "__getitem__"))
+            or (self.is_array and samples.ndim == 0)
+        ):
+            raise ValueError(
+                "samples must be a tensor, an array or a Dataset with a length, of shape (n, ...), "
+                f"got {type(samples).__name__}"
+            )
+        self.samples, self.n = samples, len(samples)
+        first = real_tensor("samples", samples[:1]) if self.is_array else None
+        if first is None and self.n:
+            first = self._item(0)[None]
+        self.shape = None if first is None else tuple(first.shape[1:])
+        self.dtype = torch.float32 if first is None else first.dtype
+        self.device = torch.device(device or ("cpu" if first is None else first.device))
+        if self.device.type == "meta":
+            raise ValueError("samples are on the meta device and hold no values")
+        if self.n and not self.width:
+            raise ValueError(f"samples have no features: their shape is {self.shape}")
+
+    @property
+    def width(self) -> int:
+        """Entries per sample."""
+        return math.prod(self.shape or ())
+
+    def tiles(self, indices: Tensor | range) -> Iterator[Tensor]:
+        """Yield the given samples, in order, as matrices that must not be written to."""
+        height = max(32, (_TILE if self.device.type == "cpu" else _ACCELERATOR_TILE) // self.width)
+        for start in range(0, len(indices), height):
+            rows = self._read(indices[start : start + height])
+            if not rows.sum().isfinite() and rows.isinf().any():
+                raise ValueError(
+                    f"samples must be finite, and sample {self._first_infinite(height)} holds an "
+                    "infinity; use NaN for a missing entry"
+                )
+            yield rows
+
+    def _first_infinite(self, height: int) -> int | None:
+        for start in range(0, self.n, height):
+            found = self._read(range(start, min(self.n, start + height))).isinf().any(1).nonzero()
+            if len(found):
+                return start + int(found[0])
+        return None  # only a Dataset that changes between reads gets here
+
+    def _read(self, indices: Tensor | range) -> Tensor:
+        if not self.is_array:
+            wanted = indices if isinstance(indices, range) else indices.tolist()
+            items = [self._item(i) for i in wanted]
+            for i, item in zip(wanted, items, strict=True):
+                if item.shape != self.shape:
+                    raise ValueError(
+                        f"samples must share one shape: sample 0 has {self.shape} and "
+                        f"sample {i} has {tuple(item.shape)}"
+                    )
+            rows = torch.stack(items)
+        elif isinstance(indices, range):
+            rows = self.samples[indices.start : indices.stop]
+        elif isinstance(self.samples, Tensor):
+            rows = self.samples[indices.to(self.samples.device)]
+        else:
+            rows = self.samples[indices.cpu().numpy()]
+        rows = real_tensor("samples", rows).detach()
+        return rows.reshape(len(indices), -1).to(self.device).contiguous()
+
+    def _item(self, index: int) -> Tensor:
+        item = self.samples[index]
+        if isinstance(item, Mapping):
+            raise ValueError(
+                f"sample {index} is a mapping with keys {list(item)}; wrap the Dataset so that it "
+                "returns the features, or (features, label)"
+            )
+        if isinstance(item, tuple | list) and item and not np.isscalar(item[0]):
+            # (features, label, ...), unless it is a nested list of numbers
+            item = item if isinstance(item, list) and isinstance(item[-1], list) else item[0]
+        return real_tensor(f"sample {index}", item)

@@ -1,0 +1,58 @@
+"""Passes over all of this rank's samples, a block at a time."""
+
+from collections.abc import Callable, Iterator
+
+from torch import Tensor
+
+from torch_rcs._curation.encoder import Encoded, Encoder
+from torch_rcs._curation.screen import Verdict
+from torch_rcs._curation.source import Source
+
+_BLOCK = 2**22  # feature entries per block: larger fills the cells of a search better
+_CACHE = 2**25  # feature entries kept between passes; beyond that, each pass encodes again
+
+
+class Stream:
+    """Encodes a source on demand, and keeps the result if it is small."""
+
+    def __init__(self, source: Source, encoder: Encoder) -> None:
+        self.source, self.encoder = source, encoder
+        width = encoder.projection.shape[1] + 1
+        self.height = _BLOCK // max(width, 64)
+        self.cacheable = source.n * width <= _CACHE
+        self.cache: Encoded | None = None
+
+    def prefetch(self, advance: Callable[[float], object]) -> None:
+        """Encode everything now, if it will be kept."""
+
+        def tiles() -> Iterator[Tensor]:
+            done = 0
+            for tile in self.source.tiles(range(self.source.n)):
+                yield tile
+                advance((done := done + len(tile)) / self.source.n)
+
+        if self.cacheable:
+            self.cache = self.encoder.encode(tiles(), self.source.n)
+
+    def blank_scores(self) -> tuple[Verdict, Tensor]:
+        """Room for every sample's verdict and corruption."""
+        outlier, label, corruption = (self.encoder.projection.new_empty(self.source.n) for _ in range(3))
+        return Verdict(outlier, label, label.long()), corruption
+
+    def take(self, rows: Tensor) -> Encoded:
+        """The given samples."""
+        if self.cache is not None:
+            return self.cache.take(rows)
+        return self.encoder.encode(self.source.tiles(rows), len(rows))
+
+    def blocks(self, advance: Callable[[float], object]) -> Iterator[tuple[slice, Encoded]]:
+        """Every sample, in order."""
+        n = self.source.n
+        for start in range(0, n, self.height):
+            rows = slice(start, min(n, start + self.height))
+            if self.cache is not None:
+                yield rows, self.cache.take(rows)
+            else:
+                wanted = range(rows.start, rows.stop)
+                yield rows, self.encoder.encode(self.source.tiles(wanted), len(wanted))
+            advance(rows.stop / n)
