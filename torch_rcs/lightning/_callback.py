@@ -1,0 +1,229 @@
+"""The callback that decides when, and from what, the exemplars are chosen."""
+
+import time
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from torch_rcs._checks import whole
+from torch_rcs._peers import Peers
+from torch_rcs.lightning._embedding import Embed, embed_rows, require_whole_model
+from torch_rcs.lightning._loader import LoaderHook, find_sampler, recount_shards
+from torch_rcs.lightning._sampler import ExemplarSampler, check_state
+
+_STATE_VERSION = 1
+
+
+class SelectExemplars(Callback):
+    """Choose an `ExemplarSampler`'s subset before training, and again as the model learns.
+
+    It logs `exemplars/size` every epoch, and `exemplars/turnover`, `exemplars/outliers`,
+    `exemplars/mislabelled` and `exemplars/seconds` with the first epoch on each new subset.
+
+    Args:
+        sampler: The sampler of the train loader. `None` finds it there, which suits a DataModule
+            that builds it in `setup` or `train_dataloader`; `.sampler` holds it from then on.
+        embed: `embed(module, batch)` returns features of shape `(batch, ...)` to select from. It
+            runs in evaluation mode, without gradients, on batches like those of `training_step`.
+            `None` selects from the sampler's dataset as it is.
+        every_n_epochs: Select again after this many epochs on a subset; needs `embed`.
+        warmup_epochs: Train on all the data for this many epochs before the first selection.
+    """
+
+    def __init__(
+        self,
+        sampler: ExemplarSampler | None = None,
+        embed: Embed | None = None,
+        every_n_epochs: int | None = None,
+        *,
+        warmup_epochs: int = 0,
+    ) -> None:
+        if sampler is not None and not isinstance(sampler, ExemplarSampler):
+            raise ValueError(
+                "sampler must be an ExemplarSampler, or None to find it in the train loader, "
+                f"got {type(sampler).__name__}"
+            )
+        if embed is not None and not callable(embed):
+            raise ValueError(f"embed must be a function embed(module, batch), got {embed!r}")
+        if every_n_epochs is not None:
+            every_n_epochs = whole("every_n_epochs", every_n_epochs)
+            if embed is None:
+                raise ValueError(
+                    "every_n_epochs needs embed: the raw samples give the same subset every time; "
+                    "pass for example embed=lambda module, batch: module.encoder(batch[0])"
+                )
+        self.sampler = sampler
+        self._given = sampler
+        self._embed = embed
+        self._every = every_n_epochs
+        self._warmup = whole("warmup_epochs", warmup_epochs, least=0)
+        self._selected_for: int | None = None  # the first epoch of the current subset
+        self._unlogged: dict[str, float] = {}
+        self._loaded: dict[str, Any] | None = None  # a checkpoint that waits for the loader
+        self._hook: LoaderHook | None = None
+        self._loader: DataLoader | None = None
+        self._evaluating = False
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._evaluating = stage != "fit"
+        if self._evaluating:
+            return
+        if self._embed is not None:
+            require_whole_model(trainer.strategy)
+        self._release()
+        self._hook = LoaderHook(trainer, partial(self._attach, trainer))
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._loader is not None and self._warmup and trainer.max_steps == -1:
+            warnings.warn(
+                "estimated_stepping_batches takes every epoch to be as long as the first, but "
+                "epochs shrink after warmup_epochs, so a schedule based on it will not reach its "
+                "end; set Trainer(max_steps=...) or step the scheduler once per epoch",
+                stacklevel=1,
+            )
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self._hook is not None
+        if self._loaded is not None:  # the loader was requested before the checkpoint was read
+            self._hook.reload_now()
+        if self._is_due(trainer.current_epoch):  # the checkpoint was written just before selecting
+            self._select(trainer, trainer.current_epoch)
+            self._hook.reload_now()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self.sampler is not None
+        assert self._hook is not None
+        size, upcoming = len(self.sampler), trainer.current_epoch + 1
+        if not trainer.barebones:
+            for name, value in {"size": float(size), **self._unlogged}.items():
+                pl_module.log(f"exemplars/{name}", value, reduce_fx="max", sync_dist=True)
+        self._unlogged = {}
+        # Both happen here, not as the next epoch starts, so that this epoch's checkpoint has them.
+        self.sampler.set_epoch(upcoming)
+        if self._is_due(upcoming) and not _ends_before(trainer, upcoming):
+            self._select(trainer, upcoming)
+            if len(self.sampler) != size:
+                self._hook.reload_next_epoch()
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._evaluating = False
+        self._release()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._evaluating = False
+        self._loaded = None
+        self._release()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The subset and its place in the schedule, as tensors and scalars."""
+        if self._loaded is not None:
+            return self._loaded
+        if self.sampler is None:
+            return {}
+        return {
+            "version": _STATE_VERSION,
+            "selected_for": self._selected_for,
+            "unlogged": dict(self._unlogged),
+            "sampler": self.sampler.state_dict(),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue with the subset of a checkpoint. Validation, test and prediction ignore it."""
+        if self._evaluating:
+            return
+        check_state("SelectExemplars", state_dict, _STATE_VERSION)
+        if self._given is not None:
+            self._given.load_state_dict(state_dict["sampler"])
+        self._loaded = state_dict
+
+    def _attach(self, trainer: Trainer, loaders: Any) -> None:
+        """Give the sampler in `loaders` its subset, just before the Trainer uses it."""
+        peers = _peers(trainer)
+        previous, reloading, loaded = self.sampler, self._loader is not None, self._loaded
+        with peers.together():
+            sampler, loader = find_sampler(loaders, self._given)
+            if loaded is not None and self._given is None:
+                sampler.load_state_dict(loaded["sampler"])
+        peers.require_same(**sampler._settings())
+        self.sampler, self._loader, self._loaded = sampler, loader, None
+
+        epoch = trainer.current_epoch
+        if loaded is not None:  # `current_epoch` may not be restored yet: see `on_train_start`
+            self._selected_for, self._unlogged = loaded["selected_for"], dict(loaded["unlogged"])
+        else:
+            if reloading and previous is not None and previous._length == sampler._length:
+                sampler._take_over(previous)  # `train_dataloader` may build a sampler per call
+            elif sampler is not previous or epoch == 0:
+                self._selected_for, self._unlogged = None, {}
+            sampler.set_epoch(epoch)
+            if self._is_due(epoch):
+                self._select(trainer, epoch)
+        sampler._warming_up = self._selected_for is None
+        recount_shards(loader)
+
+    def _is_due(self, epoch: int) -> bool:
+        if self._selected_for is None:
+            return epoch >= self._warmup
+        return self._every is not None and epoch >= self._selected_for + self._every
+
+    def _select(self, trainer: Trainer, epoch: int) -> None:
+        assert self.sampler is not None
+        assert self._loader is not None
+        sampler, peers, start = self.sampler, _peers(trainer), time.perf_counter()
+        before = None if self._selected_for is None else sampler.indices
+        device = trainer.strategy.root_device
+        if self._embed is not None:
+            # A bare array cannot give the batches that `embed` expects; the loader's dataset can.
+            bare = isinstance(sampler.dataset, Tensor | np.ndarray)
+            dataset = self._loader.dataset if bare else sampler.dataset
+            rows = sampler._rows_of(peers)
+            features = embed_rows(trainer, self._embed, dataset, self._loader, rows, peers)
+            sampler._choose(features, peers, device)
+        elif sampler._indices is None:
+            sampler._choose(None, peers, device)
+        sampler._warming_up = False
+        self._selected_for = epoch
+        kept = 0.0 if before is None else torch.isin(sampler.indices, before).double().mean().item()
+        self._unlogged = {"turnover": 1 - kept, "seconds": time.perf_counter() - start}
+        if sampler.selection is not None:
+            for flag in ("outliers", "mislabelled"):  # each rank knows those of its own rows
+                self._unlogged[flag] = float(sum(peers.each(len(getattr(sampler.selection, flag)))))
+
+    def _release(self) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+        if self.sampler is not None:
+            self.sampler._warming_up = False
+        self._hook = self._loader = None
+
+
+def _peers(trainer: Trainer) -> Peers:
+    if trainer.world_size == 1:
+        return Peers()
+    if not dist.is_initialized():
+        raise ValueError(
+            "SelectExemplars shares its work through torch.distributed, which "
+            f"{type(trainer.strategy).__name__} does not set up; use DDP or one device"
+        )
+    return Peers(dist.group.WORLD)
+
+
+def _ends_before(trainer: Trainer, epoch: int) -> bool:
+    """Whether training is known to stop before `epoch`, so that nobody would use its subset."""
+    may_stop = epoch >= (trainer.min_epochs or 0) and trainer.global_step >= (
+        trainer.min_steps or 0
+    )
+    return (
+        (trainer.max_epochs is not None and 0 <= trainer.max_epochs <= epoch)
+        or 0 <= trainer.max_steps <= trainer.global_step
+        or (trainer.should_stop and may_stop)
+    )

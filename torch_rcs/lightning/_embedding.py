@@ -1,0 +1,137 @@
+"""One pass of the model over the data that leaves no trace in the model."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy, Strategy
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor, nn
+from torch.utils.data import BatchSampler, DataLoader
+
+from torch_rcs._checks import real_tensor
+from torch_rcs._peers import Peers
+from torch_rcs._progress import progress_bar
+
+Embed = Callable[[Any, Any], Any]
+
+_BATCH_SIZE = 32  # for a batch sampler that states no size: small enough for most models
+
+
+def require_whole_model(strategy: Strategy) -> None:
+    """Refuse sharded models: their forward pass would wait for ranks with fewer batches."""
+    sharded = isinstance(strategy, FSDPStrategy | ModelParallelStrategy)
+    if sharded or getattr(strategy, "zero_stage_3", False):
+        raise ValueError(
+            f"embed needs the whole model on every rank, which {type(strategy).__name__} does not "
+            "keep; use DDP, or leave embed out and give ExemplarSampler precomputed features"
+        )
+
+
+def embed_rows(
+    trainer: Trainer, embed: Embed, dataset: Any, like: DataLoader, rows: range, peers: Peers
+) -> Tensor:
+    """Return the features of `dataset[rows]` on the CPU, `(len(rows), ...)`, batched as `like`."""
+    module = trainer.lightning_module
+    # Not `module.device`, which names the accelerator before the weights have moved there.
+    device = next((weight.device for weight in module.parameters()), module.device)
+    show = trainer.is_global_zero and trainer.progress_bar_callback is not None
+    features, done = torch.empty(0), 0
+    with (
+        isolate_rng(),
+        torch.no_grad(),  # tensors that a model caches under inference_mode would break training
+        _first_ranks_statistics(module, peers),
+        peers.together(),
+        _evaluating(module),
+        progress_bar("embedding", show) as advance,
+    ):
+        for batch in _batches(dataset, like, rows):
+            batch = trainer.precision_plugin.convert_input(batch)
+            batch = module._on_before_batch_transfer(batch)
+            batch = trainer.strategy.batch_to_device(batch, device)
+            with trainer.precision_plugin.forward_context():
+                part = _as_features(embed(module, batch))
+            if not done:
+                features = torch.empty(len(rows), *part.shape[1:], dtype=part.dtype, device="cpu")
+            if part.shape[1:] != features.shape[1:]:
+                raise ValueError(
+                    f"embed must return features of one shape, got {tuple(features.shape[1:])} "
+                    f"and then {tuple(part.shape[1:])} per sample; pool over the axis that varies"
+                )
+            if done + len(part) <= len(rows):
+                features[done : done + len(part)] = part
+            done += len(part)
+            advance(done / len(rows))
+        if done != len(rows):
+            raise ValueError(
+                f"embed must return one row per sample, got {done} rows for {len(rows)} samples"
+            )
+        if features.isinf().any() or (done and features.isnan().all()):
+            raise ValueError("embed returned infinite values, or only NaN; has training diverged?")
+    return features
+
+
+def _as_features(output: Any) -> Tensor:
+    if not isinstance(output, Tensor | np.ndarray) or output.ndim == 0:
+        got = "a scalar" if isinstance(output, Tensor | np.ndarray) else type(output).__name__
+        raise ValueError(f"embed must return a tensor of shape (batch, ...), got {got}")
+    return real_tensor("the result of embed", output)
+
+
+def _batches(dataset: Any, like: DataLoader, rows: range) -> DataLoader:
+    """A loader of `rows` in order, none dropped, with batches built as `like` builds them."""
+    order: dict[str, Any] = {"sampler": rows, "batch_size": None}
+    if like.batch_sampler is not None:
+        order["batch_size"] = getattr(like.batch_sampler, "batch_size", None) or _BATCH_SIZE
+    elif isinstance(like.sampler, BatchSampler):  # the dataset is indexed by whole batches
+        order["sampler"] = BatchSampler(rows, like.sampler.batch_size, drop_last=False)
+    return DataLoader(
+        dataset,
+        **order,
+        collate_fn=like.collate_fn,
+        num_workers=like.num_workers,
+        worker_init_fn=like.worker_init_fn,
+        multiprocessing_context=like.multiprocessing_context,
+        prefetch_factor=like.prefetch_factor,
+        pin_memory=like.pin_memory,
+        timeout=like.timeout,
+    )
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    """Switch to evaluation mode, then give each submodule its own mode back."""
+    modes = [(part, part.training) for _, part in module.named_modules(remove_duplicate=False)]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:  # parents come first, so children have the last word
+            if part.training != training:
+                part.train(training)
+
+
+@contextmanager
+def _first_ranks_statistics(module: nn.Module, peers: Peers) -> Iterator[None]:
+    """Lend every rank the running statistics of rank 0, then put its own back.
+
+    Under DDP they differ by the last batch, which would shift each rank's features apart.
+    """
+    statistics = [
+        buffer
+        for part in module.modules()
+        if getattr(part, "track_running_stats", False)
+        for buffer in part.buffers(recurse=False)
+        if not nn.parameter.is_lazy(buffer)
+    ]
+    originals = [buffer.clone() for buffer in statistics]
+    try:
+        for buffer in statistics:
+            buffer.copy_(peers.from_first(buffer.flatten()).view_as(buffer))
+        yield
+    finally:
+        for buffer, original in zip(statistics, originals, strict=True):
+            buffer.copy_(original)

@@ -1,0 +1,107 @@
+"""Where the Trainer gets its train loader, and what is inside that loader."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import CombinedLoader
+from torch.utils.data import DataLoader, DistributedSampler
+
+from torch_rcs.lightning._sampler import ExemplarSampler
+
+# As `reload_dataloaders_every_n_epochs`, this is due even in the epoch of the last load.
+_ALWAYS = -1
+
+
+class LoaderHook:
+    """Shows `inspect` each train loader before the Trainer measures, shards or iterates it.
+
+    No callback hook runs at that moment: it may lie inside `configure_optimizers`, and workers
+    prefetch at once. So this wraps the fit loop's data source until `remove` is called.
+    """
+
+    def __init__(self, trainer: Trainer, inspect: Callable[[Any], None]) -> None:
+        self._trainer: Any = trainer
+        self._inspect = inspect
+        source: Any = trainer.fit_loop._data_source
+        self._source, self._request = source, source.dataloader
+        self._users_interval: int | None = None
+        source.dataloader = self._load
+
+    def reload_next_epoch(self) -> None:
+        """Have the Trainer count its batches again; else validation stops or epochs are cut."""
+        if self._users_interval is None:
+            self._users_interval = self._trainer.reload_dataloaders_every_n_epochs
+        self._trainer.reload_dataloaders_every_n_epochs = _ALWAYS
+
+    def reload_now(self) -> None:
+        """Also drop the batches that workers have fetched ahead."""
+        self.reload_next_epoch()
+        self._trainer.fit_loop.setup_data()
+
+    def remove(self) -> None:
+        """Leave the Trainer as it was."""
+        self._restore_interval()
+        del self._source.dataloader
+
+    def _load(self) -> Any:
+        self._restore_interval()
+        loaders = self._request()
+        self._inspect(loaders)
+        return loaders
+
+    def _restore_interval(self) -> None:
+        if self._users_interval is not None:
+            self._trainer.reload_dataloaders_every_n_epochs = self._users_interval
+            self._users_interval = None
+
+
+def find_sampler(
+    loaders: Any, wanted: ExemplarSampler | None
+) -> tuple[ExemplarSampler, DataLoader]:
+    """Return `wanted`, or else the only `ExemplarSampler` in `loaders`, and its loader."""
+    combined = loaders if isinstance(loaders, CombinedLoader) else CombinedLoader(loaders)
+    found = {
+        sampler: loader
+        for loader in combined.flattened
+        if isinstance(loader, DataLoader)
+        for sampler in _samplers(loader)
+        if isinstance(sampler, ExemplarSampler) and (wanted is None or sampler is wanted)
+    }
+    if not found:
+        which = "an ExemplarSampler" if wanted is None else "the sampler given to SelectExemplars"
+        raise ValueError(
+            f"the train loader does not use {which}, so selecting would change nothing; "
+            "build it as DataLoader(dataset, sampler=sampler, ...)"
+        )
+    if len(found) > 1:
+        raise ValueError(
+            f"the train loaders use {len(found)} ExemplarSamplers; pass SelectExemplars one of them"
+        )
+    sampler, loader = found.popitem()
+    length = len(loader.dataset)  # type: ignore[arg-type]
+    if length != sampler._length:
+        raise ValueError(
+            f"the sampler was made for a dataset of {sampler._length} samples, "
+            f"but the train loader's dataset has {length}"
+        )
+    return sampler, loader
+
+
+def recount_shards(loader: DataLoader) -> None:
+    """Update distributed wrappers that outlive a reload: they count their samples only once."""
+    for shard in _samplers(loader):
+        if isinstance(shard, DistributedSampler):
+            settings = shard.num_replicas, shard.rank, shard.shuffle, shard.seed, shard.drop_last
+            DistributedSampler.__init__(shard, shard.dataset, *settings)
+
+
+def _samplers(loader: DataLoader) -> Iterator[Any]:
+    """Yield the loader's sampler and those that it wraps, outermost first."""
+    sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    while sampler is not None:
+        yield sampler
+        if isinstance(sampler, DistributedSampler):
+            sampler = getattr(sampler.dataset, "_sampler", None)
+        else:
+            sampler = getattr(sampler, "sampler", None)
