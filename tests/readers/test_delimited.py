@@ -50,6 +50,7 @@ SAME = {
     "title": "Survey, 2024\n\n" + CLEAN,
     "padded title": "Survey,,,,\nYear,2024,,,\n,,,,\n" + CLEAN,
     "units": f"{HEADER}\n,,m,EUR,%\n{BODY}",
+    "rule": f"{HEADER}\n-,,,,\n{BODY}",
     "comments": f"# exported\n{HEADER}\n# first batch\n{BODY}",
     "footer": CLEAN + "Total,,10.39,54011.3,-0.969\n\nSource: survey\n",
     "blank rows": CLEAN.replace("\n3", "\n\n,,,,\n3"),
@@ -186,7 +187,7 @@ def test_what_the_csv_module_writes_reads_back(
     options = {"labels": "text", "columns": ["x", "y"], "standardise": False, "decimal": "."}
     source = parsed(tmp_path_factory.mktemp("table"), buffer.getvalue().encode(encoding), **options)
     assert source.samples.tolist() == [list(row[1:]) for row in rows]
-    assert source.labels == [row[0].strip() or "(none)" for row in rows]
+    assert source.labels == [" ".join(row[0].split()) or "(none)" for row in rows]
 
 
 @given(st.lists(st.text('019.,;-"a# \t', max_size=9), max_size=6).map("\n".join) | st.binary())

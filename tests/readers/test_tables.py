@@ -20,7 +20,7 @@ def parsed(tmp_path, columns, /, **options):
 def test_ids_row_numbers_and_text_are_not_features(tmp_path):
     columns = {
         "first": np.arange(30) ** 2,
-        "running": np.arange(5, 35),
+        "running": [*range(5, 20), None, *range(21, 35)],
         "shuffled": RANDOM.permutation(30),
         "customer_id": 7 * RANDOM.permutation(30),
         "town": ["a", "b", "c"] * 10,

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from unicodedata import normalize
 
 from torch_rcs._readers.arrays import read_arrays, read_label_array
 from torch_rcs._readers.extras import require
@@ -33,10 +34,12 @@ def read(path: Path, options: Options) -> Source:
         source.notes.append(f"Labels: {options.labels}.")
     else:
         source = _read_kind(path, options)
-    if source.labels and "" in source.labels:
-        unlabelled = counted(source.labels.count(""), source.noun)
-        source.notes.append(f"{unlabelled} without a label: put in the class {NO_LABEL}.")
-        source.labels = [label or NO_LABEL for label in source.labels]
+    if source.labels:  # labels that look the same are the same, however they were typed
+        plain = {each: " ".join(normalize("NFC", each).split()) for each in set(source.labels)}
+        source.labels = [plain[label] or NO_LABEL for label in source.labels]
+        if NO_LABEL in source.labels:
+            unlabelled = counted(source.labels.count(NO_LABEL), source.noun)
+            source.notes.append(f"{unlabelled} without a label: put in the class {NO_LABEL}.")
     return source
 
 

@@ -1,6 +1,5 @@
 """A folder of images, whose subfolders are labels."""
 
-import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -81,7 +80,7 @@ def _subfolders(names: list[str]) -> list[str]:
     """Each image's folder, at the first level where they differ; empty for a loose image."""
     folders = [name.split("/")[:-1] for name in names]
     depth = len(list(takewhile(lambda level: len(set(level)) == 1, zip(*folders, strict=False))))
-    return [unicodedata.normalize("NFC", "".join(parts[depth : depth + 1])) for parts in folders]
+    return ["".join(parts[depth : depth + 1]) for parts in folders]
 
 
 def _common_size(folder: Path, names: list[str], longest: int) -> tuple[int, int]:

@@ -64,20 +64,22 @@ def find_layout(text: str, has_header: bool | None) -> Layout | None:
     above = head[: next(whole, 0)]
     # Of several wordy rows the fullest is the header; the others are titles, or units below it.
     wordy = [at for at, (_, cells) in enumerate(above) if is_wordy(cells)]
-    top: int | None = max(wordy, key=lambda at: _filled(head[at][1]), default=None)
+    top = max(wordy, key=lambda at: _filled(head[at][1])) if wordy else None
     if top is not None and 2 * _filled(head[top][1]) < usual:
         top = None
     start = 0 if top is None else top + 1
     while start < len(above):
         cells = head[start][1]
         is_title = top is None and (not count(cells)[0] or len(cells) < width)
-        if not is_title and not is_wordy(cells):
+        is_rule = not "".join(cells).strip(" -")
+        if not (is_title or is_rule or is_wordy(cells)):
             break
         start += 1
     if top is None and (has_header or _names_columns(head[start][1], numeric)):
         top, start = start, start + 1
     if top is not None and has_header is False:
-        top, start = None, top
+        start = top
+        top = None
     if start == len(head):
         return None
     header = None if top is None else head[top][1]

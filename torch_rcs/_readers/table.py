@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_rcs._readers.scaling import standardise
-from torch_rcs._readers.source import LABEL_NAMES, Options, Source, counted, label_text, listed
+from torch_rcs._readers.source import LABEL_NAMES, Options, Source, counted, listed
 
 _ID_NAME = re.compile(
     r"(?i:id|idx|index|uuid|key|row|row[ _]?(number|num|no)|no\.|nr\.?|#|name|file|filename|path"
@@ -114,8 +114,7 @@ def _label_column(columns: list[Column]) -> Column | None:
 def _labels(column: Column) -> list[str]:
     if column.numbers is not None and column.numbers.ndim == 2:
         raise ValueError(f"--labels {column.name}: the column holds lists, not one label a row")
-    texts = (unicodedata.normalize("NFC", text) for text in column.texts())
-    return [label_text(re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text)) for text in texts]
+    return [re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in column.texts()]
 
 
 def _why_no_feature(column: Column, is_first: bool) -> str | None:
@@ -127,10 +126,13 @@ def _why_no_feature(column: Column, is_first: bool) -> str | None:
         return "id"
     if numbers is None or np.isnan(numbers).all():
         return "not numbers" if numbers is None and any(column.texts()) else "empty"
-    if is_whole and len(numbers) > 2 and np.isfinite(numbers).all():
+    rows = np.flatnonzero(np.isfinite(numbers))
+    if is_whole and len(rows) > max(2, len(numbers) / 2):
+        numbers = numbers[rows]
         steps, many = np.diff(numbers), len(numbers) >= _ROWS_TO_TRUST
         shuffled = numbers.min() in (0, 1) and (np.diff(np.sort(numbers)) == 1).all()
-        if (steps == 1).all() or (many and (shuffled or (is_first and (steps > 0).all()))):
+        running = ((steps == 1) | (steps == np.diff(rows))).all()
+        if running or (many and (shuffled or (is_first and (steps > 0).all()))):
             return "row number"
     return None
 
