@@ -1,0 +1,145 @@
+"""What there is to show of a selection, whichever way it is drawn."""
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_rcs._curation.selection import Selection
+from torch_rcs._curation.source import Source
+
+_MAP_POINTS = 1200  # more make a fuller map, at about a second of t-SNE for each 400
+_MAP_ENTRIES = 2048  # of each sample; more barely move the points
+_BLOCK = 2**22  # entries repaired at a time
+_FEWEST_FOR_TSNE = 100  # below this it invents structure, and principal components are used
+
+
+class Findings:
+    """A `Selection` beside its samples. Only the samples that are shown are ever read."""
+
+    def __init__(self, chosen: Selection, samples: Any, labels: Any = None) -> None:
+        self.chosen, self._source = chosen, Source(samples)
+        self.shape = self._source.shape or ()
+        self.picks = chosen.indices.cpu().numpy()
+        self.assignments = chosen.assignments.cpu().numpy()
+        self.weights = chosen.weights.cpu().numpy()
+        self.explained = chosen.explained.cpu().numpy()
+        self.outliers = chosen.outliers.cpu().numpy()
+        self.outlier_scores = chosen.outlier_scores.cpu().numpy()
+        self.mislabelled = chosen.mislabelled.cpu().numpy()
+        self.corruption = chosen.corruption.cpu().numpy()
+        self.count = len(self.assignments)
+        self.labels: list[Hashable] | None = None
+        if labels is not None:
+            values = labels.tolist() if hasattr(labels, "tolist") else labels
+            self.labels = [label.item() if hasattr(label, "item") else label for label in values]
+        for name, values in (("samples", samples), ("labels", self.labels)):
+            if values is not None and len(values) != self.count:
+                raise ValueError(
+                    f"{name} must be the {self.count} that the selection was made from, "
+                    f"got {len(values)}"
+                )
+
+    def take(self, indices: list[int] | np.ndarray) -> np.ndarray:
+        """The samples at `indices`, as floats of shape (len(indices), ...)."""
+        rows = torch.cat(list(self._source.tiles(torch.as_tensor(indices))))
+        return rows.cpu().numpy().reshape(-1, *self.shape)
+
+    @cached_property
+    def classes(self) -> list[Hashable]:
+        """The distinct labels: numbers by size, then the others by their text."""
+        return sorted(set(self.labels or ()), key=_label_order)
+
+    @cached_property
+    def has_pictures(self) -> bool:
+        return _picture_axes(self.shape) is not None
+
+    def pictures(self, values: np.ndarray) -> np.ndarray:
+        """Samples (m, ...) as uint8 RGB (m, height, width, 3); missing entries are pink."""
+        axes = _picture_axes(self.shape)
+        assert axes is not None
+        values = values[..., None] if len(self.shape) == 2 else values
+        values = values.transpose(axes)[..., :3]
+        low, high = self._range
+        levels = np.nan_to_num((values - low) / (high - low)).clip(0, 1)
+        rgb = np.broadcast_to(255 * levels, (*levels.shape[:3], 3)).round().astype(np.uint8)
+        rgb[np.isnan(values).any(-1)] = (255, 105, 180)
+        return rgb
+
+    @cached_property
+    def _range(self) -> tuple[float, float]:
+        """Black and white, set by typical samples so that a spike does not darken them all."""
+        values = self.take(evenly(np.arange(self.count), 32))
+        values = values[np.isfinite(values)]
+        low, high = np.percentile(values, [1, 99]) if values.size else (0, 1)
+        return (float(low), float(high)) if high > low else (float(low), float(low) + 1)
+
+    def stood_for(self, pick: int, most: int) -> np.ndarray:
+        """Up to `most` other samples that `pick` stands for, spread over the data."""
+        members = np.flatnonzero(self.assignments == pick)
+        return evenly(members[members != pick], most)
+
+    def repairs(self, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the samples that are not outliers, the most changed: indices, before and after."""
+        shares = np.where(self.assignments >= 0, self.corruption, 0)
+        tried = np.argsort(-shares, kind="stable")[: max(most, _BLOCK // self._source.width)]
+        tried = tried[shares[tried] > 0]
+        if not tried.size:
+            return tried, np.empty((0, *self.shape)), np.empty((0, *self.shape))
+        before = self.take(tried)
+        after = self.chosen.repair(before).cpu().numpy()
+        gaps = np.nan_to_num(np.abs(before - after), nan=np.abs(after).max())
+        changes = gaps.reshape(len(tried), -1).sum(1, float)
+        worst = np.argsort(-changes, kind="stable")[:most]
+        return tried[worst], before[worst], after[worst]
+
+    @cached_property
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """Sorted indices of the samples on the map, and their positions (m, 2)."""
+        others = np.random.default_rng(0).permutation(self.count)[:_MAP_POINTS]
+        shown = np.union1d(self.picks[: _MAP_POINTS // 4], others)
+        entries = self._source.width
+        kept = np.random.default_rng(0).permutation(entries)[:_MAP_ENTRIES]
+        blocks = np.array_split(shown, min(len(shown), 1 + len(shown) * entries // _BLOCK))
+        rows = [self.chosen.repair(self.take(block)).reshape(len(block), -1) for block in blocks]
+        return shown, _flatten(torch.cat([block[:, kept].cpu() for block in rows]).double().numpy())
+
+
+def evenly(values: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of `values`, evenly spaced."""
+    count = min(most, len(values))
+    return values[((np.arange(count) + 0.5) * len(values) / max(count, 1)).astype(int)]
+
+
+def _label_order(label: Hashable) -> tuple[float, str]:
+    try:
+        return float(str(label)), ""
+    except ValueError:
+        return math.inf, str(label)
+
+
+def _picture_axes(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The order that puts channels last in a batch of such samples; None if not pictures."""
+    shape = (*shape, 1) if len(shape) == 2 else shape
+    if len(shape) == 3 and shape[2] in (1, 3, 4) and min(shape[:2]) > 4:
+        return 0, 1, 2, 3
+    if len(shape) == 3 and shape[0] in (1, 3, 4) and min(shape[1:]) > 4:
+        return 0, 2, 3, 1
+    return None
+
+
+def _flatten(rows: np.ndarray) -> np.ndarray:
+    """Positions in the plane at which alike rows lie close together."""
+    from sklearn.manifold import TSNE
+    from sklearn.utils.extmath import randomized_svd
+
+    rows = np.nan_to_num(rows)
+    rows = rows / (np.abs(rows).max() or 1)
+    left, sizes, _ = randomized_svd(rows - rows.mean(0), min(30, *rows.shape), random_state=0)
+    components = left * sizes
+    if len(rows) < _FEWEST_FOR_TSNE or components.shape[1] <= 2 or sizes[1] <= 1e-9:
+        return np.pad(components, ((0, 0), (0, 1)))[:, :2]
+    return TSNE(max_iter=400, angle=0.8, random_state=0).fit_transform(components / sizes[0])

@@ -1,0 +1,207 @@
+"""report.html: one page that needs no other file and no script."""
+
+import base64
+import io
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from importlib.resources import files
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from torch_rcs._readers.source import Source, counted, fitted
+from torch_rcs._report import charts
+from torch_rcs._report.findings import Findings
+from torch_rcs._version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# How much is shown. The CSV files hold the rest, and the page stays at a few megabytes.
+_PICKS, _FLAGGED, _REPAIRS, _MEMBERS, _COLUMNS, _CLASSES = 60, 24, 12, 4, 40, 50
+_LARGE, _SMALL = 320, 96  # pixels on a thumbnail's longer side
+_TIMELINE_STEPS = 600
+_TRACE_POINTS = 96
+
+
+def render(title: str, source: Source, found: Findings, remarks: Sequence[str] = ()) -> str:
+    """The page. `remarks` stand under its heading."""
+    picks = found.picks[:_PICKS].tolist()
+    outliers = found.outliers[:_FLAGGED].tolist()
+    doubtful = found.mislabelled[:_FLAGGED].tolist()
+    members = {pick: found.stood_for(pick, _MEMBERS).tolist() for pick in picks}
+    large = {*picks, *outliers, *doubtful}
+    small = {member for group in members.values() for member in group}
+    thumbnails = _thumbnails(source, found, large, small) if found.has_pictures else {}
+    columns = source.columns if source.columns and len(source.columns) <= _COLUMNS else []
+
+    def entry(index: int, **more: Any) -> dict[str, Any]:
+        described: dict[str, Any] = {
+            "index": index,
+            "name": _name(source, index),
+            "label": None if found.labels is None else found.labels[index],
+            "colour": charts.colours(found, np.array([index]))[0],
+            "picture": thumbnails.get(index),
+        }
+        if not found.has_pictures:
+            values = found.take([index])[0]
+            described["cells"] = _cells(source, values) if columns else None
+            described["trace"] = None if columns else _trace(values)
+        return described | more
+
+    suggested = found.chosen.suggested_labels
+    package = files("torch_rcs._report")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"counted": counted, "commas": "{:,}".format, "share": _share}
+    return environment.from_string((package / "page.html").read_text("utf-8")).render(
+        style=(package / "page.css").read_text("utf-8"),
+        title=title,
+        remarks=remarks,
+        version=__version__,
+        source=source,
+        found=found,
+        columns=columns,
+        shape=_frame(found),
+        picks=[
+            entry(pick, weight=int(weight), members=[entry(member) for member in members[pick]])
+            for pick, weight in zip(picks, found.weights, strict=False)
+        ],
+        outliers=[entry(index, score=found.outlier_scores[index]) for index in outliers],
+        doubtful=[entry(index, suggested=suggested[at]) for at, index in enumerate(doubtful)],
+        damaged=int((found.corruption > 0).sum()),
+        repairs=_repairs(source, found),
+        classes=_classes(found),
+        named_colours=charts.NAMED_COLOURS,
+        timeline=_timeline(found) if source.frame_rate else None,
+        enough=int(np.argmax(found.explained >= 0.95 * found.explained[-1])) + 1,
+        map=_chart(lambda axes: charts.draw_map(axes, found), 6.4, 5.2),
+        mapped=len(found.layout[0]),
+        curve=_chart(lambda axes: charts.draw_curve(axes, found), 4.6, 2.5),
+        scores=_chart(lambda axes: charts.draw_scores(axes, found), 4.6, 2.0),
+    )
+
+
+def _name(source: Source, index: int) -> str:
+    return (source.names and source.names[index]) or f"#{index}"
+
+
+def _share(value: float) -> str:
+    return f"{value:.1%}" if 0 < value < 0.1 or 0.99 < value < 1 else f"{value:.0%}"
+
+
+def _frame(found: Findings) -> dict[str, Any] | None:
+    """The proportions of a thumbnail, and whether its pixels are few enough to show as such."""
+    if not found.has_pictures:
+        return None
+    height, width = found.pictures(found.take([0])).shape[1:3]
+    return {"ratio": float(np.clip(width / height, 0.6, 2.5)), "coarse": max(height, width) <= 32}
+
+
+def _thumbnails(
+    source: Source, found: Findings, large: set[int], small: set[int]
+) -> dict[int, str]:
+    indices = sorted(large | small)
+    if source.pictures is not None:
+        pictures = source.pictures(indices, _LARGE)
+    else:
+        pictures = ((index, found.pictures(found.take([index]))[0]) for index in indices)
+    return {
+        index: _embedded(each, _LARGE if index in large else _SMALL) for index, each in pictures
+    }
+
+
+def _embedded(pixels: np.ndarray, longest: int = _LARGE) -> str:
+    image = Image.fromarray(pixels)
+    image = image.resize(fitted(*image.size, longest), Image.Resampling.LANCZOS)
+    kind = "png" if max(image.size) <= 64 else "jpeg"  # JPEG would smear single bad pixels
+    buffer = io.BytesIO()
+    image.save(buffer, kind, quality=82)
+    return _address(buffer, kind)
+
+
+def _chart(draw: Callable[["Axes"], None], width: float, height: float) -> str:
+    figure = Figure((width, height), layout="constrained")
+    draw(figure.subplots())
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
+    return _address(buffer, "png")
+
+
+def _address(buffer: io.BytesIO, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "missing"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def _cells(source: Source, values: np.ndarray) -> list[dict[str, Any]]:
+    """A row's cells in their own units; standardised ones are shaded by their deviation."""
+    shades = np.zeros(len(values)) if source.scale is None else np.nan_to_num(values / 4)
+    return [
+        {"text": _number(value), "shade": float(shade)}
+        for value, shade in zip(source.in_units(values), shades.clip(-1, 1), strict=True)
+    ]
+
+
+def _trace(values: np.ndarray) -> str:
+    """The points of a line through a sample's values, in a box of 100 by 20."""
+    values = np.nan_to_num(values.ravel().astype(float))
+    parts = np.array_split(values, min(len(values), _TRACE_POINTS))
+    heights = np.array([part[np.abs(part).argmax()] for part in parts])
+    heights = 19 - 18 * (heights - heights.min()) / (np.ptp(heights) or 1)
+    places = np.linspace(0, 100, len(heights))
+    return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(places, heights, strict=True))
+
+
+def _repairs(source: Source, found: Findings) -> list[dict[str, Any]]:
+    """Pictures before and after or, for other data, each sample's largest changes."""
+    repairs = []
+    for index, before, after in zip(*found.repairs(_REPAIRS), strict=True):
+        repair: dict[str, Any] = {"name": _name(source, index), "share": found.corruption[index]}
+        if found.has_pictures:
+            repair["pair"] = [_embedded(each) for each in found.pictures(np.stack([before, after]))]
+        else:
+            change = np.nan_to_num(np.abs(before - after).ravel(), nan=np.inf)
+            old, new = source.in_units(before).ravel(), source.in_units(after).ravel()
+            repair["changes"] = [
+                (source.columns[at] if source.columns else at, _number(old[at]), _number(new[at]))
+                for at in np.argsort(-change, kind="stable")[:2]
+                if change[at] > 0
+            ]
+        repairs.append(repair)
+    return repairs
+
+
+def _classes(found: Findings) -> list[dict[str, Any]]:
+    if found.labels is None:
+        return []
+    groups = (range(found.count), found.picks, found.outliers, found.mislabelled)
+    counters = [Counter(found.labels[index] for index in group) for group in groups]
+    return [
+        {"label": label, "colour": charts.colour(at), "counts": [each[label] for each in counters]}
+        for at, label in enumerate(found.classes[:_CLASSES])
+    ]
+
+
+def _timeline(found: Findings) -> list[dict[str, Any]]:
+    """Runs of frames that one pick stands for, with their share of the video."""
+    rank = {pick: place for place, pick in enumerate(found.picks.tolist())}
+    owners = found.assignments[:: -(-found.count // _TIMELINE_STEPS)].tolist()
+    return [
+        {
+            "rank": rank[owner] + 1 if owner in rank else None,
+            "colour": charts.colour(rank[owner]) if owner in rank else charts.RED,
+            "share": len(list(run)) / len(owners),
+        }
+        for owner, run in groupby(owners)
+    ]
