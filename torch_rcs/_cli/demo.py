@@ -1,0 +1,118 @@
+"""`torch-rcs demo`: real digits are dirtied, and selected from with no word of what was done."""
+
+import argparse
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import torch_rcs
+from torch_rcs._cli import output, results
+from torch_rcs._readers import Source
+from torch_rcs._readers.extras import require
+from torch_rcs._report.figure import draw
+from torch_rcs._report.findings import Findings
+
+_FILES = (*results.FILES, "demo.png")
+_PICKS = 50
+_HELD_OUT = 600  # clean digits on which the classifiers are scored
+_RANDOM_DRAWS = 20
+_SPECKLED, _JUNK, _RELABELLED = 0.2, 0.05, 0.1  # shares of the pool
+_SPECKS = 0.1  # share of a speckled digit's pixels
+_WHITE = 16
+
+
+@dataclass(frozen=True)
+class _Pool:
+    images: np.ndarray
+    labels: np.ndarray
+    dirt: dict[str, np.ndarray]  # the indices that got each kind
+
+
+def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
+    require("report", "the demo")
+    from matplotlib.figure import Figure
+    from sklearn.datasets import load_digits
+
+    folder = output.claim(options.output, "demo", _FILES, options.overwrite)
+    generator = np.random.default_rng(options.seed)
+    digits = load_digits()
+    test, rest = np.split(generator.permutation(len(digits.images)), [_HELD_OUT])
+    pool = _dirty(digits.images[rest], digits.target[rest], generator)
+    source = Source(pool.images, "digit", [str(label) for label in pool.labels])
+    source.notes.append(
+        "The digits come with scikit-learn: Optical Recognition of Handwritten Digits, "
+        "by E. Alpaydin and C. Kaynak (UCI Machine Learning Repository)."
+    )
+    chosen = torch_rcs.select(
+        pool.images, _PICKS, source.labels, options.seed, device=options.device
+    )
+    found = Findings(chosen, pool.images, source.labels)
+
+    def accuracy(indices: np.ndarray) -> float:
+        return _accuracy(pool, indices, digits.images[test], digits.target[test])
+
+    draws = [generator.choice(len(rest), _PICKS, replace=False) for _ in range(_RANDOM_DRAWS)]
+    scores = {
+        "picks": accuracy(found.picks),
+        "random": float(np.mean([accuracy(indices) for indices in draws])),
+        "all": accuracy(np.arange(len(rest))),
+    }
+    speckled, junk, relabelled = pool.dirt.values()
+    opening = (
+        f"Dirtied {len(rest):,} real handwritten digits: {len(speckled)} speckled, "
+        f"{len(junk)} replaced by noise, {len(relabelled)} given a wrong label."
+    )
+    verdict = (
+        f"A nearest-neighbour classifier gets {scores['picks']:.1%} of {_HELD_OUT} clean digits "
+        f"right from the {_PICKS} picks, and {scores['random']:.1%} from {_PICKS} at random."
+    )
+    with output.staged(folder, _FILES, options.overwrite) as draft:
+        facts = results.write_results(draft, "torch-rcs demo", source, found, [opening, verdict])
+        draw(Figure(), found).savefig(draft / "demo.png", dpi=110)
+        checksums = {path.name: output.checksum(path) for path in sorted(draft.iterdir())}
+        facts |= {"accuracy": scores, "checksums": checksums}
+        summary = output.write_summary(
+            draft, "demo", output=str(folder), seed=options.seed, **facts
+        )
+
+    picked, *flagged = results.selection_lines(source, found)
+    among = [f"{np.isin(found.picks, each).sum()} {kind}" for kind, each in pool.dirt.items()]
+    return summary, [
+        opening,
+        "",
+        picked,
+        f"  among them: {', '.join(among)}",
+        flagged[0],
+        f"  among them: {np.isin(junk, found.outliers).sum()} of the {len(junk)} noise images",
+        flagged[1],
+        f"  among them: {np.isin(relabelled, found.mislabelled).sum()} of the {len(relabelled)} "
+        "wrong labels",
+        "",
+        f"Nearest-neighbour accuracy on {_HELD_OUT} clean, held-out digits, trained on",
+        f"  {scores['picks']:6.1%}  the {_PICKS} picks",
+        f"  {scores['random']:6.1%}  {_PICKS} random digits (mean of {_RANDOM_DRAWS} draws)",
+        f"  {scores['all']:6.1%}  all {len(rest):,} digits",
+        "",
+        *results.written_lines(summary),
+    ]
+
+
+def _dirty(images: np.ndarray, labels: np.ndarray, generator: np.random.Generator) -> _Pool:
+    images, labels = images.astype(np.float32), labels.copy()
+    ends = (len(images) * np.cumsum([_SPECKLED, _JUNK, _RELABELLED])).round().astype(int)
+    speckled, junk, relabelled, _ = np.split(generator.permutation(len(images)), ends)
+    hit = generator.random(images[speckled].shape) < _SPECKS
+    images[speckled] = np.where(hit, _WHITE * (images[speckled] < _WHITE / 2), images[speckled])
+    images[junk] = generator.integers(0, _WHITE + 1, images[junk].shape)
+    labels[relabelled] = (labels[relabelled] + generator.integers(1, 10, len(relabelled))) % 10
+    return _Pool(images, labels, {"speckled": speckled, "noise": junk, "mislabelled": relabelled})
+
+
+def _accuracy(pool: _Pool, indices: np.ndarray, images: np.ndarray, labels: np.ndarray) -> float:
+    """Of a classifier trained on the pool's `indices` as they are, dirt and all."""
+    from sklearn.neighbors import KNeighborsClassifier
+
+    training = pool.images[indices].reshape(len(indices), -1)
+    model = KNeighborsClassifier(1).fit(training, pool.labels[indices])
+    return float(model.score(images.reshape(len(images), -1), labels))

@@ -1,0 +1,119 @@
+"""A selection as files, as a summary and as lines for the terminal."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch_rcs._cli.output import SUMMARY, write_csv
+from torch_rcs._progress import progress_bar
+from torch_rcs._readers import Source
+from torch_rcs._readers.extras import require
+from torch_rcs._readers.source import counted, listed
+from torch_rcs._report.findings import Findings
+
+FILES = (
+    *("selection.csv", "outliers.csv", "doubtful_labels.csv", "columns.csv"),
+    *("selection.npz", "report.html", SUMMARY),
+)
+_SKIPPED_SHOWN = 10
+
+
+def write_results(
+    folder: Path, title: str, source: Source, found: Findings, remarks: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Write all of `FILES` that apply but the summary, and return the facts for that."""
+    chosen = found.chosen
+    names = [source.name_title] if source.names else []
+    identity = ["index", *names, *(["label"] if source.labels else [])]
+
+    def table(file: str, indices: Any, **more: Sequence[Any]) -> list[dict[str, Any]]:
+        header = ["rank", *identity, *more]
+        known = [values for values in (source.names, source.labels) if values]
+        rows = [
+            [rank, index, *(values[index] for values in known), *rest]
+            for rank, (index, *rest) in enumerate(
+                zip(indices.tolist(), *more.values(), strict=True), 1
+            )
+        ]
+        write_csv(folder / file, header, rows)
+        return [dict(zip(header, row, strict=True)) for row in rows]
+
+    facts = {
+        **input_facts(source),
+        "explained": _rounded(found.explained[-1:])[0],
+        "picks": table("selection.csv", found.picks, weight=[int(each) for each in found.weights]),
+        "outliers": table(
+            "outliers.csv", found.outliers, score=_rounded(found.outlier_scores[found.outliers])
+        ),
+        "doubtful_labels": [],
+    }
+    if chosen.label_scores is not None:
+        facts["doubtful_labels"] = table(
+            "doubtful_labels.csv",
+            found.mislabelled,
+            suggested_label=chosen.suggested_labels,
+            score=_rounded(chosen.label_scores[chosen.mislabelled]),
+        )
+    if source.columns and source.scale is not None and source.centre is not None:
+        scales = zip(source.columns, source.centre.tolist(), source.scale.tolist(), strict=True)
+        write_csv(folder / "columns.csv", ["column", "centre", "scale"], scales)
+    chosen.save(folder / "selection.npz")
+    try:
+        require("report", "report.html")
+    except ImportError as error:
+        warnings.warn(f"{error} (the other results are written without it)", stacklevel=1)
+    else:
+        with progress_bar("Drawing the report"):
+            from torch_rcs._report.page import render
+
+            page = render(title, source, found, remarks)
+        (folder / "report.html").write_text(page, "utf-8", "backslashreplace")
+    return facts
+
+
+def input_facts(source: Source) -> dict[str, Any]:
+    return {
+        "samples": len(source.samples),
+        "shape": list(source.samples.shape[1:]),
+        "columns": source.columns,
+        "standardised": source.scale is not None,
+        "notes": source.notes,
+        "skipped": [{"file": name, "reason": reason} for name, reason in source.skipped],
+    }
+
+
+def input_lines(path: Path, source: Source) -> list[str]:
+    classes = f" in {counted(len(set(source.labels)), 'class')}" if source.labels else ""
+    skipped = [f"  Skipped {name}: {reason}" for name, reason in source.skipped[:_SKIPPED_SHOWN]]
+    if len(source.skipped) > _SKIPPED_SHOWN:
+        skipped.append(f"  All {len(source.skipped):,} skipped files are listed in {SUMMARY}.")
+    heading = f"Read {counted(len(source.samples), source.noun)}{classes} from {path}"
+    return [heading, *(f"  {note}" for note in source.notes), *skipped]
+
+
+def selection_lines(source: Source, found: Findings) -> list[str]:
+    def examples(indices: Any) -> str:
+        names = [(source.names and source.names[at][:40]) or f"#{at}" for at in indices[:8]]
+        names = names[: max(1, 60 // (2 + max(map(len, names), default=0)))]
+        return f": {listed(names)}{', ...' if len(indices) > len(names) else ''}" if names else ""
+
+    explained = f"explaining {found.explained[-1]:.1%} of the data"
+    lines = [
+        f"Picked {len(found.picks):,}, {explained}{examples(found.picks)}",
+        f"Flagged {counted(len(found.outliers), 'outlier')}{examples(found.outliers)}",
+    ]
+    if source.labels:
+        doubtful = counted(len(found.mislabelled), "doubtful label")
+        lines.append(f"Flagged {doubtful}{examples(found.mislabelled)}")
+    return lines
+
+
+def written_lines(summary: dict[str, Any]) -> list[str]:
+    folder, written = Path(summary["output"]), summary["written"]
+    report = [f"Open {folder / 'report.html'}"] if "report.html" in written else []
+    return [f"Wrote to {folder}: {', '.join(written)}", *report]
+
+
+def _rounded(values: Any) -> list[float]:
+    return [float(f"{value:.5g}") for value in values.tolist()]
