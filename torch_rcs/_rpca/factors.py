@@ -6,22 +6,27 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_rcs._rpca.pursuit import Spectrum, above_noise, directions, last_gap
+from torch_rcs._rpca.pursuit import STRONG, Spectrum, above_noise, directions, last_gap
 from torch_rcs._rpca.regression import Huber, Vectors, observed_part
 from torch_rcs._sampling.candidates import magnitudes, typical
 
 _WARM_UP = 3  # regression steps that give a new basis its coefficients
 _MOST_STEPS = 60  # enough for about 30% corruption; real data gains little beyond
 _SETTLED = 0.05  # a step this small beside the noise that the fit absorbs changes nothing
-_ODD = 2.5  # an outlier's residual over the lower quartile's, in long columns
+_STALLED = 0.01  # relative fall of the residual over three steps that is not worth more
+_ODD = 2.5  # an outlier's residual over the usual one, in long columns
 _UNEXPLAINED = 0.2  # an outlier's residual over its own magnitude, at least
 _SUSPECT = 0.01  # the same for columns that may hold a missed direction
 _HOPELESS = 0.6  # and from here on, it need not stand out by this measure as well
 _OUTLIER_VOTE = 0.1  # not 0, or columns of a direction that is still being learned lose it
 _CUT = 3.0  # trusted residual over the Huber threshold: about 4 standard deviations of noise
 _GROWTH_ROUNDS = 4
+_STUCK = 0.92  # share of a residual left after a step, from which it is not converging
+_LEAST_FREEDOM = 16  # dimensions of a residual; in fewer, a few columns line up by chance
 _MOST_SEARCHED = 400  # columns searched for a missed direction at a time
 _ALONE = 0.55  # leverage at which a direction belongs to a single row or column
+_LOCAL = 0.4  # spread below which a weak direction is taken for part of the corruption
+_FAINT = 0.5  # share of the median magnitude from which rows and columns count alike
 _SIZE_SAMPLE = 256  # entries behind each vector's magnitude
 
 
@@ -39,7 +44,7 @@ class Factors:
         data, mask = observed_part(D)
         self.D, self.tol, self.fixed = D, tol, fixed
         self.columns = Huber(Vectors.of(data.T, None if mask is None else mask.T), _sizes(D.T))
-        self.rows = Huber(Vectors.of(data, mask), _sizes(D))
+        self.rows = Huber(Vectors.of(data, mask), _sizes(D), alike=True)
         self.U, self.V = basis[:, :0], basis.new_zeros(D.shape[1], 0)
         self._extend(basis)
 
@@ -48,16 +53,17 @@ class Factors:
         return self.U.shape[1]
 
     def settle(self, advance: Callable[[float], object] = lambda _: None) -> "Factors":
-        """Alternate until the fit barely moves, beside itself or beside the noise."""
-        probe = Probe(self.U, self.V)
+        """Alternate until the fit barely moves, or the residual stops falling."""
+        probe, losses = Probe(self.U, self.V), [math.inf] * 3
         for step in range(_MOST_STEPS if self.rank else 0):
             if not self.fixed:
                 self._step_rows()
             self.V = self.columns.step(self.V, self.U)
             change, goal = probe.change(self.U, self.V), max(self.tol, self.absorbed_noise())
-            if change <= goal:
+            losses.append(float(self.columns.levels.maximum(self.columns.floor / 100).log().mean()))
+            if losses[-4] - losses[-1] < _STALLED or (change <= goal and not self.columns.loose()):
                 break
-            advance(max(step / _MOST_STEPS, goal / change))
+            advance(max(step / _MOST_STEPS, goal / max(change, goal)))
         return self
 
     def complete(self, most: int) -> "Factors":
@@ -67,11 +73,7 @@ class Factors:
             before = self.rank
             if before >= most:
                 break
-            missed = self._missed(self.outlying(), above_noise)
-            if not missed.shape[1]:
-                missed = self._missed(self.outlying(_SUSPECT), last_gap)
-            if not missed.shape[1] and self.usual()[1] > self.tol:
-                missed = self._missed(~self.outlying(), last_gap)
+            missed = self._search()
             if missed.shape[1]:
                 self._extend(missed[:, : most - before])
                 self.settle()._drop_private()
@@ -86,13 +88,15 @@ class Factors:
         return _SETTLED * noise * math.sqrt(min(1.0, load))
 
     def usual(self) -> tuple[float, float]:
-        """The lower quartiles of the columns' residuals, absolute and over their magnitudes."""
+        """An inlier's residual, absolute and over its magnitude, even if most are outliers."""
         live = self.columns.levels > 0
-        levels, place = self.columns.levels[live], int(live.sum()) // 4 + 1
-        if not len(levels):
+        if not live.any():
             return 0.0, 0.0
-        relative = levels / self.columns.sizes[live]
-        return float(levels.kthvalue(place).values), float(relative.kthvalue(place).values)
+        levels = self.columns.levels[live]
+        both = torch.stack([levels, levels / self.columns.sizes[live]])
+        quartile, median = (both.kthvalue(len(levels) // part + 1).values for part in (4, 2))
+        absolute, relative = torch.minimum(median, 2 * quartile).tolist()
+        return absolute, relative
 
     def outlying(
         self, unexplained: float = _UNEXPLAINED, usual: tuple[float, float] | None = None
@@ -140,35 +144,60 @@ class Factors:
         # The rows have seen none of that progress; they start where the columns are.
         self.rows.restart(float((self.columns.thresholds / self.columns.sizes).clamp(max=1).mean()))
 
+    def _search(self) -> Tensor:
+        """Missed directions: among the outliers, else among poor fits, else in all columns."""
+        # A residual that is still falling is the fit's own error, which is low-rank too.
+        stuck = self.columns.levels > _STUCK * self.columns.before
+        missed = self.U[:, :0]
+        if len(self.U) - self.rank >= _LEAST_FREEDOM:
+            missed = self._missed(self.outlying(), above_noise)
+            if not missed.shape[1]:
+                missed = self._missed(self.outlying(_SUSPECT) & stuck, last_gap)
+        if not missed.shape[1] and self.usual()[1] > self.tol and stuck.float().mean() > 0.5:
+            missed = self._missed(~self.outlying(), last_gap)
+        return missed
+
     def _missed(self, searched: Tensor, rule: Callable[[Spectrum], int]) -> Tensor:
         """Directions that stand out in the residual of the `searched` columns."""
         indices = searched[:, 0].nonzero()[:, 0]
-        if len(indices) < 2:
+        if len(indices) < 3:
             return self.U[:, :0]
         indices = indices[:: -(-len(indices) // _MOST_SEARCHED)]
         found = directions(self.D[:, indices] - self.U @ self.V[indices].T, rule)
+        if 2 * found.shape[1] > len(self.U) - self.rank:
+            return found[:, :0]  # the residual has no more dimensions; that gap means nothing
         # Columns that have not settled yet leave a residual inside the span already known.
         found = torch.linalg.qr(found).Q
         found = found - self.U @ (self.U.T @ found)
         fresh, sines, _ = torch.linalg.svd(found, full_matrices=False)
         return fresh[:, sines > 0.5]
 
+    def drop_local(self) -> "Factors":
+        """Drop weak directions that few columns use, such as a passer-by who lingers in a video."""
+        if self.rank > 1:
+            Q, values, Wh = torch.linalg.svd(_levelled(self.V, self.columns), full_matrices=False)
+            spread = Q.abs().sum(0).square() / len(Q)  # 1 if flat, 0.64 if Gaussian
+            self._keep(Wh[(values > STRONG * values[0]) | (spread > _LOCAL)].T)
+        return self
+
     def _drop_private(self) -> None:
         """Such a direction fits the corruption of its row or column, or an outlier."""
-        if not self.rank:
-            return
-        # With all rows and columns scaled alike, a strong one does not look like a loner.
-        rank, V = self.rank, self.V / self.columns.sizes
-        kept = _shared(V)
-        U, V = self.U @ kept, self.V @ kept
-        if kept.shape[1]:
-            kept = _shared(U / self.rows.sizes)
-            U, V = U @ kept, V @ kept
-        if 0 < U.shape[1] < rank:
-            self.U, self.V = U, V
-            self.columns.restart(1)
-            self._extend(U[:, :0])
-            self.settle()._drop_private()
+        while self.rank:
+            kept = _shared(_levelled(self.V, self.columns))
+            if kept.shape[1]:
+                kept = kept @ _shared(_levelled(self.U @ kept, self.rows))
+            if not self._keep(kept):
+                break
+
+    def _keep(self, kept: Tensor) -> bool:
+        """Restrict the fit to the orthonormal combinations `kept` (r, k); say if that changed it."""
+        if kept.shape[1] == self.rank:
+            return False
+        self.U, self.V = self.U @ kept, self.V @ kept
+        self.columns.restart(1)
+        self._extend(self.U[:, :0])
+        self.settle()
+        return True
 
 
 class Probe:
@@ -186,6 +215,11 @@ class Probe:
         before, self.image = self.image, U @ (V.T @ self.signs)
         size = float(self.image.norm())
         return float((self.image - before).norm()) / size if size else 0.0
+
+
+def _levelled(factor: Tensor, side: Huber) -> Tensor:
+    """`factor` with its strong rows scaled down, so that strength does not pass for isolation."""
+    return factor / side.sizes.clamp(min=_FAINT * float(side.sizes.median()))
 
 
 def _shared(factor: Tensor) -> Tensor:

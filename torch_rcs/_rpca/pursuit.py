@@ -21,7 +21,7 @@ _GAP = 2.0  # a ratio of singular values that noise does not produce
 _NOISE_MARGIN = 1.2  # over the largest singular value expected of noise
 _LEEWAY = 3.0  # what pursuit leaves of the corruption reaches this many times the noise
 _CLIFF = 15.0  # a ratio after which anything is taken for such leftovers
-_STRONG = 0.04  # without a gap, directions count down to this share of the first
+STRONG = 0.04  # without a gap, directions count down to this share of the first
 
 
 class Spectrum(NamedTuple):
@@ -63,7 +63,7 @@ def prominent(spectrum: Spectrum) -> int:
     Weaker directions are easier to judge in the residual of a fit, where `last_gap` finds them.
     """
     values, gap = spectrum.values, _widest_gap(spectrum, last_gap(spectrum))
-    strong = int((values > max(spectrum.edge, _STRONG * float(values[0]))).sum())
+    strong = int((values > max(spectrum.edge, STRONG * float(values[0]))).sum())
     return min(spectrum.resolved, gap if _ends_at(spectrum, gap) else max(gap, strong, 1))
 
 
@@ -120,6 +120,9 @@ def pursue(M: Tensor) -> Tensor:
 
 def directions(M: Tensor, rule: Callable[[Spectrum], int]) -> Tensor:
     """Columns (N1, r) that span the low-rank part of the sketch `M`, with r chosen by `rule`."""
+    M = M[:, M.nan_to_num().any(0)]
+    if not M.shape[1]:
+        return M
     columns = _scales(M.T).T
     rows = _scales(M / columns)
     M = (M / columns).div_(rows).clamp_(-_SPIKE, _SPIKE)

@@ -13,7 +13,8 @@ from torch_rcs._rpca.regression import Vectors, least_squares_step, projector
 
 _SMALL = 2**16  # entries up to which converging to rounding error costs next to nothing
 _TOL = 2e-5  # relative change at which a larger fit stops
-_MOST_STEPS = 30
+_MOST_LARGE_STEPS = 8  # the robust fit is already close
+_MOST_STEPS = 30  # of a large backward pass, which starts from nothing
 _MOST_SMALL_STEPS = 300
 
 Step = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -46,7 +47,7 @@ def recover(D: Tensor, fit: Factors, basis: Tensor | None = None) -> tuple[Tenso
     steps = _MOST_SMALL_STEPS if small else _MOST_STEPS
     with torch.no_grad():
         probe = Probe(U, V)
-        for _ in range(steps):
+        for _ in range(steps if small else _MOST_LARGE_STEPS):
             U, V = step(U, V, fit.rows.vectors.data)
             if probe.change(U, V) <= tol:
                 break

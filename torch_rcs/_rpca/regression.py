@@ -1,5 +1,6 @@
 """Robust regression of many vectors on one basis, a gradient step at a time."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ _HUBER = 2.0  # threshold over mean clipped residual; it shrinks while under 1/2
 _PATIENCE = 2.0  # threshold over the furthest that the last step moved an entry
 _WATCHED = 4  # entries per direction on which that is measured, highest leverage first
 _FASTEST = 0.3  # a threshold falls at most to this share per step; further, it rebounds
+_NOISIEST = 5.0  # a vector's noise over the median one, beyond which it is taken for corruption
 _LAG = 2.0  # a vector lags if its threshold is this many times the median one
 _CATCH_UP = 8  # extra steps for lagging vectors, if together they cost less than one pass
 _LONGEST_STEP = 1.8  # makes up for missing entries; from 2 on the iteration may diverge
@@ -79,17 +81,26 @@ class Huber:
     On data without noise the thresholds fall geometrically and the fit becomes exact; with noise
     they settle near 1.4 standard deviations. A vector that still moves keeps its threshold up,
     because lowering it early would freeze the remaining error in.
+
+    With `alike`, a residual far above that of the other vectors is taken for heavy corruption
+    instead of noise, and does not hold the threshold up.
     """
 
-    def __init__(self, vectors: Vectors, sizes: Tensor) -> None:
-        self.vectors, self.sizes = vectors, sizes
+    def __init__(self, vectors: Vectors, sizes: Tensor, alike: bool = False) -> None:
+        self.vectors, self.sizes, self.alike = vectors, sizes, alike
         self.floor = _FINEST * sizes
         self.thresholds = _HUBER * sizes
         self.levels = sizes.clone()  # (n, 1) the mean clipped residual
+        self.before = sizes  # the same, one step earlier
 
     def restart(self, share: float) -> None:
         """Set the thresholds to a share of where they began."""
         self.thresholds = torch.maximum(share * _HUBER * self.sizes, self.floor)
+
+    def loose(self) -> bool:
+        """Whether the thresholds are still far above where the residual will take them."""
+        wanted = torch.maximum(_HUBER * self.levels, self.floor)
+        return float((self.thresholds / wanted).median()) > 1 / _FASTEST
 
     def step(self, coefficients: Tensor, basis: Tensor, votes: Tensor | None = None) -> Tensor:
         """Better coefficients (n, r) for `basis` (d, r).
@@ -104,7 +115,11 @@ class Huber:
         watched = reach[:, 0].topk(min(len(basis), _WATCHED * (basis.shape[1] + 8))).indices
         levers = _PATIENCE * (basis * votes.sqrt())[watched].T
         design = basis, P, votes[:, 0] / votes.mean(), levers
-        coefficients = self._move(coefficients, *design)
+        noisiest = (
+            _NOISIEST * float((self.levels / self.sizes).median()) if self.alike else math.inf
+        )
+        self.before = self.levels.clone()
+        coefficients = self._move(coefficients, *design, noisiest)
         # The few vectors that lag far behind catch up here, at a fraction of a pass each time.
         relative = (self.thresholds / self.sizes)[:, 0]
         lagging = (relative > _LAG * relative.median()) & (
@@ -114,13 +129,19 @@ class Huber:
             few = Huber(self.vectors.take(lagging), self.sizes[lagging])
             few.thresholds, theirs = self.thresholds[lagging], coefficients[lagging]
             for _ in range(_CATCH_UP):
-                theirs = few._move(theirs, *design)
+                theirs = few._move(theirs, *design, noisiest)
             coefficients[lagging], self.levels[lagging] = theirs, few.levels
             self.thresholds[lagging] = few.thresholds
         return coefficients
 
     def _move(
-        self, coefficients: Tensor, basis: Tensor, P: Tensor, shares: Tensor, levers: Tensor
+        self,
+        coefficients: Tensor,
+        basis: Tensor,
+        P: Tensor,
+        shares: Tensor,
+        levers: Tensor,
+        noisiest: float,
     ) -> Tensor:
         vectors, upper, lower = self.vectors, self.thresholds, -self.thresholds
         move, scratch = torch.empty_like(coefficients), vectors.scratch()
@@ -134,7 +155,8 @@ class Huber:
             torch.mv(residual.abs_(), shares, out=self.levels[tile, 0])
         self.levels /= vectors.counts
         move *= vectors.stride()
-        wanted = torch.maximum(_HUBER * self.levels, (move @ levers).abs_().amax(1, keepdim=True))
+        noise = self.levels.minimum(noisiest * self.sizes)
+        wanted = torch.maximum(_HUBER * noise, (move @ levers).abs_().amax(1, keepdim=True))
         self.thresholds = wanted.maximum(_FASTEST * upper).maximum(self.floor)
         return move.add_(coefficients)
 

@@ -19,7 +19,7 @@ _PER_LOST = 12  # beyond it, 10% more of them add 120% to the sketch
 _LEAST_COLUMNS = 50
 _LEAST_ROWS = 150  # also the least columns that the rank is read from
 _FIRST_GUESS = 32  # of an unknown rank; doubled while the sketch is too small for what it shows
-_LAST_GUESS = 256  # beyond which doubling needs a better reason than a poor fit
+_LAST_GUESS = 128  # beyond which doubling needs a better reason than a poor fit
 _CROWDED = 0.25  # share of the sketch at which a rank may have been cut short
 _POOR = 0.1  # typical residual over typical entry at which a larger sketch is tried
 _SOLVER_ITERATIONS = 20  # Algorithm 2 only seeds the search, so a rough solve will do
@@ -39,13 +39,16 @@ class Sketches(NamedTuple):
 def learn(matrix: LazyMatrix, rank: int | None, seed: int) -> Sketches:
     """Decompose sampled rows, then the columns that they single out, until no direction is new."""
     spare_rows, spare_columns = shuffled(matrix, seed)
-    most = min(rank or min(matrix.shape), *matrix.shape)
+    rank = rank if rank and rank <= min(matrix.shape) else None  # a larger bound says nothing
+    most = rank or min(matrix.shape)
     fit = _first_fit(matrix, rank, spare_rows, spare_columns)
     for _ in range(_CYCLES):
         columns = _balanced(fit, spare_columns, _LEAST_COLUMNS)
         known = fit.rank
         fit = Factors(matrix.read(1, columns), fit.V[columns], _COLUMN_TOL).settle()
         fit.complete(min(most, len(columns) // 2) if known else 0)
+        if rank is None:
+            fit.drop_local()
         rows = _balanced(fit, spare_rows, _LEAST_ROWS)
         if fit.rank <= known:
             break
@@ -61,17 +64,15 @@ def _first_fit(
 ) -> Factors:
     """The fit to a sketch of rows, at the rank that it shows."""
     side = min(matrix.shape)
-    most = min(rank or side, side)
+    most = rank or side
     guess, before = min(rank or _FIRST_GUESS, side), 0
     while True:
         size = max(_PER_DIRECTION * guess, _LEAST_ROWS)
         columns, rows = _informative(matrix, guess, spare_rows, spare_columns, size)
         sketch = matrix.read(0, rows)
-        basis = directions(
-            sketch[:, columns], partial(at_most, rank) if rank and rank < side else prominent
-        )
+        basis = directions(sketch[:, columns], partial(at_most, rank) if rank else prominent)
         fit = Factors(sketch, basis, _ROW_TOL).settle().complete(min(most, len(rows) // 2))
-        poor = fit.usual()[1] > _POOR and fit.rank != before and guess < _LAST_GUESS
+        poor = fit.usual()[1] > _POOR and fit.rank >= 1.25 * before + 1 and guess < _LAST_GUESS
         if rank or size >= side or not (poor or fit.rank > _CROWDED * size):
             return fit
         guess, before = 2 * guess, fit.rank
