@@ -227,6 +227,15 @@ def test_a_sampler_outside_the_train_loader_is_an_error(given):
     assert not model.seen
 
 
+@pytest.mark.parametrize("warmup_epochs", [0, 1])
+def test_a_subset_that_drop_last_would_drop_is_an_error_before_training(warmup_epochs):
+    sampler, model = ExemplarSampler(make_data(), K), Witness()
+    trainer = make_trainer(SelectExemplars(sampler, warmup_epochs=warmup_epochs))
+    with pytest.raises(ValueError, match="12 exemplars do not fill one batch of 13"):
+        trainer.fit(model, make_loader(sampler, batch_size=K + 1, drop_last=True))
+    assert not model.seen
+
+
 def test_two_samplers_need_a_choice():
     loaders = [make_loader(ExemplarSampler(make_data(), K)) for _ in range(2)]
     with pytest.raises(ValueError, match="2 ExemplarSamplers"):

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from torch_rcs._checks import whole
 from torch_rcs._peers import Peers
 from torch_rcs.lightning._embedding import Embed, embed_rows, require_whole_model
-from torch_rcs.lightning._loader import LoaderHook, find_sampler, recount_shards
+from torch_rcs.lightning._loader import LoaderHook, find_sampler, recount_shards, require_a_batch
 from torch_rcs.lightning._sampler import ExemplarSampler, check_state
 
 _STATE_VERSION = 1
@@ -168,6 +168,8 @@ class SelectExemplars(Callback):
             if self._is_due(epoch):
                 self._select(trainer, epoch)
         sampler._warming_up = self._selected_for is None
+        # During warm-up, check the size to come.
+        require_a_batch(loader, sampler._size if sampler._warming_up else len(sampler), peers.size)
         recount_shards(loader)
 
     def _is_due(self, epoch: int) -> bool:

@@ -1,5 +1,6 @@
 """Where the Trainer gets its train loader, and what is inside that loader."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -86,6 +87,18 @@ def find_sampler(
             f"but the train loader's dataset has {length}"
         )
     return sampler, loader
+
+
+def require_a_batch(loader: DataLoader, size: int | None, ranks: int) -> None:
+    """Refuse a subset that `drop_last` would drop whole: the Trainer would stop without error."""
+    batches: Any = loader.batch_sampler
+    if size is None or not getattr(batches, "drop_last", False):
+        return
+    if math.ceil(size / ranks) < getattr(batches, "batch_size", 0):
+        raise ValueError(
+            f"{size} exemplars do not fill one batch of {batches.batch_size} per process, and the "
+            "loader has drop_last=True; raise k, lower the batch size or set drop_last=False"
+        )
 
 
 def recount_shards(loader: DataLoader) -> None:
