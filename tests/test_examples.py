@@ -1,0 +1,26 @@
+"""The training examples run, on small settings, and learn."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("name", ["lightning_callback", "plain_loop"])
+def test_example_learns_from_a_tenth_of_the_data(name, tmp_path):
+    result = subprocess.run(
+        [sys.executable, ROOT / "examples" / f"{name}.py"],
+        cwd=tmp_path,
+        env=os.environ | {"TORCH_RCS_QUICK": "1", "OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert result.returncode == 0, result.stderr
+    assert "trained on 40 of 400 samples" in result.stdout
+    assert float(re.findall(r"^accuracy: (\S+)", result.stdout, re.MULTILINE)[-1]) > 0.7
