@@ -1,0 +1,38 @@
+import pytest
+import torch
+
+from torch_rcs._admm import inplace
+from torch_rcs._admm.step import Problem, Settings, State, step
+from torch_rcs._peers import Peers
+
+
+@pytest.mark.parametrize("lam", [None, 1.5])
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("atoms", [5, 20], ids=["fewer atoms than features", "more"])
+def test_the_in_place_twin_gives_the_iterates_of_step(monkeypatch, atoms, masked, lam):
+    monkeypatch.setattr(inplace, "_TILE", 1)  # three tiles, the last one short
+    generator = torch.Generator().manual_seed(0)
+    D = torch.randn(9, 150, generator=generator, dtype=torch.float64)
+    columns = torch.randperm(150, generator=generator)[:atoms]
+    observed = torch.rand(D.shape, generator=generator) > 0.1
+    allowed = columns[:, None] != torch.arange(150)
+    problem = Problem(D, D[:, columns], *((observed, allowed) if masked else ()))
+    settings = Settings(6.0, 4.0, 1.5, lam, 1.8, 1.8)
+    B, Q = D.new_zeros(atoms, 150), torch.zeros_like(D)
+    state = State(B, Q, B, Q)
+    twin = inplace.InPlaceADMM(
+        D.T.contiguous(),
+        observed.T.double() if masked else None,
+        D.T[columns],
+        columns if masked else None,
+        D.T.contiguous().clone(),
+        D.new_zeros(150, atoms),
+        settings,
+        Peers(),
+    )
+    for _ in range(12):
+        state = step(problem, state, settings)
+        twin.run(1)
+        torch.testing.assert_close(twin.coefficients().T, state.B)
+        torch.testing.assert_close(twin.dual(D.new_empty(150, 9)).T, -state.Y2)
+    assert state.B.any()
