@@ -39,17 +39,19 @@ def test_ids_row_numbers_and_text_are_not_features(tmp_path):
 
 
 def test_a_measured_target_is_not_taken_for_classes(tmp_path):
-    source = parsed(tmp_path, {"x": X, "target": Y})
+    source = parsed(tmp_path, {"x": X, "target": Y, "label": np.arange(30) % 20})
     assert (source.labels, source.columns) == (None, ["x", "target"])
 
 
 @pytest.mark.parametrize("kind", [pa.list_(pa.float32()), pa.large_list(pa.float64())])
 def test_an_embedding_column_is_used_alone_and_unscaled(tmp_path, kind):
     column = pa.array([None, *EMBEDDING[1:].tolist()], kind)
-    source = parsed(tmp_path, {"vector": column, "year": Y, "text": [f"t{x}" for x in X]})
+    source = parsed(
+        tmp_path, {"vector": column, "year": Y, "text": [f"the story of {x}" for x in X]}
+    )
     np.testing.assert_array_equal(source.samples[1:], EMBEDDING[1:])
     assert np.isnan(source.samples[0]).all()
-    assert source.names[0] == f"t{X[0]}"
+    assert source.names[0] == source.texts[0] == f"the story of {X[0]}"
 
 
 @pytest.mark.parametrize(
@@ -57,6 +59,7 @@ def test_an_embedding_column_is_used_alone_and_unscaled(tmp_path, kind):
     [
         ({"a": EMBEDDING.tolist(), "b": EMBEDDING.tolist()}, {}, "several embedding columns"),
         ({"a": [[1.0, 2.0], [3.0]], "b": [0.5, 1.5]}, {}, "row 1, column a: 1 numbers"),
+        ({"x": X, "b": [b"0"] * 30}, {"id": "b"}, "holds lists or bytes"),
         ({"x": X}, {"labels": "kind"}, "no such column, only x"),
         ({"x": X, "t": ["a"] * 30}, {"columns": ["t"]}, "does not hold numbers"),
         ({"x": X}, {"decimal": ","}, "--decimal does not apply"),

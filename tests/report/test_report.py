@@ -69,7 +69,9 @@ def test_the_page_stands_alone_and_names_stay_text(dirty, shape):
 def test_a_tables_repairs_are_shown_in_its_own_units(dirty):
     source = Source(dirty[0], "row", columns=[f"c{at}" for at in range(108)])
     source.centre, source.scale = np.full(108, 5.0), np.full(108, 10.0)
+    source.texts = [f"story <{at}>" for at in range(60)]
     text = page_of(source, 6).text
+    assert "story <4>" in text
     assert "c57,775" in text
     assert "c6missing" in text
 

@@ -42,7 +42,8 @@ def _column(path: Path, name: str, cells: pa.ChunkedArray) -> Column:
     if _is_number(kind):
         return Column(name, partial(_texts, cells), _floats(cells))
     if not isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
-        return Column(name, list if pa.types.is_nested(kind) else partial(_texts, cells))
+        is_opaque = pa.types.is_nested(kind) or kind in (pa.binary(), pa.large_binary())
+        return Column(name, list if is_opaque else partial(_texts, cells))
     if not _is_number(kind.value_type):
         return Column(name, list)
     lengths = pc.list_value_length(cells).fill_null(0).to_numpy()

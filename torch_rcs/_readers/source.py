@@ -47,7 +47,8 @@ class Source:
     pictures: Pictures | None = None  # sharper than the samples, read again on demand
     frame_rate: float | None = None
 
-    columns: list[str] | None = None  # of a table: a cell is sample * scale + centre
+    texts: list[str] | None = None  # of a table: prose that says what each row is about
+    columns: list[str] | None = None  # a cell is sample * scale + centre
     centre: np.ndarray | None = None
     scale: np.ndarray | None = None
 

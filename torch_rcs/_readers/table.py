@@ -12,16 +12,17 @@ from torch_rcs._readers.scaling import standardise
 from torch_rcs._readers.source import LABEL_NAMES, Options, Source, counted, listed
 
 _ID_NAME = re.compile(
-    r"(?i:id|idx|index|uuid|key|row|row[ _]?(number|num|no)|no\.|nr\.?|#|name|file|filename|path"
+    r"(?i:id|idx|index|uuid|row|row[ _]?(number|num|no)|no\.|nr\.?|#|name|file|filename|path"
     r"|.*[ _.-]id|unnamed: 0.*|__index_level_\d+__)|.*[a-z]I[dD]"
 )
+_PROSE = 25  # characters a cell; longer than a date or a category
 _ROWS_TO_TRUST = 20  # with fewer, whole numbers may rise or be a permutation by chance
 
 
 @dataclass(eq=False)
 class Column:
     name: str
-    texts: Callable[[], list[str]]
+    texts: Callable[[], list[str]]  # gives no texts at all for lists and bytes
     numbers: np.ndarray | None = None  # (n,), or (n, d) for an embedding; None for text
     problem: str | None = None  # raised if the column is to be a feature
 
@@ -71,8 +72,12 @@ def assemble(
         source.labels = _labels(label)
         notes.append(f"Labels: the column {label.name} (--no-labels ignores it).")
     if naming is not None:
-        source.names = naming.texts()
+        source.names = _texts("--id", naming)
         notes.append(f"Ids: the column {naming.name}.")
+    prose = (each.texts() for each, reason in unused.items() if reason == "not numbers")
+    source.texts = next(
+        (texts for texts in prose if sum(map(len, texts)) > _PROSE * len(texts)), None
+    )
     if left := [f"{each.name} ({reason})" for each, reason in unused.items() if each is not naming]:
         notes.append(f"Columns not used: {listed(left, 16)}.")
     if missing := int(np.isnan(source.samples).sum()):
@@ -112,9 +117,13 @@ def _label_column(columns: list[Column]) -> Column | None:
 
 
 def _labels(column: Column) -> list[str]:
-    if column.numbers is not None and column.numbers.ndim == 2:
-        raise ValueError(f"--labels {column.name}: the column holds lists, not one label a row")
-    return [re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in column.texts()]
+    return [re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in _texts("--labels", column)]
+
+
+def _texts(flag: str, column: Column) -> list[str]:
+    if not (texts := column.texts()):
+        raise ValueError(f"{flag} {column.name}: the column holds lists or bytes, not names")
+    return texts
 
 
 def _why_no_feature(column: Column, is_first: bool) -> str | None:
@@ -125,7 +134,9 @@ def _why_no_feature(column: Column, is_first: bool) -> str | None:
     if _ID_NAME.fullmatch(column.name) and (numbers is None or is_whole):
         return "id"
     if numbers is None or np.isnan(numbers).all():
-        return "not numbers" if numbers is None and any(column.texts()) else "empty"
+        return "empty" if numbers is not None or set(column.texts()) == {""} else "not numbers"
+    if is_whole and column.name.lower() in LABEL_NAMES:
+        return "too many values to be classes"
     rows = np.flatnonzero(np.isfinite(numbers))
     if is_whole and len(rows) > max(2, len(numbers) / 2):
         numbers = numbers[rows]

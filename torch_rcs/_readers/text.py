@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torch_rcs._readers.source import counted
 
-LARGEST_TEXT = 2**30  # bytes; reading a table takes about ten times its size in memory
+LARGEST_TEXT = 2**30  # bytes; reading a table takes several times its size in memory
 _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

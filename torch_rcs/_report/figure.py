@@ -35,7 +35,7 @@ def plot(chosen: Selection, samples: Any, labels: Any = None) -> "Figure":
 
     Args:
         chosen: what `select` returned.
-        samples: what `select` was given. At most about 1,600 samples are read.
+        samples: what `select` was given. Of a large set, only a part is read.
         labels: one for each sample, to colour the map and caption the pictures.
 
     Returns:

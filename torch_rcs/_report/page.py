@@ -52,6 +52,7 @@ def render(title: str, source: Source, found: Findings, remarks: Sequence[str] =
             values = found.take([index])[0]
             described["cells"] = _cells(source, values) if columns else None
             described["trace"] = None if columns else _trace(values)
+            described["text"] = source.texts[index] if source.texts else None
         return described | more
 
     suggested = found.chosen.suggested_labels
@@ -81,7 +82,7 @@ def render(title: str, source: Source, found: Findings, remarks: Sequence[str] =
         named_colours=charts.NAMED_COLOURS,
         timeline=_timeline(found) if source.frame_rate else None,
         enough=int(np.argmax(found.explained >= 0.95 * found.explained[-1])) + 1,
-        map=_chart(lambda axes: charts.draw_map(axes, found), 6.4, 5.2),
+        map=_chart(lambda axes: charts.draw_map(axes, found), 5.3, 4.3),
         mapped=len(found.layout[0]),
         curve=_chart(lambda axes: charts.draw_curve(axes, found), 4.6, 2.5),
         scores=_chart(lambda axes: charts.draw_scores(axes, found), 4.6, 2.0),
@@ -97,11 +98,11 @@ def _share(value: float) -> str:
 
 
 def _frame(found: Findings) -> dict[str, Any] | None:
-    """The proportions of a thumbnail, and whether its pixels are few enough to show as such."""
+    """The proportions of a thumbnail, and how many pixels its longer side has."""
     if not found.has_pictures:
         return None
     height, width = found.pictures(found.take([0])).shape[1:3]
-    return {"ratio": float(np.clip(width / height, 0.6, 2.5)), "coarse": max(height, width) <= 32}
+    return {"ratio": float(np.clip(width / height, 0.6, 2.5)), "side": max(height, width)}
 
 
 def _thumbnails(
