@@ -43,6 +43,12 @@ def test_a_table_comes_back_in_its_own_units_with_gaps_filled(run, rows, matrice
         np.testing.assert_allclose(values / units, expected, atol=0.02)
 
 
+def test_more_than_memory_holds_is_refused(run, planted, monkeypatch):
+    monkeypatch.setattr("torch_rcs._checks._HOST_MEMORY", 1000)
+    status, _, errors = run("decompose", "data.npy")
+    assert (status, "decomposing data.npy needs about" in errors) == (1, True)
+
+
 def test_a_moving_square_goes_to_the_foreground(run, clip):
     assert run("decompose", "clip.mkv", "--rank", 3, "-o", "out")[0] == 0
     back, fore = (read(Path(f"out/{name}ground.mp4"), Options()) for name in ("back", "fore"))

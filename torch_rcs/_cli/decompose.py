@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._checks import real_tensor
+from torch_rcs._checks import check_memory, real_tensor
 from torch_rcs._cli import output, results
 from torch_rcs._cli.arguments import reading_options
 from torch_rcs._progress import progress_bar
@@ -25,6 +25,7 @@ _FILES = (
     *("low_rank.npy", "sparse.npy", "preview.png", output.SUMMARY),
 )
 _BLOCK_ENTRIES = 2**22  # formed at a time, so that neither part is ever held whole
+_BYTES_PER_ENTRY = 16  # the fit holds up to four float32 copies of the matrix
 _FOREGROUND = 24  # of 255 levels; a pixel nearer to the background than this is taken for noise
 _VIDEO_RANK = 2  # a scene and its lighting; at a higher rank, whoever pauses becomes background
 _PREVIEWS = 5
@@ -36,8 +37,11 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     folder = output.claim(options.output, stem, _FILES, options.overwrite, path)
     source = read(path, reading_options(options))
     matrix = source.samples.reshape(len(source.samples), -1).T
-    if options.device is not None and options.device.type != "cpu":
-        matrix = real_tensor("samples", matrix).to(options.device)
+    device = options.device or torch.device("cpu")
+    way_out = "Lower --size." if source.pictures else "Decompose a part of it."
+    check_memory(f"decomposing {path}", _BYTES_PER_ENTRY * math.prod(matrix.shape), device, way_out)
+    if device.type != "cpu":
+        matrix = real_tensor("samples", matrix).to(device)
     rank = options.rank
     if rank is None and source.frame_rate is not None:
         rank = _VIDEO_RANK
