@@ -190,7 +190,7 @@ class Factors:
                 break
 
     def _keep(self, kept: Tensor) -> bool:
-        """Restrict the fit to the orthonormal combinations `kept` (r, k); say if that changed it."""
+        """Restrict the fit to the orthonormal combinations `kept` (r, k); say if any went."""
         if kept.shape[1] == self.rank:
             return False
         self.U, self.V = self.U @ kept, self.V @ kept

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_rcs._admm.solve import Fit, solve_quietly
 from torch_rcs._checks import positive, real_tensor, whole
-from torch_rcs._sampling.candidates import Vetting, spread, tamed, trim
+from torch_rcs._sampling.candidates import Vetting, spread, tamed, trim, typical
 
 _TOL = 0.05  # the gap of the inner solve; only its support and its residual are used
 _IDLE = 0.02  # a row of A this far below the largest counts as zero
@@ -72,6 +72,9 @@ class Sampler:
             kept, coefficients = self._solve(sketch, kept)
             residual = torch.addmm(residual, coefficients.T, filled[:, kept].T, alpha=-1)
         unexplained = trim(residual.nan_to_num().contiguous(), self.options.tau)
+        # Otherwise what is left of strong columns would crowd out weak ones that nothing explains.
+        lengths = unexplained.norm(dim=1, keepdim=True)
+        unexplained /= lengths.clamp_(min=typical(lengths))
         unexplained[kept] = 0
         held = torch.cat([kept, self._candidates(unexplained, vetting)])
         self.held = held if len(held) else self.held.to(sketch.device)  # nothing to tell them apart
