@@ -10,9 +10,9 @@ from torch import Tensor
 
 
 def safe_norm(values: Tensor, dim: int) -> Tensor:
-    """The l2 norm along `dim`, kept as a dimension of size 1, with gradient 0 at 0."""
+    """The l2 norm along `dim`, kept as a dimension of size 1, with every derivative 0 at 0."""
     squares = values.square().sum(dim, keepdim=True)
-    live = squares > 0
+    live = squares > torch.finfo(values.dtype).eps ** 4  # below it the root's slope can overflow
     return torch.where(live, torch.where(live, squares, 1).sqrt(), 0)
 
 

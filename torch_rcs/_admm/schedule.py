@@ -43,7 +43,7 @@ _KNOBS = {
 }
 _HIDDEN = 32  # units per network
 _PACED_DEPTH = 10  # deeper schedules move more slowly, as their layers' changes compound
-_ATOM_STATISTICS, _FEATURE_STATISTICS = 10, 5
+_ATOM_STATISTICS, _FEATURE_STATISTICS = 10, 9
 
 
 class Memory(NamedTuple):
@@ -59,7 +59,7 @@ class Schedule(nn.Module):
     def __init__(self, layers: int, learnable: Collection[str], shared: bool) -> None:
         super().__init__()
         self.shared = shared
-        self.pace = min(1.0, _PACED_DEPTH / layers) ** 0.5
+        self.pace = 1.0 if shared else min(1.0, _PACED_DEPTH / layers) ** 0.5
         self.knobs = [name for name, knob in _KNOBS.items() if knob.group in learnable]
         depth = 1 if shared else layers
         self.offsets = nn.Parameter(torch.zeros(depth, len(self.knobs)))
@@ -71,7 +71,7 @@ class Schedule(nn.Module):
     def forward(
         self, layer: int, batch: Batch, base: Settings, state: State, memory: Memory | None
     ) -> tuple[State, Settings, Memory]:
-        """The point that `layer` steps from, the settings that it steps with, and what to recall."""
+        """The point that `layer` steps from, its settings, and what the next layer recalls."""
         previous, earlier = (state, {}) if memory is None else memory
         hidden = {}
         layer = 0 if self.shared else layer
@@ -163,16 +163,24 @@ def _atom_statistics(batch: Batch, state: State, previous: State) -> Tensor:
 
 def _feature_statistics(batch: Batch, state: State, previous: State) -> Tensor:
     """(..., N1, statistics): how large and how settled each feature's residual is."""
-    residual, observed = batch.residual(state.B), batch.problem.observed
-    Q = state.Q if observed is None else state.Q * observed
-    parts = (state.Y2, state.Y2 - previous.Y2, Q, residual - Q)
-    dual, change, size, mismatch = (part.abs().mean(-1, keepdim=True) for part in parts)
+    _, X, observed, _ = batch.problem
+    residual = batch.residual(state.B)
+    Q, Q_change = (Q if observed is None else Q * observed for Q in (state.Q, state.Q - previous.Q))
+    parts = (state.Y2, state.Y2 - previous.Y2, Q, Q_change, residual - Q)
+    dual, dual_change, size, change, mismatch = (part.abs().mean(-1, True) for part in parts)
+    gap = (residual.abs() + residual * state.Y2).mean(-1, True)  # its share of the duality gap
+    used = safe_norm(state.B, -1) / batch.row_size
+    spikes = (X.square() @ used + 0.01) / (used.sum(-2, True) + 0.01)  # in the atoms that are used
     statistics = [
         3 * dual - 2,
-        3 * change,
+        3 * dual_change,
+        3 * state.Y2.square().square().mean(-1, True) - 1.5,
         _level(size, 0.01),
+        _level(change, 0.003),
         _level(mismatch, 0.003),
-        (residual.abs() + 0.01).log().mean(-1, keepdim=True) / 2 + 1,
+        _level(residual.abs(), 0.01).mean(-1, True),
+        _level(gap.abs(), 0.001) + 1,
+        spikes.log() / 2,
     ]
     return torch.cat(statistics, -1)
 

@@ -57,7 +57,7 @@ def _soft_mask(logits: Tensor, k: int) -> Tensor:
         threshold = (low + high) / 2
         too_many = torch.sigmoid(fixed - threshold).sum(-1, keepdim=True) > k
         low, high = torch.where(too_many, threshold, low), torch.where(too_many, high, threshold)
-    # To keep the sum at k, the threshold follows the logits' mean, weighted by the sigmoids' slopes.
+    # To keep the sum at k, the threshold follows the logits' mean, weighted by their slopes.
     centred = fixed - threshold
     weights = (-centred.abs() - 2 * torch.log1p(torch.exp(-centred.abs()))).softmax(-1)
     shift = (weights * (logits - fixed)).sum(-1, keepdim=True)

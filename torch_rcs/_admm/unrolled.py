@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
+from torch.func import functional_call
 
 from torch_rcs._admm.batch import Batch, checked_atoms, scaled_batch
 from torch_rcs._admm.prox import safe_norm
+from torch_rcs._admm.recompute import recomputed
 from torch_rcs._admm.schedule import LEARNABLE, Memory, Schedule
 from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.step import Settings, State, least_squares_gain, step
@@ -72,7 +73,7 @@ class UnrolledADMM(nn.Module):
         zero_diagonal: forbid a column to explain itself. By default, on when `lam` is given.
         shared: learn one set of weights for all layers.
         checkpoint: recompute layers in the backward pass, so that memory grows only with the
-            square root of the depth.
+            square root of the depth. It rules out second derivatives and `torch.func`.
 
     >>> generator = torch.Generator().manual_seed(0)
     >>> lines = torch.randn(30, 2, generator=generator).repeat_interleave(20, dim=1)
@@ -130,8 +131,12 @@ class UnrolledADMM(nn.Module):
                 f"got shape {tuple(D.shape)}"
             )
         atoms = None if atoms is None else checked_atoms(atoms, D)
-        weights = any(weight.requires_grad for weight in self.parameters())
-        recording = torch.is_grad_enabled() and (D.requires_grad or weights or state is not None)
+        weights = {} if self.schedule is None else dict(self.schedule.named_parameters())
+        sources = [D, *weights.values(), *(state if isinstance(state, tuple | list) else ())]
+        recording = torch.is_grad_enabled() and any(
+            isinstance(source, Tensor) and source.requires_grad for source in sources
+        )
+        # A layer keeps about four times what a checkpoint does, so this span needs least memory.
         span = math.ceil(self.layers**0.5 / 2) if recording and self.checkpoint else self.layers
         self._check_memory(D, atoms, recording, span, history)
 
@@ -141,18 +146,16 @@ class UnrolledADMM(nn.Module):
             )
             base = batch.settings(self.mu)
             gain = None if "mu" in self.learnable else least_squares_gain(batch.problem.X, base)
-            now, memory = batch.start(state), None
-            results: list[Unrolled] = []
+            now, memory, results = batch.start(state), None, []
             for first in range(0, self.layers, span):
                 layers = range(first, min(first + span, self.layers))
-                arguments = (layers, batch, base, gain, now, memory, history)
-                if span < self.layers:
-                    now, memory, more = checkpoint(
-                        self._run, *arguments, use_reentrant=False, preserve_rng_state=False
-                    )
-                else:
-                    now, memory, more = self._run(*arguments)
-                results += more
+                given = (layers, batch, base, gain, now, memory, history)
+                now, memory, more = (
+                    recomputed(self._run, *given, weights)
+                    if span < self.layers
+                    else self._run(*given)
+                )
+                results += [Unrolled(*fields) for fields in more]
         return replace(results[-1], history=tuple(results)) if history else results[-1]
 
     def _run(
@@ -164,16 +167,23 @@ class UnrolledADMM(nn.Module):
         now: State,
         memory: Memory | None,
         history: bool,
-    ) -> tuple[State, Memory | None, list[Unrolled]]:
-        results = []
+        weights: dict[str, Tensor] | None = None,
+    ) -> tuple[State, Memory | None, list[tuple[Any, ...]]]:
+        """Run some of the layers, on `weights` if given, and report on those that are asked for."""
+        reports = []
         for layer in layers:
             start, settings = now, base
             if self.schedule is not None:
-                start, settings, memory = self.schedule(layer, batch, base, now, memory)
+                given = (layer, batch, base, now, memory)
+                start, settings, memory = (
+                    functional_call(self.schedule, weights, given)
+                    if weights
+                    else self.schedule(*given)
+                )
             now = step(batch.problem, start, settings, gain)
             if history or layer == self.layers - 1:
-                results.append(_result(batch, now, settings))
-        return now, memory, results
+                reports.append(_report(batch, now, settings))
+        return now, memory, reports
 
     def _check_memory(
         self, D: Tensor, atoms: Tensor | None, recording: bool, span: int, history: bool
@@ -239,11 +249,12 @@ class UnrolledADMM(nn.Module):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _result(batch: Batch, state: State, settings: Settings) -> Unrolled:
+def _report(batch: Batch, state: State, settings: Settings) -> tuple[Any, ...]:
+    """The fields of `Unrolled`."""
     norms = safe_norm(state.B, -1)
     shortfall = (safe_norm(state.Y1, -1) - settings.gamma) / settings.mu_rows
     scores = torch.where(norms > 0, norms, shortfall.clamp(max=0))
-    return Unrolled(
+    return (
         state.B,
         norms[..., 0],
         scores[..., 0],
