@@ -25,7 +25,6 @@ def spread(vectors: Tensor, count: int, span: int) -> Tensor:
     This is pivoted QR, started afresh on the remaining rows after `span` picks or when nothing is
     left to explain, so every pass takes one more row from each direction.
     """
-    vectors = vectors / vectors.abs().max().clamp(min=torch.finfo(vectors.dtype).tiny)
     full = vectors.square().sum(1)
     count = min(count, int((full > 0).sum()))
     directions = vectors.new_empty(span, vectors.shape[1])

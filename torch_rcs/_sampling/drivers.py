@@ -20,7 +20,7 @@ class Sketch:
     """Sampled columns and rows of a matrix.
 
     Attributes:
-        columns: unique column indices: those that the last solve used, then those added after it.
+        columns: unique column indices: those that the last solve used, then unexplained ones.
         rows: unique row indices. For `sample_columns`, the random rows that it read.
         history: the sketch after each round, the last being equal to this one.
     """
@@ -55,7 +55,7 @@ def sample_columns(
 
     Args:
         D: (N1, N2) a tensor, array or memmap with one data point per column. NaN is missing.
-        rank: an upper bound on the rank. Each round adds up to twice as many columns.
+        rank: an upper bound on the rank. Each round adds up to twice as many new columns.
         iterations: how many rounds to run, the paper's k_max.
         seed: fixes the random rows and the starting columns.
         c1: rows to read, as a multiple of `rank`; at least 32 are read.

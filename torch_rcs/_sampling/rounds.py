@@ -17,6 +17,8 @@ _IDLE = 0.02  # a row of A this far below the largest counts as zero
 _LEAST_ROWS = 32  # in fewer, corruption cannot be told from signal whatever the rank
 _LEAST_ROWS_VETTED = 128  # in fewer, an outlier is too often predicted by luck
 _SPAN = 0.8  # share of the sketch's dimensions that one pass of picks may use up
+_LEVELLING = 0.8  # 0 ranks residuals by size and misses weak clusters, 1 misses strong rare ones
+_SPARED = 0.75  # idle atoms that stay because they are unexplained, at most, times the rank
 _VETTING_PASSES = 8  # each vets twice as many columns as the one before
 
 
@@ -63,8 +65,8 @@ class Sampler:
 
     def advance(self, sketch: Tensor, vetting: Vetting | None = None) -> Tensor:
         """Run steps 2.1 to 2.5 on `sketch` (m2, N2), and return the columns now held."""
-        kept = self.held.to(sketch.device)
-        kept = kept if vetting is None else vetting.inliers(kept)
+        held = self.held.to(sketch.device)
+        kept = atoms = held if vetting is None else vetting.inliers(held)
         sketch = tamed(sketch)
         filled = sketch.nan_to_num()
         residual = sketch.T
@@ -74,14 +76,18 @@ class Sampler:
         unexplained = trim(residual.nan_to_num().contiguous(), self.options.tau)
         # Otherwise what is left of strong columns would crowd out weak ones that nothing explains.
         lengths = unexplained.norm(dim=1, keepdim=True)
-        unexplained /= lengths.clamp_(min=typical(lengths))
+        unexplained /= lengths.clamp_(min=typical(lengths)).pow_(_LEVELLING)
         unexplained[kept] = 0
-        held = torch.cat([kept, self._candidates(unexplained, vetting)])
-        self.held = held if len(held) else self.held.to(sketch.device)  # nothing to tell them apart
+        # The program also drops atoms of directions too weak to pay gamma; those must not be lost.
+        span = max(1, int(_SPAN * len(sketch)))
+        spared = atoms[spread(unexplained[atoms], int(_SPARED * self.options.rank), span)]
+        new = self._candidates(unexplained, span, vetting)
+        chosen = torch.cat([kept, new, spared[~torch.isin(spared, new)]])
+        self.held = chosen if len(chosen) else held  # the data is zero, or all outliers
         return self.held
 
-    def _candidates(self, unexplained: Tensor, vetting: Vetting | None) -> Tensor:
-        count, span = 2 * self.options.rank, max(1, int(_SPAN * unexplained.shape[1]))
+    def _candidates(self, unexplained: Tensor, span: int, vetting: Vetting | None) -> Tensor:
+        count = 2 * self.options.rank
         if vetting is None:
             return spread(unexplained, count, span)
         for attempt in range(_VETTING_PASSES):
