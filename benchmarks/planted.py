@@ -20,3 +20,25 @@ def subspaces(rows, ranks, sizes, corruption=0.02, amplitude=10.0, seed=0):
     clean = torch.cat(blocks, 1)
     groups = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
     return corrupt(clean, corruption, amplitude, generator), clean, groups
+
+
+def rare_planes(seed=0, large=200, small=8, outliers=200, features=200):
+    """Ten large and ten small planes, with outliers (group -1) and 2% gross corruption.
+
+    Returns shuffled samples, one per row, and their groups.
+    """
+    generator = torch.Generator().manual_seed(seed + 1)
+    _, clean, groups = subspaces(features, [2] * 20, [large] * 10 + [small] * 10, seed=seed)
+    noise = clean.std() * torch.randn(outliers, features, generator=generator)
+    samples = corrupt(torch.cat([clean.T, noise]), 0.02, 30 * float(clean.std()), generator)
+    order = torch.randperm(len(samples), generator=generator)
+    return samples[order], torch.cat([groups, torch.full((outliers,), -1)])[order]
+
+
+def blobs(groups=6, size=50, features=60, spread=0.3, seed=0):
+    """Gaussian clusters, one sample per row, and their groups, which cycle through 0..groups-1."""
+    generator = torch.Generator().manual_seed(seed)
+    centres = torch.randn(groups, features, generator=generator)
+    labels = torch.arange(groups * size) % groups
+    noise = torch.randn(len(labels), features, generator=generator)
+    return centres[labels] + spread * noise, labels

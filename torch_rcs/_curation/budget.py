@@ -7,13 +7,14 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 
+from torch_rcs._curation.chance import Chance
 from torch_rcs._curation.greedy import Cells, pick_greedily
-from torch_rcs._curation.neighbours import members_of, split_into_cells
+from torch_rcs._curation.neighbours import members_of, nearest, split_into_cells
 
 _WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
 _CELL_SIZES = (256, 3072)
 _BATCH = 2**22  # kernel entries advanced together
-P=dict(bw=2.,ridge=.3,dam=0.)
+P=dict(bw=2.,ridge=.3,thin=12)
 
 
 class Candidates(NamedTuple):
@@ -24,6 +25,7 @@ class Candidates(NamedTuple):
     weights: Tensor  # how much the sample needs explaining; 0 for junk and copies
     trust: Tensor  # in (0, 1] if the greedy search may pick it, else 0
     fallback: Tensor  # who fills a quota that the search cannot: lowest first, never if infinite
+    rare: Tensor  # found by the search, and so never thinned out
     urgency: Tensor  # above 0 for samples that must be picked, highest first
 
 
@@ -35,12 +37,13 @@ class _Cell(NamedTuple):
     ridge: float
 
 
-def spend(pool: Candidates, quotas: Tensor, signless: bool) -> tuple[Tensor, Tensor]:
+def spend(pool: Candidates, quotas: Tensor, signless: bool, chance: Chance) -> tuple[Tensor, Tensor]:
     """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
-    n = len(pool.classes)
+    n, total = len(pool.classes), pool.weights.sum()
+    pool = pool._replace(weights=pool.weights.clone())  # `_thin` reweights
     gains, energies = pool.weights.new_full((n,), -torch.inf), pool.weights.new_zeros(n)
     turns = torch.zeros_like(pool.classes)
-    cells = sorted(_cells(pool, quotas, signless), key=lambda cell: -len(cell.rows))
+    cells = sorted(_cells(pool, quotas, signless, chance), key=lambda cell: -len(cell.rows))
     while cells:
         size = len(cells[0].rows)
         alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, _BATCH // size**2)])
@@ -63,11 +66,11 @@ def spend(pool: Candidates, quotas: Tensor, signless: bool) -> tuple[Tensor, Ten
     # Across classes: one of each, largest first, then each at the pace of its quota.
     order = order[torch.where(rank == 0, -quota, (rank + 0.5) / quota).argsort(stable=True)]
     order = order[(-pool.urgency[order]).argsort(stable=True)]
-    explained = energies[order].cumsum(0) / pool.weights.sum().clamp(min=1e-9)
+    explained = energies[order].cumsum(0) / total.clamp(min=1e-9)
     return order, explained.clamp_(max=1)
 
 
-def _cells(pool: Candidates, quotas: Tensor, signless: bool) -> list[_Cell]:
+def _cells(pool: Candidates, quotas: Tensor, signless: bool, chance: Chance) -> list[_Cell]:
     most = int(min(max((_WORK / int(quotas.sum())) ** 0.5, _CELL_SIZES[0]), _CELL_SIZES[1]))
     active = ((pool.weights > 0) | (pool.urgency > 0)).nonzero()[:, 0]
     cells = []
@@ -76,6 +79,7 @@ def _cells(pool: Candidates, quotas: Tensor, signless: bool) -> list[_Cell]:
         if not quota or not len(members):
             continue
         members = active[members]
+        members = _thin(pool, members, max(most, P['thin'] * quota), signless, chance)
         width, ridge = _kernel_scales(pool.features, members, quota, signless)
         parts = split_into_cells(pool.features, members, most, signless)
         for rows in parts:
@@ -84,6 +88,24 @@ def _cells(pool: Candidates, quotas: Tensor, signless: bool) -> list[_Cell]:
             steps += int((pool.urgency[rows] > 0).sum()) if len(parts) > 1 else 0
             cells.append(_Cell(rows, owner, min(steps, len(rows)), width, ridge))
     return cells
+
+
+def _thin(pool: Candidates, members: Tensor, most: int, signless: bool, chance: Chance) -> Tensor:
+    """Keep `most` of a class, and its unusual samples first; weights grow to make up for it."""
+    if len(members) <= most:
+        return members
+    features = pool.features[members]
+    probes = features[chance.subset(len(members), 256)]
+    novelty = (1 - nearest(features, probes, 3, signless)[0][:, -1]).clamp_(min=0)
+    appeal = 1 + novelty / novelty.mean().clamp(min=1e-9)
+    appeal[(pool.urgency[members] > 0) | (pool.rare[members])] = 1e9
+    appeal[pool.trust[members] == 0] *= 0.5
+    # Priority sampling: a member stays if its appeal, over a uniform draw, is among the highest.
+    priority = appeal * len(members) / (1 + chance.order(len(members)))
+    threshold = priority.kthvalue(len(members) - most).values
+    kept = priority > threshold
+    pool.weights[members] *= (threshold / appeal).clamp_(min=1)
+    return members[kept | (appeal >= 1e8)]
 
 
 def _kernel_scales(

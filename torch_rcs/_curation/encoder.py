@@ -14,7 +14,6 @@ from torch_rcs._curation.scaling import sample_sizes, scale_samples
 
 _WIDTH = 256  # coordinates kept of a longer sample: more blur less, and cost in proportion
 _FEW_FEATURES = 8  # below this, a direction says too little, and positions are compared instead
-_LOUD = 4.0  # a feature this many times the median one is scaled down, or it would look corrupted
 _FILL_STEPS = 40  # for `repair`, where large gaps should be filled to convergence
 
 
@@ -35,7 +34,7 @@ class Encoded(NamedTuple):
 class Encoder:
     """Scales, repairs and projects samples."""
 
-    units: Tensor  # (d,) what each feature is divided by
+    units: Tensor  # (d,) what each feature is divided by for repair
     centre: Tensor | None  # (d,) for few features, where position matters
     model: RepairModel
     projection: Tensor  # (d, p - 1) main directions first, then a random sketch of the rest
@@ -44,12 +43,14 @@ class Encoder:
         """Encode `n` samples that arrive as tiles."""
         width = self.projection.shape[1] + 1
         encoded = Encoded(*(self.projection.new_empty(n, *w) for w in ((width,), (), (), ())))
-        start = 0
+        start, units = 0, self.units.float()
         for rows in tiles:
             out = encoded.take(slice(start, start := start + len(rows)))
             x, sizes, observed = scale_samples(_lift(rows, self.units, self.centre))
             z, replaced, _ = self.model.clean(x, observed)
             torch.mean(replaced, 1, out=out.corruption)
+            if self.centre is None:
+                x, z = x * units, z * units
             constant = z.sum(1, keepdim=True) / z.shape[1] ** 0.5
             features = torch.cat([constant, z @ self.projection], 1)
             norms = features.norm(dim=1).clamp_(min=1e-6)
@@ -77,10 +78,13 @@ def fit_encoder(rows: Tensor, chance: Chance) -> Encoder:
         spread = sample_sizes((rows - centre).nan_to_num_().reshape(1, -1))
         units = (4 * spread[0]).expand(rows.shape[1]).clone()
     else:
+        # A loud feature would look corrupted, so repair sees it turned down.
         centre, known = None, rows.nan_to_num()
         typical = sample_sizes((known / sample_sizes(known)).T)[:, 0]
-        units = (typical / (_LOUD * typical.median())).clamp_(min=1)
+        units = (typical / typical.median()).clamp_(min=1)
     model, z = fit_repair(_lift(rows, units, centre), chance, finds_corruption=centre is None)
+    if centre is None:
+        z = z * units.float()
     return Encoder(units, centre, model, _projection(z, model.basis, chance))
 
 

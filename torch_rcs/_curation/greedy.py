@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-P=dict(refresh=6,temper=0.,selfw=0.)
+P=dict(refresh=6,temper=.5,selfw=.5)
 
 
 class Cells(NamedTuple):

@@ -28,6 +28,7 @@ _STEPS = 5  # enough to compare samples; filling large gaps exactly takes more
 _CUT = (5.5, 3.5)  # levels beyond which an entry is corrupted
 _STAND_IN = (2.5, 1.3)  # levels that a corrupted entry counts for, in place of its residual
 _HEAVY = 0.12
+_PRIOR = 16  # entries' worth of the usual level: a few entries alone may suggest far too low a one
 _LEAST_ERROR = 0.6  # sizes; smaller errors are left alone, unless the fit is nearly exact
 _MOSTLY = 0.4  # if this share of the non-zero entries looks corrupted, spikes are the signal
 
@@ -47,6 +48,7 @@ class RepairModel:
     basis: Tensor  # (d, r) orthonormal
     shrinkage: Tensor  # (r,) from 1 for a strong direction to 0 for one at the noise floor
     patterns: Tensor  # (d, v) orthonormal; with v = 0, a sample has one level throughout
+    usual: float  # the mean residual of a typical sample
     finds_corruption: bool  # if not, only missing entries are replaced
 
     def clean(self, x: Tensor, observed: Tensor | None, fill_steps: int = 0) -> Cleaned:
@@ -76,12 +78,13 @@ class RepairModel:
                 torch.gt(size, _CUT[0] * mean, out=bad)
                 magnitudes = torch.lerp(size, _STAND_IN[0] * mean, bad)
                 continue
-            heavy = (bad.sum(1, keepdim=True) / (_HEAVY * seen)).clamp_(max=1)
+            heavy = ((bad.sum(1, keepdim=True) - 1) / (_HEAVY * (seen + _PRIOR))).clamp_(0, 1)
             mean = magnitudes.sum(1, keepdim=True) / seen
+            mean = mean.maximum(mean.lerp(mean.new_tensor(self.usual), _PRIOR / (_PRIOR + seen)))
             if observed is not None:
                 magnitudes = torch.lerp(mean, magnitudes, observed)
             torch.mm(magnitudes @ self.patterns, self.patterns.T, out=level)
-            level.clamp_(min=(0.7 if self.patterns.shape[1] else 1) * mean)
+            level.clamp_(min=(0.7 if self.patterns.shape[1] > 4 else 1) * mean)
             torch.mul(level, _between(_CUT, heavy), out=bad)
             torch.gt(size, bad.clamp_(min=(20 * mean).clamp_(1e-3, _LEAST_ERROR)), out=bad)
             torch.lerp(size, level.mul_(_between(_STAND_IN, heavy)), bad, out=magnitudes)
@@ -112,7 +115,7 @@ def fit_repair(rows: Tensor, chance: Chance, finds_corruption: bool) -> tuple[Re
     filler = chance.normal(d, rank + 1 - len(atoms))
     basis = torch.cat([z[atoms].T, filler], 1)
     count = min(_MOST_PATTERNS, d // 12, n // 12) if finds_corruption else 0
-    patterns, magnitudes = x.new_zeros(d, 0), None
+    patterns, magnitudes, usual = x.new_zeros(d, 0), None, 0.0
     for _ in range(3 if observed is None else 6):
         if magnitudes is not None:
             start = patterns if patterns.shape[1] else magnitudes[:count].T
@@ -120,8 +123,9 @@ def fit_repair(rows: Tensor, chance: Chance, finds_corruption: bool) -> tuple[Re
         basis, energy = principal(z, basis)
         floor = energy[0] if len(energy) > 1 else 0
         shrinkage = (1 - floor / energy.clamp(min=1e-12)).clamp_(0, 1)
-        model = RepairModel(basis, shrinkage, patterns, finds_corruption)
+        model = RepairModel(basis, shrinkage, patterns, usual, finds_corruption)
         z, replaced, magnitudes = model.clean(x, observed)
+        usual = float(magnitudes.mean(1).median())
     nonzero = x.sign().abs_()
     share = (replaced * nonzero).sum(1) / nonzero.sum(1).clamp_(min=1)
     if finds_corruption and share.median() > _MOSTLY:

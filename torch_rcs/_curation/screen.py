@@ -10,16 +10,20 @@ from torch.nn import functional as F
 from torch_rcs._curation.chance import Chance
 from torch_rcs._curation.duplicates import duplicate_radius, find_originals, separation
 from torch_rcs._curation.encoder import Encoded
-from torch_rcs._curation.neighbours import Index, build_index
+from torch_rcs._curation.neighbours import Index, build_index, members_of
 
 # The weight of a sample's constant part. Smooth foreign images resemble everything through their
 # mean brightness, so it must be small; at zero, flat samples could not be compared at all.
 _CONSTANT_PART = 0.1
-_WHITEN_TO = 6  # with labels, stronger directions than this one (lighting, say) are turned down
 _WITNESSES = 3  # neighbours whose mean distance is a sample's isolation
-_VOTERS = 24  # neighbours that vote on a label, at a cost cubic in their number
+_VOTERS = 29  # neighbours that vote on a label, at a cost cubic in their number
 _COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
-_VOTE_RIDGE = 2.0  # times the usual isolation: more spreads the vote, less trusts single voters
+_LEAST_RIDGE = 5e-5  # of the vote, whose ridge is otherwise the usual isolation
+_LEAST_MARGIN = 0.35  # so that where no label is well supported, few are doubted
+_DISCORD = 2.5  # isolation counts this many times where no class stands out among the voters
+# An outlier is both this many times as isolated as usual, and this share as far from its
+# neighbours as two random samples are from each other. Lower values flag valid oddities.
+_OF_USUAL, _OF_STRANGERS = 3.5, 0.5
 _SMALLEST_CLASS = 3  # fewer references cannot outvote their surroundings, so are never doubted
 _BATCH = 512  # samples per batch of small regressions
 
@@ -28,7 +32,7 @@ class Verdict(NamedTuple):
     """Scores for samples."""
 
     outlier: Tensor  # (n,) above 1, the sample is flagged
-    label: Tensor  # (n,) from -1, its own class explains it, to 1, another does; 0 without labels
+    label: Tensor  # (n,) near -1 if its own class explains it, near 1 if another does; 0 without labels
     suggestion: Tensor  # (n,) the class, other than its own, that explains it best
 
     def take(self, rows: Tensor | slice) -> "Verdict":
@@ -51,7 +55,8 @@ class Screen:
     classes: Tensor | None  # (m,)
     radius: float  # the separation of a copy
     usual: float  # the isolation of a typical sample
-    cut: float  # the isolation of an outlier
+    cuts: Tensor  # (classes,) the isolation of an outlier, by the class that it is nearest to
+    margin: float  # how much better than any other a typical sample's class explains it
 
     def view(self, features: Tensor) -> Tensor:
         """Features in the metric of the references."""
@@ -63,38 +68,41 @@ class Screen:
         wanted = _WITNESSES + 1 if self.classes is None else _VOTERS
         similar, near = self.index.search(points, wanted + _COPIES)
         valid = separation(similar, encoded.log_size[:, None], self.log_sizes[near]) >= self.radius
-        rank = valid.cumsum(1) * valid
-        witness = (rank >= 1) & (rank <= _WITNESSES)
+        isolation = self._isolation(points, similar, near, valid)
+        label, suggestion = torch.zeros_like(isolation), torch.zeros_like(near[:, 0])
+        if self.classes is None:
+            return Verdict(isolation / self.cuts[0], label, suggestion)
+
+        parts = self._explain(points, near, valid, max(self.usual, _LEAST_RIDGE))
+        voters = self.classes[near]
+        votes = _class_totals(parts, voters)
+        most, winner = votes.max(1, keepdim=True)
+        # Foreign samples that explain each other give themselves away by their assorted labels.
+        purity = (most[:, 0] / parts.sum(1).clamp_(min=1e-6)).clamp_(0, 1)
+        outlier = isolation * _DISCORD ** (1 - purity) / self.cuts[voters.gather(1, winner)[:, 0]]
+        if classes is not None:
+            own = voters == classes[:, None]
+            best, place = votes.masked_fill_(own, 0).clamp_(0, 1).max(1)
+            mine = (parts * own).sum(1).clamp_(0, 1)
+            label = (best - mine) / (2 - best - mine).clamp_(min=1e-6) / self.margin
+            counts = self.classes.bincount(minlength=len(self.cuts) + 1)
+            label = torch.where(counts[classes] < _SMALLEST_CLASS, label.clamp(max=0), label)
+            suggestion = voters.gather(1, place[:, None])[:, 0]
+        return Verdict(outlier, label, suggestion)
+
+    def _isolation(self, points: Tensor, similar: Tensor, near: Tensor, valid: Tensor) -> Tensor:
+        """One minus the mean cosine to the nearest few references."""
+        few = slice(_WITNESSES + 1 + _COPIES)
+        similar, near, valid = similar[:, few], near[:, few], valid[:, few]
+        rank = valid.cumsum(1)
+        witness = valid & (rank <= _WITNESSES)
         isolation = ((1 - similar) * witness).sum(1) / witness.sum(1).clamp_(min=1)
         isolation = isolation.masked_fill_(~valid.any(1), 1).clamp_(min=0)
-
-        # Few samples of a plane lie far apart, yet explain each other exactly.
-        doubtful = (isolation > max(self.usual, 0.25 * self.cut)).nonzero()[:, 0]
-        few = slice(_WITNESSES + 1 + _COPIES)
-        allowed = valid[doubtful, few] & (rank[doubtful, few] <= _WITNESSES + 1)
-        parts = self._explain(points[doubtful], near[doubtful, few], allowed, 1e-3)
-        isolation[doubtful] = isolation[doubtful].minimum(3 * (1 - parts.sum(1)).clamp_(min=0))
-
-        label, suggestion = torch.zeros_like(isolation), torch.zeros_like(near[:, 0])
-        if self.classes is not None:
-            parts = self._explain(points, near, valid, _VOTE_RIDGE * max(self.usual, 1e-3))
-            voters = self.classes[near]
-            votes = torch.cat(
-                [
-                    ((v[:, :, None] == v[:, None]).to(p) @ p[:, :, None])[:, :, 0]
-                    for v, p in zip(voters.split(_BATCH), parts.split(_BATCH), strict=True)
-                ]
-            )
-            total = parts.sum(1).clamp_(min=1e-6)
-            isolation *= P['mix']**(1 - (votes.amax(1) / total).clamp_(0, 1))
-            if classes is not None:
-                own = voters == classes[:, None]
-                best, place = votes.masked_fill_(own, 0).max(1)
-                label = ((best - (parts * own).sum(1)) / total).clamp_(-1, 1)
-                counts = self.classes.bincount(minlength=int(classes.max()) + 1 if len(classes) else 0)
-                label = torch.where(counts[classes] < _SMALLEST_CLASS, label.clamp(max=0), label)
-                suggestion = voters.gather(1, place[:, None])[:, 0]
-        return Verdict(isolation / self.cut, label, suggestion)
+        # A few samples of a plane lie far apart, yet explain each other exactly.
+        rows = (isolation > 0.4 * self.cuts.min()).nonzero()[:, 0]
+        allowed = valid[rows] & (rank[rows] <= _WITNESSES + 1)
+        left = 1 - self._explain(points[rows], near[rows], allowed, 1e-3).sum(1)
+        return isolation.index_put_((rows,), isolation[rows].minimum(3 * left.clamp_(min=0)))
 
     def _explain(self, points: Tensor, near: Tensor, allowed: Tensor, ridge: float) -> Tensor:
         """Each neighbour's part in the energy that a ridge regression on them all explains."""
@@ -107,45 +115,57 @@ class Screen:
             parts.append((torch.linalg.solve_ex(gram, cosines).result * cosines)[:, :, 0])
         return torch.cat(parts)
 
-P=dict(mix=2.,ratio=3.,chance=.4)
 
 def fit_screen(
-    pool: Encoded, classes: Tensor | None, main: int, chance: Chance
+    pool: Encoded, classes: Tensor | None, directional: bool, chance: Chance
 ) -> tuple[Screen, Tensor]:
-    """Build a screen on the pool, whose features 1 to `main` are its principal directions.
+    """Build a screen on the pool, and mark which of the pool are originals, and so references.
 
-    Also returns which of the pool are originals, and so references.
+    `directional` is false where the features encode positions.
     """
     metric = pool.features.new_ones(pool.features.shape[1])
-    if main:
+    if directional:
         metric[0] = _CONSTANT_PART
-    if main and classes is not None:
-        energy = F.normalize(pool.features * metric)[:, 1 : main + 1].square().mean(0)
-        level = energy[min(_WHITEN_TO, len(energy) - 1)].clamp(min=0.02 * energy.max()) + 1e-9
-        metric[1 : main + 1] = (level / (energy + level)).sqrt()
-        metric[0] *= metric[1]
     points = F.normalize(pool.features * metric)
     radius = duplicate_radius(points, pool.log_size, chance)
-    groups = torch.zeros_like(pool.log_size) if classes is None else classes
+    groups = pool.log_size.new_zeros(len(points), dtype=torch.long) if classes is None else classes
     original = find_originals(points, pool.log_size, groups, pool.corruption, radius)
     original &= points.any(1) | ~points.any()  # a sample of zeros explains nothing
 
     rows = original.nonzero()[:, 0]
     probes = rows[chance.subset(len(rows), 1024)]
     cosines = points[probes] @ points[probes].T
-    signless = bool(main) and _is_signless(cosines, pool.log_size[probes], groups[probes])
+    signless = directional and _is_signless(cosines, pool.log_size[probes], groups[probes])
     index = build_index(points[rows], signless, chance)
-    known = None if classes is None else classes[rows]
-    screen = Screen(metric, index, pool.log_size[rows], None, radius, usual=0.0, cut=1.0)
-    usual = float(screen.judge(pool.take(probes), None).outlier.median())
-    screen = replace(screen, classes=known, usual=usual)
-
+    ones = metric.new_ones(int(groups.max()) + 1)
+    screen = Screen(metric, index, pool.log_size[rows], None, radius, 0.0, ones, 1.0)
     isolation = screen.judge(pool.take(probes), None).outlier
+
     # The lower quantile takes over when most of the samples are outliers.
-    typical = min(float(isolation.median()), 4 * float(isolation.quantile(0.1)))
+    usual = min(float(isolation.median()), 4 * float(isolation.quantile(0.1)))
     strangers = 1 - float((cosines.abs() if signless else cosines).median())
-    cut = max(P['ratio'] * typical, P['chance'] * strangers, 1e-4)
-    return replace(screen, cut=cut), original
+    cut = max(_OF_USUAL * usual, _OF_STRANGERS * strangers)
+    if directional:  # where even neighbours are far apart, the cut must stay below pure noise
+        noise = F.normalize(chance.normal(64, len(metric)))
+        unrelated = 1 - float(index.search(noise, min(_WITNESSES, len(rows)))[0].mean())
+        cut = min(cut, max(0.85 * unrelated, (1.6 + 16 / len(metric)) * usual))
+    screen = replace(screen, usual=usual, cuts=ones * max(cut, 1e-4))
+    if classes is None:
+        return screen, original
+
+    # A class that is diffuse throughout gets a cut of its own.
+    members = members_of(classes[probes], len(ones))
+    levels = [float(isolation[m].quantile(0.4)) if len(m) >= 30 else 0.0 for m in members]
+    cuts = (screen.cuts * _DISCORD**0.25).maximum(_OF_USUAL * ones.new_tensor(levels).clamp_(max=0.3))
+    screen = replace(screen, classes=classes[rows], cuts=cuts)
+    margin = screen.judge(pool.take(probes), classes[probes]).label.abs().median()
+    return replace(screen, margin=max(float(margin), _LEAST_MARGIN)), original
+
+
+def _class_totals(parts: Tensor, voters: Tensor) -> Tensor:
+    """For each voter, the sum of the parts of all the voters of its class."""
+    batches = zip(parts.split(_BATCH), voters.split(_BATCH), strict=True)
+    return torch.cat([((v[:, :, None] == v[:, None]) * p[:, None]).sum(2) for p, v in batches])
 
 
 def _is_signless(cosines: Tensor, log_sizes: Tensor, groups: Tensor) -> bool:

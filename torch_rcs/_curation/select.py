@@ -89,8 +89,7 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
         stream.prefetch(stage(0.05, 0.3))
         encoded = stream.take(pooled)
     pool = gather_pool(request, pooled, encoded)
-    main = 0 if encoder.centre is not None else encoder.model.basis.shape[1]
-    screen, original = fit_screen(pool.encoded, known(pool.classes), main, chance)
+    screen, original = fit_screen(pool.encoded, known(pool.classes), encoder.centre is None, chance)
 
     verdict, corruption = stream.blank_scores()
     with peers.together():
@@ -107,7 +106,7 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
 
     candidates = weigh(pool, pool_verdict, original)
     signless = screen.index.signless
-    order, explained = spend(candidates, _quotas(request, candidates, chance), signless)
+    order, explained = spend(candidates, _quotas(request, candidates, chance), signless, chance)
     picks, explained, features, classes = (
         peers.from_first(values)
         for values in (pool.indices[order], explained, pool.encoded.features[order], pool.classes[order])

@@ -7,15 +7,17 @@ from torch_rcs._curation.budget import Candidates
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.screen import Verdict
 
-LABEL_CUT = 0.3  # the label score above which a sample is flagged
-P=dict(lab0=0.,labt=.1,out0=.7,outt=.1,cor=.03,dam=1.,wcor=0.)
+LABEL_CUT = 0.4  # the label score above which a sample is flagged
+P=dict(lab0=0.,lab1=.4,labt=.1,out0=.65,out1=1.1,outt=.08,cor=.03,dam=1.,wcor=0.,sat=.06)
 
 
 def weigh(pool: Pool, verdict: Verdict, original: Tensor) -> Candidates:
     """Turn the pool's scores into weights and trust."""
     encoded = pool.encoded
-    belongs = torch.sigmoid((P['out0'] - verdict.outlier) / P['outt'])
-    belongs *= torch.sigmoid((P['lab0'] - verdict.label) / P['labt'])
+    dirt = min(1,float(((verdict.outlier>1)|(verdict.label>LABEL_CUT))[original].float().mean())/P['sat'])
+    dirt=dirt**2
+    belongs = torch.sigmoid((P['out1']+dirt*(P['out0']-P['out1']) - verdict.outlier) / P['outt'])
+    belongs *= torch.sigmoid((P['lab1']+dirt*(P['lab0']-P['lab1']) - verdict.label) / P['labt'])
     excess = (encoded.corruption - encoded.corruption.quantile(0.4)).clamp_(min=0)
     intact = torch.exp(-(excess / P['cor']).clamp_(max=20)) / (1 + encoded.damage) ** P['dam']
     sound = original & (verdict.outlier <= 1) & (verdict.label <= LABEL_CUT)
@@ -27,5 +29,6 @@ def weigh(pool: Pool, verdict: Verdict, original: Tensor) -> Candidates:
         pool.weights * belongs * sound,
         trust,
         fallback.masked_fill_(pool.excluded, torch.inf),
+        pool.weights < 1,
         pool.urgency,
     )
