@@ -7,7 +7,7 @@ free of the data's scale and order, so one set of weights serves matrices of any
 """
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -91,9 +91,9 @@ class Schedule(nn.Module):
             torch.addcmul(now, knobs[name], now - before) if name in knobs else now
             for name, now, before in zip(State._fields, state, previous, strict=True)
         ]
-        settings = [
+        settings: list[Any] = [
             value * knobs[name].exp() if name in knobs else value
-            for name, value in zip(Settings._fields, base, strict=True)
+            for name, value in base._asdict().items()
         ]
         return State(*moved), Settings(*settings), Memory(state, hidden)
 
@@ -126,8 +126,10 @@ class _Tuner(nn.Module):
         own, common, recurrent, bias, head = (weight.to(statistics) for weight in weights)
         total = statistics @ own + (statistics.mean(-2, keepdim=True) @ common + 3 * bias)
         if hidden is not None:
-            total = total + hidden.tanh() @ recurrent  # bounded, so that no depth overflows
+            total = total + hidden @ recurrent
         hidden = F.silu(total)
+        # Bounded units keep a step of the head small as the other weights grow, at any depth.
+        hidden = hidden * (1 + hidden.square().mean(-1, keepdim=True)).rsqrt()
         return hidden @ (head * (2 / _HIDDEN)), hidden
 
 
