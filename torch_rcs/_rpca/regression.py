@@ -164,7 +164,8 @@ class Huber:
 def least_squares_step(vectors: Vectors, coefficients: Tensor, basis: Tensor, P: Tensor) -> Tensor:
     """Move `coefficients` towards the least-squares fit of the unmasked entries."""
     if torch.is_grad_enabled():
-        move = ((vectors.data - coefficients @ basis.T) * vectors.mask) @ P
+        residual = vectors.data - coefficients @ basis.T
+        move = (residual if vectors.mask is None else residual * vectors.mask) @ P
     else:
         scratch, tiles = vectors.scratch(), vectors.tiles()
         move = torch.cat([vectors.residual(t, coefficients, basis, scratch) @ P for t in tiles])

@@ -14,6 +14,10 @@ from torch_rcs._sampling.candidates import Vetting
 from torch_rcs._sampling.matrix import LazyMatrix
 from torch_rcs._sampling.rounds import Options, Sampler
 
+# Random rows and columns that Algorithm 2 reads beside those it holds. Without them it can stall
+# on a cluster of rows and a cluster of columns that show only in each other.
+_FRESH = 64
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sketch:
@@ -76,8 +80,9 @@ def sample_columns(
     """
     matrix, options = LazyMatrix(D), Options(rank, c1, c2, tau, gamma_ratio, lam, solver)
     iterations = whole("iterations", iterations)
-    rows, columns = _draw(matrix, options, seed)
-    sketch, sampler = matrix.read(0, rows), Sampler(options, columns)
+    rows, columns = shuffled(matrix, seed)
+    rows = rows[: options.first_rows]
+    sketch, sampler = matrix.read(0, rows), Sampler(options, columns[: options.first_columns])
     history = []
     with without_autocast(sketch.device), progress_bar("sample") as advance:
         vetting = None if lam is None else Vetting(sketch.T, options.rank)
@@ -104,8 +109,8 @@ def sample_columns_and_rows(
     """Find columns and rows that span a matrix in which both are clustered (Algorithm 2).
 
     Each of `iterations` cycles, the paper's j_max, runs one round of `sample_columns` on the rows
-    held, then one on the transpose of the columns held. Nothing else of `D` is read. The arguments
-    are those of `sample_columns`; `lam` screens the columns, not the rows.
+    held, then one on the transpose of the columns held. Besides those it reads only 64 new random
+    ones each time. The arguments are those of `sample_columns`; `lam` screens the columns, not the rows.
 
     >>> D = torch.block_diag(torch.ones(90, 90), torch.ones(10, 10)) + 0.1
     >>> sketch = sample_columns_and_rows(D, rank=3)
@@ -114,20 +119,24 @@ def sample_columns_and_rows(
     """
     matrix, options = LazyMatrix(D), Options(rank, c1, c2, tau, gamma_ratio, lam, solver)
     iterations = whole("iterations", iterations)
-    first_rows, columns = _draw(matrix, options, seed)
-    across, down = Sampler(options, columns), Sampler(options, first_rows)
-    rows, history = first_rows, []
+    spare_rows, spare_columns = shuffled(matrix, seed)
+    across = Sampler(options, spare_columns[: options.first_columns])
+    down = Sampler(options, spare_rows[: options.first_rows])
+    history = []
     with progress_bar("sample") as advance:
         for done in range(iterations):
-            sketch = matrix.read(0, rows)
+            fresh = spare_rows.roll(-options.first_rows - done * _FRESH)
+            count = max(len(down.held) + _FRESH, options.first_rows)
+            sketch = matrix.read(0, top_up(down.held, fresh, count))
             with without_autocast(sketch.device):
                 vetting = None if lam is None else Vetting(sketch.T, options.rank)
                 columns = across.advance(sketch, vetting)
-                history.append(Sketch(columns, down.advance(matrix.read(1, columns))))
-            # A low rank keeps too few rows to tell corruption or outliers by; random ones fill up.
-            rows = top_up(history[-1].rows, first_rows, len(first_rows))
+                fresh = spare_columns.roll(-options.first_columns - done * _FRESH)
+                count = len(columns) + (_FRESH if lam is None else 0)  # these are not vetted
+                rows = down.advance(matrix.read(1, top_up(columns, fresh, count)))
+            history.append(Sketch(columns, rows))
             advance((done + 1) / iterations)
-    return Sketch(history[-1].columns, history[-1].rows, tuple(history))
+    return Sketch(columns, rows, tuple(history))
 
 
 def top_up(held: Tensor, spare: Tensor, count: int) -> Tensor:
@@ -141,8 +150,3 @@ def shuffled(matrix: LazyMatrix, seed: int) -> tuple[Tensor, Tensor]:
     generator = torch.Generator().manual_seed(whole("seed", seed, 0))
     rows, columns = (torch.randperm(size, generator=generator) for size in matrix.shape)
     return rows, columns
-
-
-def _draw(matrix: LazyMatrix, options: Options, seed: int) -> tuple[Tensor, Tensor]:
-    rows, columns = shuffled(matrix, seed)
-    return rows[: options.first_rows], columns[: options.first_columns]
