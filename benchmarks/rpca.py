@@ -1,0 +1,71 @@
+"""SketchRPCA beside the `rpca` and `pyrpca` packages: time and error of the low-rank part."""
+
+import argparse
+import contextlib
+import io
+
+import torch
+
+import torch_rcs
+from benchmarks.planted import subspaces
+from benchmarks.timing import report, timed
+from examples.paper.problems import lines, relative_error
+
+
+def with_rpca(D, rank):
+    """Accelerated alternating projections, given the rank. Its samples are rows."""
+    from rpca import RobustPCA
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        model = RobustPCA(n_components=rank, verbose=False).fit(D.T.numpy())
+    return (model.low_rank_ + model.mean_).T
+
+
+def with_pyrpca(D, _):
+    """Principal component pursuit on the whole matrix, with the textbook weight."""
+    from pyrpca import rpca_pcp_ialm
+
+    return rpca_pcp_ialm(D.numpy(), max(D.shape) ** -0.5, verbose=False)[0]
+
+
+RIVALS = {"rpca": (with_rpca, 4), "pyrpca": (with_pyrpca, 40)}  # and the speed-up to reach
+
+
+def compare(title, D, clean, rank, rivals, targets):
+    print(f"\n{title}, {D.shape[0]} x {D.shape[1]}, rank {rank}")
+    seconds = {}
+    for name, model in {
+        "SketchRPCA": torch_rcs.SketchRPCA(rank),
+        "  rank not given": torch_rcs.SketchRPCA(),
+        "  refine=False": torch_rcs.SketchRPCA(rank, refine=False),
+    }.items():
+        # The rivals return both dense parts, so both are formed here too.
+        def dense(model=model):
+            parts = model(D)
+            return parts.low_rank, parts.sparse
+
+        seconds[name], (low_rank, _) = timed(dense, 3)
+        print(f"{name}: {seconds[name]:.3g} s, error {relative_error(low_rank, clean):.1e}")
+    for name in rivals:
+        rival, faster = RIVALS[name]
+        theirs, low_rank = timed(lambda rival=rival: rival(D, rank))
+        print(f"{name}: {theirs:.3g} s, error {relative_error(low_rank, clean):.1e}", flush=True)
+        if targets:
+            report(f"  SketchRPCA and {name}", seconds["SketchRPCA"], theirs, faster=faster)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="a quick check on small matrices")
+    parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=list(RIVALS))
+    options = parser.parse_args()
+    rows, count, side = (200, 6, 200) if options.small else (2000, 60, 1000)
+    print(f"{torch.get_num_threads()} threads")
+    D, clean, _ = lines(rows, count)
+    compare("Clustered, 1% corruption", D, clean, count, options.rivals, not options.small)
+    D, clean, _ = subspaces(side, [side // 40], side, corruption=0.1, amplitude=50)
+    compare("Incoherent, 10% corruption", D, clean, side // 40, options.rivals, False)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The experiments of Rahmani and Atia, "Robust and Scalable Column/Row Sampling" (2016)."""
