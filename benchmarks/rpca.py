@@ -28,7 +28,12 @@ def with_pyrpca(D, _):
     return rpca_pcp_ialm(D.numpy(), max(D.shape) ** -0.5, verbose=False)[0]
 
 
-RIVALS = {"rpca": (with_rpca, 4), "pyrpca": (with_pyrpca, 40)}  # and the speed-up to reach
+# Each with the speed-up to reach. `rpca` subtracts a corrupted mean, which adds one direction.
+RIVALS = {
+    "rpca": (with_rpca, 4),
+    "rpca+1": (lambda D, rank: with_rpca(D, rank + 1), None),
+    "pyrpca": (with_pyrpca, 40),
+}
 
 
 def compare(title, D, clean, rank, rivals, targets):
@@ -50,7 +55,7 @@ def compare(title, D, clean, rank, rivals, targets):
         rival, faster = RIVALS[name]
         theirs, low_rank = timed(lambda rival=rival: rival(D, rank))
         print(f"{name}: {theirs:.3g} s, error {relative_error(low_rank, clean):.1e}", flush=True)
-        if targets:
+        if targets and faster:
             report(f"  SketchRPCA and {name}", seconds["SketchRPCA"], theirs, faster=faster)
 
 

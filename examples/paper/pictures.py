@@ -37,13 +37,13 @@ def face_choices(out, data, choices=20):
         chosen = torch.isin(subjects, everyone[order[:6]])
         for name, picks in _orders(_speckled(images[chosen], seed), seed).items():
             needed.setdefault(name, []).append(_picks_to_cover(picks, subjects[chosen]))
-    with panels(out / "face_choices.png", size=(5.5, 3)) as axes:
+    with panels(out / "face_choices.png", size=(6.5, 3.2)) as axes:
         budgets = range(1, 41)
         for name, counts in needed.items():
             shares = [sum(count <= budget for count in counts) / choices for budget in budgets]
             axes[0, 0].step(budgets, shares, where="post", label=name)
         axes[0, 0].set(xlabel="picks", ylabel="share of choices with all six met")
-        axes[0, 0].legend(frameon=False)
+        axes[0, 0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return {
         name: {
             "median": statistics.median(counts),

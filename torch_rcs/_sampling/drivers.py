@@ -110,7 +110,8 @@ def sample_columns_and_rows(
 
     Each of `iterations` cycles, the paper's j_max, runs one round of `sample_columns` on the rows
     held, then one on the transpose of the columns held. Besides those it reads only 64 new random
-    ones each time. The arguments are those of `sample_columns`; `lam` screens the columns, not the rows.
+    ones each time. The arguments are those of `sample_columns`; `lam` screens the columns, not
+    the rows.
 
     >>> D = torch.block_diag(torch.ones(90, 90), torch.ones(10, 10)) + 0.1
     >>> sketch = sample_columns_and_rows(D, rank=3)
