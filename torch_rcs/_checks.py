@@ -30,7 +30,7 @@ def real_tensor(name: str, values: Any) -> Tensor:
     wide = array.dtype.itemsize >= (8 if array.dtype.kind == "f" else 4)
     dtype = np.float64 if wide else np.float32
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(dtype).filled(np.nan)
+        array = np.ma.filled(array.astype(dtype), np.nan)
     if array.dtype == np.float16:  # torch widens half precision several times as fast as NumPy
         return torch.from_numpy(np.array(array, order="C")).float()
     shareable = array.flags.writeable and min(array.strides, default=0) >= 0

@@ -14,7 +14,7 @@ class Peers:
     def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
         if group is not None and not isinstance(group, dist.ProcessGroup):
             raise ValueError(
-                f"group must be a process group such as torch.distributed.group.WORLD, got {group!r}"
+                f"group must be a process group, like torch.distributed.group.WORLD, got {group!r}"
             )
         self.group = group
         self.rank = 0 if group is None else dist.get_rank(group)

@@ -9,12 +9,13 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_rcs._curation.chance import Chance
 from torch_rcs._curation.greedy import Cells, pick_greedily
+from torch_rcs._curation.kernel import Scales, build_kernels, measure_scales
 from torch_rcs._curation.neighbours import members_of, nearest, split_into_cells
 
 _WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
 _CELL_SIZES = (256, 3072)
 _BATCH = 2**22  # kernel entries advanced together
-P=dict(bw=2.,ridge=.3,thin=12)
+_PER_PICK = 12  # a class larger than a cell keeps this many candidates for each pick
 
 
 class Candidates(NamedTuple):
@@ -31,24 +32,25 @@ class Candidates(NamedTuple):
 
 class _Cell(NamedTuple):
     rows: Tensor
-    owner: int
     steps: int
-    width: float  # of the kernel
-    ridge: float
+    scales: Scales
 
 
-def spend(pool: Candidates, quotas: Tensor, signless: bool, chance: Chance) -> tuple[Tensor, Tensor]:
+def spend(
+    pool: Candidates, quotas: Tensor, signless: bool, chance: Chance
+) -> tuple[Tensor, Tensor]:
     """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
     n, total = len(pool.classes), pool.weights.sum()
     pool = pool._replace(weights=pool.weights.clone())  # `_thin` reweights
     gains, energies = pool.weights.new_full((n,), -torch.inf), pool.weights.new_zeros(n)
     turns = torch.zeros_like(pool.classes)
     cells = sorted(_cells(pool, quotas, signless, chance), key=lambda cell: -len(cell.rows))
+    diffuse = len(quotas) == len(cells) == 1
     while cells:
         size = len(cells[0].rows)
         alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, _BATCH // size**2)])
         batch, cells = cells[:alike], cells[alike:]
-        rows, prepared = _prepare(pool, batch, signless)
+        rows, prepared = _prepare(pool, batch, signless, diffuse)
         picks = pick_greedily(prepared, max(cell.steps for cell in batch))
         real = picks.gains > -torch.inf
         picked = rows.gather(1, picks.places)[real]
@@ -75,18 +77,18 @@ def _cells(pool: Candidates, quotas: Tensor, signless: bool, chance: Chance) -> 
     active = ((pool.weights > 0) | (pool.urgency > 0)).nonzero()[:, 0]
     cells = []
     classes = members_of(pool.classes[active], len(quotas))
-    for owner, (members, quota) in enumerate(zip(classes, quotas.tolist(), strict=True)):
+    for members, quota in zip(classes, quotas.tolist(), strict=True):
         if not quota or not len(members):
             continue
         members = active[members]
-        members = _thin(pool, members, max(most, P['thin'] * quota), signless, chance)
-        width, ridge = _kernel_scales(pool.features, members, quota, signless)
+        members = _thin(pool, members, max(most, _PER_PICK * quota), signless, chance)
+        scales = measure_scales(pool.features, members, quota, signless)
         parts = split_into_cells(pool.features, members, most, signless)
         for rows in parts:
             # A part runs past its even share, so that the gains decide where the picks go.
             steps = quota if len(parts) == 1 else int(1.7 * quota / len(parts)) + 8
             steps += int((pool.urgency[rows] > 0).sum()) if len(parts) > 1 else 0
-            cells.append(_Cell(rows, owner, min(steps, len(rows)), width, ridge))
+            cells.append(_Cell(rows, min(steps, len(rows)), scales))
     return cells
 
 
@@ -108,26 +110,13 @@ def _thin(pool: Candidates, members: Tensor, most: int, signless: bool, chance: 
     return members[kept | (appeal >= 1e8)]
 
 
-def _kernel_scales(
-    features: Tensor, members: Tensor, quota: int, signless: bool
-) -> tuple[float, float]:
-    """The kernel's width, from the spread of a class, and its ridge, from the spacing of picks."""
-    others = features[members[:: -(-len(members) // 2048)]]
-    cosines = others[:: -(-len(others) // 128)] @ others.T
-    distances = 1 - (cosines.abs_() if signless else cosines)
-    width = 1.0 if signless else max(P['bw'] * float(distances.mean()), 1e-4)
-    reach = min(len(others), max(3, len(others) // quota))
-    spacing = float(distances.topk(reach, largest=False).values[:, -1].mean())
-    return width, max(P['ridge'] * spacing / width, 1e-3)
-
-
-def _prepare(pool: Candidates, batch: list[_Cell], signless: bool) -> tuple[Tensor, Cells]:
+def _prepare(
+    pool: Candidates, batch: list[_Cell], signless: bool, diffuse: bool
+) -> tuple[Tensor, Cells]:
     rows = pad_sequence([cell.rows for cell in batch], batch_first=True, padding_value=-1)
-    real = rows >= 0
-    x = F.embedding(rows.clamp(min=0), pool.features)
-    width, ridge = x.new_tensor([(cell.width, cell.ridge) for cell in batch]).T[:, :, None]
-    kernel = x @ x.mT
-    if not signless:
-        kernel.sub_(1).div_(width[:, :, None]).clamp_(-30, 0).exp_()
-    weights, trust, urgency = (field[rows] * real for field in (pool.weights, pool.trust, pool.urgency))
-    return rows, Cells(kernel, weights, trust, ridge.expand_as(weights), urgency)
+    points = F.embedding(rows.clamp(min=0), pool.features)
+    kernel, ridge = build_kernels(points, [cell.scales for cell in batch], signless, diffuse)
+    weights, trust, urgency = (
+        field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.urgency)
+    )
+    return rows, Cells(kernel, weights, trust, ridge, urgency)

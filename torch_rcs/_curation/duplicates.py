@@ -1,5 +1,6 @@
 """Exact and near duplicates: pairs far closer than neighbours usually are."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,9 @@ def duplicate_radius(points: Tensor, log_sizes: Tensor, chance: Chance) -> float
     """The separation below which two samples are copies."""
     others = chance.subset(len(points), 8192)
     probes = chance.subset(len(points), 256)
-    apart = separation(points[probes] @ points[others].T, log_sizes[probes, None], log_sizes[others])
+    apart = separation(
+        points[probes] @ points[others].T, log_sizes[probes, None], log_sizes[others]
+    )
     apart.masked_fill_(apart < _EXACT, torch.inf)
     rank = min(_SPACING_NEIGHBOUR, max(1, len(others) // 8))
     spacing = apart.topk(rank, largest=False).values[:, -1].clamp(max=2).median().item()
@@ -50,7 +53,7 @@ def find_originals(
         later_copies = (copies & (classes[cell, None] == classes[cell])).triu_(1).cpu().numpy()
         stays = original[cell].cpu().numpy()
         # One at a time, so that a slow drift (a video) is thinned out and not merged into one.
-        for row in later_copies.any(1).nonzero()[0]:
+        for row in np.flatnonzero(later_copies.any(1)):
             if stays[row]:
                 stays &= ~later_copies[row]
         original[cell] = torch.from_numpy(stays).to(original.device)

@@ -14,13 +14,16 @@ from torch_rcs._curation.scaling import sample_sizes, scale_samples
 
 _WIDTH = 256  # coordinates kept of a longer sample: more blur less, and cost in proportion
 _FEW_FEATURES = 8  # below this, a direction says too little, and positions are compared instead
+# The weight of a sample's mean, where that is an offset which all samples share, like brightness.
+# Smooth foreign images resemble everything through it; at zero, flat samples would vanish.
+_OFFSET = 0.1
 _FILL_STEPS = 40  # for `repair`, where large gaps should be filled to convergence
 
 
 class Encoded(NamedTuple):
     """What is kept of each sample."""
 
-    features: Tensor  # (n, p) unit rows; column 0 is the sample's constant part
+    features: Tensor  # (n, p) unit rows
     log_size: Tensor  # (n,) of the repaired sample's norm
     corruption: Tensor  # (n,) the share of entries replaced
     damage: Tensor  # (n,) the energy that repair removed, over the energy that it left
@@ -37,11 +40,11 @@ class Encoder:
     units: Tensor  # (d,) what each feature is divided by for repair
     centre: Tensor | None  # (d,) for few features, where position matters
     model: RepairModel
-    projection: Tensor  # (d, p - 1) main directions first, then a random sketch of the rest
+    projection: Tensor  # (d, p) the constant, the main directions, a random sketch of the rest
 
     def encode(self, tiles: Iterable[Tensor], n: int) -> Encoded:
         """Encode `n` samples that arrive as tiles."""
-        width = self.projection.shape[1] + 1
+        width = self.projection.shape[1]
         encoded = Encoded(*(self.projection.new_empty(n, *w) for w in ((width,), (), (), ())))
         start, units = 0, self.units.float()
         for rows in tiles:
@@ -51,13 +54,13 @@ class Encoder:
             torch.mean(replaced, 1, out=out.corruption)
             if self.centre is None:
                 x, z = x * units, z * units
-            constant = z.sum(1, keepdim=True) / z.shape[1] ** 0.5
-            features = torch.cat([constant, z @ self.projection], 1)
+            features = z @ self.projection
             norms = features.norm(dim=1).clamp_(min=1e-6)
             torch.div(features, norms[:, None], out=out.features)
             out.log_size.copy_(sizes[:, 0].log() + norms.log())
+            kept = z.norm(dim=1).clamp_(min=1e-6)
             removed = z.sub_(x) if observed is None else z.sub_(x).mul_(observed)
-            torch.div(removed.norm(dim=1), norms, out=out.damage).square_()
+            torch.div(removed.norm(dim=1), kept, out=out.damage).square_()
         return encoded
 
     def repair(self, rows: Tensor) -> Tensor:
@@ -73,6 +76,8 @@ class Encoder:
 
 def fit_encoder(rows: Tensor, chance: Chance) -> Encoder:
     """Fit to a sketch of the samples, (n, d)."""
+    if rows.isnan().all():
+        raise ValueError("samples hold no values: every entry is missing")
     if rows.shape[1] < _FEW_FEATURES:
         centre = rows.nanmedian(0).values.nan_to_num_()
         spread = sample_sizes((rows - centre).nan_to_num_().reshape(1, -1))
@@ -83,9 +88,11 @@ def fit_encoder(rows: Tensor, chance: Chance) -> Encoder:
         typical = sample_sizes((known / sample_sizes(known)).T)[:, 0]
         units = (typical / typical.median()).clamp_(min=1)
     model, z = fit_repair(_lift(rows, units, centre), chance, finds_corruption=centre is None)
-    if centre is None:
-        z = z * units.float()
-    return Encoder(units, centre, model, _projection(z, model.basis, chance))
+    projection = _projection(z if centre is not None else z * units.float(), model.basis, chance)
+    signs = z.sum(1).sign()
+    if centre is None and signs.sum().abs() > 0.8 * signs.abs().sum():
+        projection[:, 0] *= _OFFSET
+    return Encoder(units, centre, model, projection)
 
 
 def _lift(rows: Tensor, units: Tensor, centre: Tensor | None) -> Tensor:
@@ -96,11 +103,11 @@ def _lift(rows: Tensor, units: Tensor, centre: Tensor | None) -> Tensor:
 
 
 def _projection(z: Tensor, basis: Tensor, chance: Chance) -> Tensor:
-    """Coordinates for everything but the constant part of a sample."""
+    """An orthonormal frame that starts with the constant, cut to `_WIDTH` columns."""
     d = z.shape[1]
     main = principal(z - z.mean(1, keepdim=True), basis)[0].flip(1)[:, : d - 1]
     others = min(_WIDTH, d) - 1 - main.shape[1]
     frame = torch.linalg.qr(torch.cat([z.new_ones(d, 1), main, chance.normal(d, others)], 1)).Q
     if others:  # so that the sketch keeps the energy of what it stands for
         frame[:, -others:] *= ((d - 1 - main.shape[1]) / others) ** 0.5
-    return frame[:, 1:].contiguous()
+    return frame.contiguous()

@@ -1,4 +1,4 @@
-"""Greedy selection in a kernel space: each pick explains the most remaining energy of the others.
+"""Greedy selection in a kernel space: each pick explains the most of the remaining energy.
 
 A pick c removes the direction K[:, c] / sqrt(K[c, c] + ridge) from the residual kernel K, as one
 step of a Cholesky factorisation does. The ridge keeps that defined beyond the rank. Many cells
@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-P=dict(refresh=6,temper=.5,selfw=.5)
+_OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
+_REWEIGHTINGS = 6  # how often, at least, weight moves to the samples that are least explained
 
 
 class Cells(NamedTuple):
@@ -19,7 +20,7 @@ class Cells(NamedTuple):
     kernel: Tensor  # (b, c, c); it is overwritten
     weights: Tensor  # (b, c) how much each sample needs explaining
     trust: Tensor  # (b, c) what a candidate's gain is multiplied by
-    ridge: Tensor  # (b, c)
+    ridge: Tensor  # (b, 1)
     urgency: Tensor  # (b, c) above 0 for samples that must be picked, highest first
 
 
@@ -38,7 +39,7 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
     batch = torch.arange(b, device=K.device)
     # Gains are far below this, so urgent samples come first, in order, and padding never comes.
     bonus = torch.where(urgency > 0, urgency * 1e12, torch.where(trust > 0, 0.0, -torch.inf))
-    period = max(1, min(32, -(-steps // P['refresh'])))
+    period = max(1, min(32, -(-steps // _REWEIGHTINGS)))
     factor = K.new_empty(b, period, c)
     places, gains, energies = [], [], []
     for step in range(steps):
@@ -48,14 +49,20 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             if step:
                 K.baddbmm_(factor.mT, factor, alpha=-1)
             variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)
-            weights = base * variance ** P['temper']
-            energy = torch.cat([weights[:, None] @ part.square() for part in K.split(256, 2)], 2)[:, 0]
-        others = torch.addcmul(energy, weights * (1-P['selfw']), variance.square(), value=-1).clamp_(min=0)
+            weights = base * variance
+            energy = torch.cat([weights[:, None] @ part.square() for part in K.split(256, 2)], 2)[
+                :, 0
+            ]
+        others = torch.addcmul(energy, weights, variance.square(), value=_OWN_SHARE - 1).clamp_(
+            min=0
+        )
         gain, place = torch.addcdiv(bonus, others.mul_(trust), variance + ridge).max(1)
         bonus[batch, place] = -torch.inf
 
         recent = factor[:, :done]
-        column = torch.baddbmm(K[batch, place, None], recent[batch, :, place][:, None], recent, alpha=-1)
+        column = torch.baddbmm(
+            K[batch, place, None], recent[batch, :, place][:, None], recent, alpha=-1
+        )
         column *= (variance + ridge)[batch, place].rsqrt_()[:, None, None]
         weighted = column * weights[:, None]
         reach = torch.baddbmm(weighted @ K, weighted @ recent.mT, recent, alpha=-1)[:, 0]
@@ -67,4 +74,6 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
         places.append(place)
         gains.append(gain)
         energies.append((column.square() * base).sum(1))
-    return Picks(torch.stack(places, 1), torch.stack(gains, 1).cummin(1).values, torch.stack(energies, 1))
+    return Picks(
+        torch.stack(places, 1), torch.stack(gains, 1).cummin(1).values, torch.stack(energies, 1)
+    )

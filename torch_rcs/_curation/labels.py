@@ -34,7 +34,9 @@ def number_labels(labels: Any, n: int) -> tuple[list[Hashable], Tensor]:
         try:
             codes.append(places.setdefault(plain(label), len(places)))
         except TypeError:
-            raise ValueError(f"the label of sample {index} is not hashable: {label!r:.60}") from None
+            raise ValueError(
+                f"the label of sample {index} is not hashable: {label!r:.60}"
+            ) from None
     for label, place in places.items():
         if isinstance(label, float) and label != label:
             raise ValueError(

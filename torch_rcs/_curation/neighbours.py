@@ -30,7 +30,7 @@ def similarities(queries: Tensor, references: Tensor, signless: bool) -> Iterato
 def nearest(
     queries: Tensor, references: Tensor, count: int, signless: bool
 ) -> tuple[Tensor, Tensor]:
-    """The `count` highest similarities of each query, falling, and the references that give them."""
+    """Each query's `count` highest similarities, falling, and the references that give them."""
     found = [
         block.max(1, keepdim=True) if count == 1 else block.topk(min(count, len(references)))
         for block in similarities(queries, references, signless)
@@ -88,7 +88,9 @@ def build_index(references: Tensor, signless: bool, chance: Chance) -> Index:
     sample = references[chance.subset(m, 40 * len(centres))]
     for _ in range(3):
         cells = nearest(sample, centres, 1, signless)[1][:, 0]
-        aligned = sample * (sample * centres[cells]).sum(1, keepdim=True).sign() if signless else sample
+        aligned = (
+            sample * (sample * centres[cells]).sum(1, keepdim=True).sign() if signless else sample
+        )
         # A product, since index_add is not deterministic on accelerators.
         totals = [
             (cells[rows] == torch.arange(len(centres), device=cells.device)[:, None]).to(sample)

@@ -28,6 +28,15 @@ class Pool(NamedTuple):
     weights: Tensor  # 1, or less for a sample that the search found and so over-represents
     encoded: Encoded
 
+    def take(self, rows: Tensor) -> "Pool":
+        """Some of the pool."""
+        return Pool._make([*(field[rows] for field in self[:-1]), self.encoded.take(rows)])
+
+    def join(self, other: "Pool") -> "Pool":
+        """Both pools as one."""
+        encoded = Encoded(*map(torch.cat, zip(self.encoded, other.encoded, strict=True)))
+        return Pool._make([*map(torch.cat, zip(self[:-1], other[:-1], strict=True)), encoded])
+
 
 def draw_pool(request: Request) -> Tensor:
     """This rank's part of the pool: all of a small dataset, else a stratified random sample."""
@@ -35,7 +44,8 @@ def draw_pool(request: Request) -> Tensor:
     n = int(sizes.sum())
     wanted = (_LEAST * (sizes / n)).ceil().long().clamp_(min=_PER_CLASS)
     if isinstance(budget, int):
-        budget = split_budget(request, budget, sizes.float())
+        shares = (torch.ones_like(sizes) if request.even else sizes).float()
+        budget = share_out(budget, shares, request.kept, request.available)
     wanted = wanted.maximum(_PER_PICK * (request.kept if budget is None else budget + 1))
     wanted = sizes if n <= _LEAST else wanted.minimum(sizes)
     with peers.together():
@@ -54,16 +64,11 @@ def draw_pool(request: Request) -> Tensor:
     here = classes.bincount(minlength=len(sizes))
     free = classes[key % 3 < 2].bincount(minlength=len(sizes))
     share = torch.maximum(
-        -(-wanted * here // sizes), (-(-wanted * free // request.available.clamp(min=1))).minimum(free)
+        -(-wanted * here // sizes),
+        (-(-wanted * free // request.available.clamp(min=1))).minimum(free),
     )
     rank = torch.arange(len(order), device=order.device) - (here.cumsum(0) - here)[classes]
     return order[(rank < share[classes]) | (key % 3 == 0)].sort().values
-
-
-def split_budget(request: Request, total: int, shares: Tensor) -> Tensor:
-    """A count per class: evenly if the request says so, else in proportion to `shares`."""
-    shares = torch.ones_like(shares) if request.even else shares
-    return share_out(total, shares, request.kept, request.available)
 
 
 def read_sketch(request: Request, rows: Tensor, chance: Chance) -> Tensor:
@@ -74,7 +79,9 @@ def read_sketch(request: Request, rows: Tensor, chance: Chance) -> Tensor:
     chosen = chance.subset(sum(counts), most) - sum(counts[: peers.rank])
     with peers.together():
         none = torch.empty(0, source.width, dtype=source.dtype, device=source.device)
-        sketch = torch.cat([none, *source.tiles(rows[chosen[(chosen >= 0) & (chosen < len(rows))]])])
+        sketch = torch.cat(
+            [none, *source.tiles(rows[chosen[(chosen >= 0) & (chosen < len(rows))]])]
+        )
     return peers.concatenate(sketch.to(source.dtype))
 
 

@@ -20,6 +20,8 @@ _MOST_RANK = 80  # directions of the fit: more keep finer detail, and cost in pr
 _MOST_PATTERNS = 32  # directions of the levels: more spare finer detail, and miss more corruption
 _PROGRAM_SHAPE = (384, 192)  # samples and features that the convex program sees
 _PROGRAM_RATIO = 0.1  # its gamma_ratio, low enough that its atoms span the data
+_ROUNDS = 4  # of fitting and repairing in turn
+_FADE = 0.35  # how the noise floor falls each round: faster freezes errors in
 _START_CLIP = 3.0  # sizes at which the first estimate of a sample is clipped
 _SOFT_STEPS = 2  # steps that shrink residuals, before any entry is called corrupted
 _STEPS = 5  # enough to compare samples; filling large gaps exactly takes more
@@ -56,6 +58,9 @@ class RepairModel:
         if not self.finds_corruption:
             return self._fill(x, observed, _STEPS + fill_steps)
         synthesis = (self.basis * self.shrinkage).T
+        leverage = self.patterns.square().sum(1)
+        from_others = 1 / (1 - leverage.clamp(max=0.3))
+        spread, leverage = self.patterns.T * from_others, leverage * from_others
         seen = x.shape[1] if observed is None else observed.sum(1, keepdim=True).clamp_(min=1)
         z = x.clamp(-_START_CLIP, _START_CLIP)
         residual, size, bad, level = (torch.empty_like(x) for _ in range(4))
@@ -83,7 +88,8 @@ class RepairModel:
             mean = mean.maximum(mean.lerp(mean.new_tensor(self.usual), _PRIOR / (_PRIOR + seen)))
             if observed is not None:
                 magnitudes = torch.lerp(mean, magnitudes, observed)
-            torch.mm(magnitudes @ self.patterns, self.patterns.T, out=level)
+            torch.mm(magnitudes @ self.patterns, spread, out=level)
+            level.addcmul_(magnitudes, leverage, value=-1)  # or a spike would raise its own level
             level.clamp_(min=(0.7 if self.patterns.shape[1] > 4 else 1) * mean)
             torch.mul(level, _between(_CUT, heavy), out=bad)
             torch.gt(size, bad.clamp_(min=(20 * mean).clamp_(1e-3, _LEAST_ERROR)), out=bad)
@@ -116,13 +122,17 @@ def fit_repair(rows: Tensor, chance: Chance, finds_corruption: bool) -> tuple[Re
     basis = torch.cat([z[atoms].T, filler], 1)
     count = min(_MOST_PATTERNS, d // 12, n // 12) if finds_corruption else 0
     patterns, magnitudes, usual = x.new_zeros(d, 0), None, 0.0
-    for _ in range(3 if observed is None else 6):
+    floor = n / d * (1.2 if observed is None else 1.2 + 4 * (1 - float(observed.mean())))
+    for turn in range(_ROUNDS if observed is None else 2 * _ROUNDS):
         if magnitudes is not None:
             start = patterns if patterns.shape[1] else magnitudes[:count].T
             patterns = principal(magnitudes, start)[0]
         basis, energy = principal(z, basis)
-        floor = energy[0] if len(energy) > 1 else 0
-        shrinkage = (1 - floor / energy.clamp(min=1e-12)).clamp_(0, 1)
+        # Errors left in z also make directions, and one that is let in keeps its error alive. So
+        # the floor starts above them and comes down as they fade.
+        weakest = float(energy[0]) if len(energy) > 1 else 0.0
+        floor = max(floor * _FADE, weakest * (1 if turn else 3), 1e-4 * n / d)
+        shrinkage = (1 - floor / energy.clamp(min=floor)).clamp_(0, 1)
         model = RepairModel(basis, shrinkage, patterns, usual, finds_corruption)
         z, replaced, magnitudes = model.clean(x, observed)
         usual = float(magnitudes.mean(1).median())

@@ -12,9 +12,6 @@ from torch_rcs._curation.duplicates import duplicate_radius, find_originals, sep
 from torch_rcs._curation.encoder import Encoded
 from torch_rcs._curation.neighbours import Index, build_index, members_of
 
-# The weight of a sample's constant part. Smooth foreign images resemble everything through their
-# mean brightness, so it must be small; at zero, flat samples could not be compared at all.
-_CONSTANT_PART = 0.1
 _WITNESSES = 3  # neighbours whose mean distance is a sample's isolation
 _VOTERS = 29  # neighbours that vote on a label, at a cost cubic in their number
 _COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
@@ -32,7 +29,7 @@ class Verdict(NamedTuple):
     """Scores for samples."""
 
     outlier: Tensor  # (n,) above 1, the sample is flagged
-    label: Tensor  # (n,) near -1 if its own class explains it, near 1 if another does; 0 without labels
+    label: Tensor  # (n,) near -1 if its own class explains it, near 1 if another; else 0
     suggestion: Tensor  # (n,) the class, other than its own, that explains it best
 
     def take(self, rows: Tensor | slice) -> "Verdict":
@@ -49,7 +46,6 @@ class Verdict(NamedTuple):
 class Screen:
     """Distinct reference samples, and the levels that they set."""
 
-    metric: Tensor  # (p,) weights of the coordinates
     index: Index
     log_sizes: Tensor  # (m,)
     classes: Tensor | None  # (m,)
@@ -58,13 +54,9 @@ class Screen:
     cuts: Tensor  # (classes,) the isolation of an outlier, by the class that it is nearest to
     margin: float  # how much better than any other a typical sample's class explains it
 
-    def view(self, features: Tensor) -> Tensor:
-        """Features in the metric of the references."""
-        return F.normalize(features * self.metric)
-
     def judge(self, encoded: Encoded, classes: Tensor | None) -> Verdict:
         """Score samples. No sample counts as its own neighbour, and nor do its copies."""
-        points = self.view(encoded.features)
+        points = encoded.features
         wanted = _WITNESSES + 1 if self.classes is None else _VOTERS
         similar, near = self.index.search(points, wanted + _COPIES)
         valid = separation(similar, encoded.log_size[:, None], self.log_sizes[near]) >= self.radius
@@ -86,7 +78,8 @@ class Screen:
             mine = (parts * own).sum(1).clamp_(0, 1)
             label = (best - mine) / (2 - best - mine).clamp_(min=1e-6) / self.margin
             counts = self.classes.bincount(minlength=len(self.cuts) + 1)
-            label = torch.where(counts[classes] < _SMALLEST_CLASS, label.clamp(max=0), label)
+            few = (counts[classes] < _SMALLEST_CLASS) & (classes < len(self.cuts))
+            label = torch.where(few, label.clamp(max=0), label)
             suggestion = voters.gather(1, place[:, None])[:, 0]
         return Verdict(outlier, label, suggestion)
 
@@ -107,7 +100,9 @@ class Screen:
     def _explain(self, points: Tensor, near: Tensor, allowed: Tensor, ridge: float) -> Tensor:
         """Each neighbour's part in the energy that a ridge regression on them all explains."""
         parts = []
-        for x, places, mask in zip(*(t.split(_BATCH) for t in (points, near, allowed)), strict=True):
+        for x, places, mask in zip(
+            *(t.split(_BATCH) for t in (points, near, allowed)), strict=True
+        ):
             X = F.embedding(places, self.index.references)
             cosines = (X @ x[:, :, None]) * mask[:, :, None]
             gram = (X @ X.mT).mul_(mask[:, :, None] & mask[:, None])
@@ -123,10 +118,7 @@ def fit_screen(
 
     `directional` is false where the features encode positions.
     """
-    metric = pool.features.new_ones(pool.features.shape[1])
-    if directional:
-        metric[0] = _CONSTANT_PART
-    points = F.normalize(pool.features * metric)
+    points = pool.features
     radius = duplicate_radius(points, pool.log_size, chance)
     groups = pool.log_size.new_zeros(len(points), dtype=torch.long) if classes is None else classes
     original = find_originals(points, pool.log_size, groups, pool.corruption, radius)
@@ -137,18 +129,19 @@ def fit_screen(
     cosines = points[probes] @ points[probes].T
     signless = directional and _is_signless(cosines, pool.log_size[probes], groups[probes])
     index = build_index(points[rows], signless, chance)
-    ones = metric.new_ones(int(groups.max()) + 1)
-    screen = Screen(metric, index, pool.log_size[rows], None, radius, 0.0, ones, 1.0)
+    ones = points.new_ones(int(groups.max()) + 1)
+    screen = Screen(index, pool.log_size[rows], None, radius, 0.0, ones, 1.0)
     isolation = screen.judge(pool.take(probes), None).outlier
 
     # The lower quantile takes over when most of the samples are outliers.
-    usual = min(float(isolation.median()), 4 * float(isolation.quantile(0.1)))
+    low = float(isolation.quantile(0.1))
+    usual = min(float(isolation.median()), 4 * low)
     strangers = 1 - float((cosines.abs() if signless else cosines).median())
     cut = max(_OF_USUAL * usual, _OF_STRANGERS * strangers)
     if directional:  # where even neighbours are far apart, the cut must stay below pure noise
-        noise = F.normalize(chance.normal(64, len(metric)))
+        noise = F.normalize(chance.normal(64, points.shape[1]))
         unrelated = 1 - float(index.search(noise, min(_WITNESSES, len(rows)))[0].mean())
-        cut = min(cut, max(0.85 * unrelated, (1.6 + 16 / len(metric)) * usual))
+        cut = min(cut, max(0.85 * unrelated, (1.6 + 16 / points.shape[1]) * min(usual, 2 * low)))
     screen = replace(screen, usual=usual, cuts=ones * max(cut, 1e-4))
     if classes is None:
         return screen, original
@@ -156,7 +149,9 @@ def fit_screen(
     # A class that is diffuse throughout gets a cut of its own.
     members = members_of(classes[probes], len(ones))
     levels = [float(isolation[m].quantile(0.4)) if len(m) >= 30 else 0.0 for m in members]
-    cuts = (screen.cuts * _DISCORD**0.25).maximum(_OF_USUAL * ones.new_tensor(levels).clamp_(max=0.3))
+    cuts = (screen.cuts * _DISCORD**0.25).maximum(
+        _OF_USUAL * ones.new_tensor(levels).clamp_(max=0.3)
+    )
     screen = replace(screen, classes=classes[rows], cuts=cuts)
     margin = screen.judge(pool.take(probes), classes[probes]).label.abs().median()
     return replace(screen, margin=max(float(margin), _LEAST_MARGIN)), original
@@ -174,5 +169,7 @@ def _is_signless(cosines: Tensor, log_sizes: Tensor, groups: Tensor) -> bool:
     opposite = cosines.gather(1, partner[:, None])[:, 0] < 0
     alike = groups == groups[partner]
     # Two blobs either side of the origin also give opposite partners, but all have one size.
-    two_blobs = log_sizes.std(correction=0) < 0.15 and cosines.abs().median() > closeness.median() / 2
+    two_blobs = (
+        log_sizes.std(correction=0) < 0.15 and cosines.abs().median() > closeness.median() / 2
+    )
     return bool((opposite & alike).sum() > 0.3 * alike.sum()) and not two_blobs

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.chance import Chance
-from torch_rcs._curation.encoder import Encoded
-from torch_rcs._curation.neighbours import build_index
 from torch_rcs._curation.duplicates import find_originals
+from torch_rcs._curation.neighbours import build_index
 from torch_rcs._curation.pool import Pool, gather_pool
 from torch_rcs._curation.request import Request
 from torch_rcs._curation.screen import Screen
@@ -32,38 +31,27 @@ def find_rare_groups(
     if not len(before):
         return None
     worst = before.topk(min(_SUSPECTS, len(before))).indices.sort().values
-    suspects, before = take(suspects, worst), before[worst]
-    points, sizes = screen.view(suspects.encoded.features), suspects.encoded.log_size
+    suspects, before = suspects.take(worst), before[worst]
+    points, sizes = suspects.encoded.features, suspects.encoded.log_size
     distinct = find_originals(points, sizes, suspects.classes, before, screen.radius)
-    among_themselves = with_references(screen, take(suspects, distinct), chance, keep=False)
+    among_themselves = with_references(screen, suspects.take(distinct), chance, keep=False)
     after = among_themselves.judge(suspects.encoded, None).outlier
     rare = distinct & (after < _AGREEMENT * before) & (after < 1)
     if not rare.any():
         return None
     # Between their true share of the data and their share of the pool: rare groups should get
     # a pick, but not as many as a large one.
-    found = take(suspects, rare)
+    found = suspects.take(rare)
     return found._replace(weights=found.weights * rate**0.5)
 
 
 def with_references(screen: Screen, pool: Pool, chance: Chance, keep: bool) -> Screen:
     """The screen with `pool` as references, beside its own if `keep`."""
     old = slice(None if keep else 0)
-    points = torch.cat([screen.index.references[old], screen.view(pool.encoded.features)])
+    points = torch.cat([screen.index.references[old], pool.encoded.features])
     return replace(
         screen,
         index=build_index(points, screen.index.signless, chance),
         log_sizes=torch.cat([screen.log_sizes[old], pool.encoded.log_size]),
         classes=None if screen.classes is None else torch.cat([screen.classes[old], pool.classes]),
     )
-
-
-def take(pool: Pool, rows: Tensor) -> Pool:
-    """Some of the pool."""
-    return Pool(*(field[rows] for field in pool[:-1]), pool.encoded.take(rows))
-
-
-def join(first: Pool, second: Pool) -> Pool:
-    """Both pools as one."""
-    encoded = Encoded(*map(torch.cat, zip(first.encoded, second.encoded, strict=True)))
-    return Pool(*map(torch.cat, zip(first[:-1], second[:-1], strict=True)), encoded)

@@ -1,6 +1,6 @@
 """`select`: repair, screen, search, spend the budget, assign."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,14 +9,14 @@ from torch import Tensor
 from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._curation.budget import Candidates, spend
 from torch_rcs._curation.chance import Chance
-from torch_rcs._curation.encoder import fit_encoder
+from torch_rcs._curation.encoder import Encoded, fit_encoder
 from torch_rcs._curation.model import Model
 from torch_rcs._curation.neighbours import build_index, members_of
-from torch_rcs._curation.pool import draw_pool, gather_pool, read_sketch, split_budget
+from torch_rcs._curation.pool import draw_pool, gather_pool, read_sketch
 from torch_rcs._curation.quotas import share_out
 from torch_rcs._curation.request import Request, read_request
 from torch_rcs._curation.screen import Verdict, fit_screen
-from torch_rcs._curation.search import find_rare_groups, join, with_references
+from torch_rcs._curation.search import find_rare_groups, with_references
 from torch_rcs._curation.selection import Selection, summarise
 from torch_rcs._curation.stream import Stream
 from torch_rcs._curation.trust import weigh
@@ -24,7 +24,9 @@ from torch_rcs._peers import Peers
 from torch_rcs._precision import without_autocast
 from torch_rcs._progress import progress_bar
 
-_PROGRAM_COLUMNS = 2048  # samples per class that the program sees when it sets k
+_PROGRAM_COLUMNS = 768  # samples per class that the program sees when it sets k
+_PROGRAM_RATIO = 0.2  # its gamma_ratio: lower gives a larger k
+_IN_USE = 0.3  # a direction that it explains fully has singular value 1
 
 
 def select(
@@ -100,19 +102,31 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
 
     rare = find_rare_groups(request, stream, screen, verdict.outlier, pooled, chance)
     if rare is not None:
-        screen, pool = with_references(screen, rare, chance, keep=True), join(pool, rare)
+        screen, pool = with_references(screen, rare, chance, keep=True), pool.join(rare)
         original = torch.cat([original, original.new_ones(len(rare.indices))])
         pool_verdict = screen.judge(pool.encoded, known(pool.classes))
 
     candidates = weigh(pool, pool_verdict, original)
     signless = screen.index.signless
-    order, explained = spend(candidates, _quotas(request, candidates, chance), signless, chance)
+    order, explained = spend(
+        candidates, _quotas(request, candidates, pool.encoded, chance), signless, chance
+    )
     picks, explained, features, classes = (
         peers.from_first(values)
-        for values in (pool.indices[order], explained, pool.encoded.features[order], pool.classes[order])
+        for values in (
+            pool.indices[order],
+            explained,
+            pool.encoded.features[order],
+            pool.classes[order],
+        )
     )
     model = Model(
-        source.shape or (), request.labels, encoder, screen, build_index(features, signless, chance), classes
+        source.shape or (),
+        request.labels,
+        encoder,
+        screen,
+        build_index(features, signless, chance),
+        classes,
     )
 
     ranks = torch.empty_like(request.classes)
@@ -131,7 +145,7 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
     return Selection(**scores, indices=picks, weights=weights, explained=explained, _model=model)
 
 
-def _quotas(request: Request, pool: Candidates, chance: Chance) -> Tensor:
+def _quotas(request: Request, pool: Candidates, encoded: Encoded, chance: Chance) -> Tensor:
     """The number of picks for each class, now that it is known what can be trusted."""
     budget, count = request.budget, len(request.sizes)
     if isinstance(budget, Tensor):
@@ -140,7 +154,7 @@ def _quotas(request: Request, pool: Candidates, chance: Chance) -> Tensor:
     present = pool.classes[~pool.fallback.isinf()].bincount(minlength=count)
     if budget is None:
         sizes = [
-            _program_size(pool.features[members[pool.weights[members] > 0]], chance)
+            _program_size(encoded.take(members[pool.weights[members] > 0]), chance)
             for members in members_of(pool.classes, count)
         ]
         return present.new_tensor(sizes).maximum(request.kept).minimum(present)
@@ -152,9 +166,18 @@ def _quotas(request: Request, pool: Candidates, chance: Chance) -> Tensor:
     return share_out(budget, torch.ones_like(shares) if request.even else shares, least, most)
 
 
-def _program_size(features: Tensor, chance: Chance) -> int:
-    """How many columns the convex program selects, at least 1."""
-    if len(features) < 2:
+def _program_size(encoded: Encoded, chance: Chance) -> int:
+    """How many directions the convex program uses, at least 1.
+
+    This is the rank of its coefficients. Its columns are many more on noisy data, where it
+    averages several that say the same.
+    """
+    if len(encoded.features) < 2:
         return 1
-    D = features[chance.subset(len(features), _PROGRAM_COLUMNS)].T
-    return max(1, len(solve_quietly(D, zero_diagonal=True, tol=1e-2, max_iterations=300).columns))
+    features, log_size, *_ = encoded.take(chance.subset(len(encoded.features), _PROGRAM_COLUMNS))
+    # Sizes break the ties between parallel samples; squashed, so that no sample drowns the rest.
+    D = features.T * (log_size - log_size.median()).atan().exp()
+    fit = solve_quietly(
+        D, gamma_ratio=_PROGRAM_RATIO, zero_diagonal=True, tol=0.02, max_iterations=100
+    )
+    return max(1, int((torch.linalg.svdvals(fit.coefficients) > _IN_USE).sum()))

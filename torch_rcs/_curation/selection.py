@@ -29,8 +29,8 @@ class Scores:
         assignments: (n,) the sample index of the pick that stands for it; -1 for an outlier.
         outlier_scores: (n,) high means that it does not belong; above 1 it is flagged.
         outliers: the indices of the flagged samples, worst first.
-        label_scores: (n,) from -1 to 1, high means that another class explains it better;
-            None without labels.
+        label_scores: (n,) near -1 if its own class explains it, near 1 if another does; above 0.4
+            it is flagged. None without labels.
         mislabelled: the indices of the samples whose label is doubted, worst first. Outliers are
             not among them.
         suggested_labels: a better label for each of `mislabelled`.

@@ -17,7 +17,7 @@ class Stream:
 
     def __init__(self, source: Source, encoder: Encoder) -> None:
         self.source, self.encoder = source, encoder
-        width = encoder.projection.shape[1] + 1
+        width = encoder.projection.shape[1]
         self.height = _BLOCK // max(width, 64)
         self.cacheable = source.n * width <= _CACHE
         self.cache: Encoded | None = None
@@ -36,7 +36,9 @@ class Stream:
 
     def blank_scores(self) -> tuple[Verdict, Tensor]:
         """Room for every sample's verdict and corruption."""
-        outlier, label, corruption = (self.encoder.projection.new_empty(self.source.n) for _ in range(3))
+        outlier, label, corruption = (
+            self.encoder.projection.new_empty(self.source.n) for _ in range(3)
+        )
         return Verdict(outlier, label, label.long()), corruption
 
     def take(self, rows: Tensor) -> Encoded:

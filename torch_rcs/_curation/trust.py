@@ -8,19 +8,30 @@ from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.screen import Verdict
 
 LABEL_CUT = 0.4  # the label score above which a sample is flagged
-P=dict(lab0=0.,lab1=.4,labt=.1,out0=.65,out1=1.1,outt=.08,cor=.03,dam=1.,wcor=0.,sat=.06)
+# Scores at which trust is halved, on clean data and on dirty data. On clean data an odd sample is
+# more likely valuable than junk, so doubt starts later.
+_OUTLIER_DOUBT = (1.1, 0.7)
+_LABEL_DOUBT = (0.4, 0.0)
+_SOFTNESS = 0.09  # of those two steps
+_DIRTY = 0.06  # the share of evident junk from which the data counts as dirty
+_CORRUPTION_SCALE = 0.03  # trust falls by e for each such share of entries beyond the usual
 
 
 def weigh(pool: Pool, verdict: Verdict, original: Tensor) -> Candidates:
     """Turn the pool's scores into weights and trust."""
     encoded = pool.encoded
-    dirt = min(1,float(((verdict.outlier>1)|(verdict.label>LABEL_CUT))[original].float().mean())/P['sat'])
-    dirt=dirt**2
-    belongs = torch.sigmoid((P['out1']+dirt*(P['out0']-P['out1']) - verdict.outlier) / P['outt'])
-    belongs *= torch.sigmoid((P['lab1']+dirt*(P['lab0']-P['lab1']) - verdict.label) / P['labt'])
-    excess = (encoded.corruption - encoded.corruption.quantile(0.4)).clamp_(min=0)
-    intact = torch.exp(-(excess / P['cor']).clamp_(max=20)) / (1 + encoded.damage) ** P['dam']
-    sound = original & (verdict.outlier <= 1) & (verdict.label <= LABEL_CUT)
+    excess = (encoded.corruption - encoded.corruption.quantile(0.4)).clamp_(
+        min=0
+    ) / _CORRUPTION_SCALE
+    flagged = (verdict.outlier > 1) | (verdict.label > LABEL_CUT)
+    dirt = min(1.0, float((flagged | (excess > 2))[original].float().mean()) / _DIRTY) ** 2
+
+    def faith(scores: Tensor, halves: tuple[float, float]) -> Tensor:
+        return torch.sigmoid((halves[0] + dirt * (halves[1] - halves[0]) - scores) / _SOFTNESS)
+
+    belongs = faith(verdict.outlier, _OUTLIER_DOUBT) * faith(verdict.label, _LABEL_DOUBT)
+    intact = excess.clamp(max=20).neg_().exp_() / (1 + encoded.damage) ** 2
+    sound = original & ~flagged
     trust = (belongs * intact).clamp_(min=1e-12) * (sound & ~pool.excluded)
     fallback = verdict.outlier.clamp(max=3) + verdict.label + (1 - intact) + 10 * ~original
     return Candidates(

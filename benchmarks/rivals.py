@@ -1,0 +1,97 @@
+"""Other selectors. Each takes samples (n, d) and a count, and returns that many indices."""
+
+import warnings
+
+import torch
+from torch.nn import functional as F
+
+
+def uniform(samples, k):
+    return torch.randperm(len(samples), generator=torch.Generator().manual_seed(len(samples)))[:k]
+
+
+def nearest_to_centres(samples, centres):
+    """A different sample for each centre."""
+    picks = []
+    for block in torch.as_tensor(centres).split(256):
+        for distances in torch.cdist(block, samples):
+            distances[picks] = torch.inf
+            picks.append(int(distances.argmin()))
+    return torch.tensor(picks)
+
+
+def k_means(samples, k):
+    from sklearn.cluster import KMeans
+
+    fitted = KMeans(k, n_init=1, random_state=0).fit(samples.numpy())
+    return nearest_to_centres(samples, fitted.cluster_centers_)
+
+
+def facility_location(samples, k):
+    """apricot's lazy greedy, on squared cosines."""
+    from apricot import FacilityLocationSelection
+
+    unit = F.normalize(samples).double()
+    selector = FacilityLocationSelection(k, metric="precomputed", optimizer="lazy")
+    return torch.tensor(selector.fit((unit @ unit.T).square_().numpy()).ranking).long()
+
+
+def cur(samples, k):
+    """scikit-matter's CUR."""
+    from skmatter.sample_selection import CUR
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns once the picks exceed the rank
+        selector = CUR(n_to_select=k).fit(F.normalize(samples).double().numpy())
+    return torch.tensor(selector.selected_idx_).long()
+
+
+def herding(samples, k):
+    """Keep the mean of the picks near the mean of the samples (Welling 2009)."""
+    mean, picks = samples.mean(0), []
+    for count in range(1, k + 1):
+        distances = (samples - (count * mean - samples[picks].sum(0))).norm(dim=1)
+        distances[picks] = torch.inf
+        picks.append(int(distances.argmin()))
+    return torch.tensor(picks)
+
+
+def greedy_columns(samples, k):
+    """Least-squares column subset selection, in which explaining oneself earns nothing."""
+    unit = F.normalize(samples).double()
+    if k > samples.shape[1]:  # past the rank there is nothing left to explain, so start afresh
+        first = greedy_columns(samples, samples.shape[1])
+        rest = (
+            torch.ones(len(samples), dtype=torch.bool).index_fill(0, first, False).nonzero()[:, 0]
+        )
+        return torch.cat([first, rest[greedy_columns(samples[rest], k - len(first))]])
+    scatter, picks = unit.T @ unit, []
+    energy = (unit @ scatter * unit).sum(1)
+    for _ in range(k):
+        left = unit.square().sum(1)
+        gains = (energy - left.square()) / left.clamp(min=1e-5)
+        gains[picks] = -torch.inf
+        picks.append(int(gains.argmax()))
+        direction = F.normalize(unit[picks[-1]], dim=0)
+        along = unit @ direction
+        pull = along @ unit
+        energy += along * (along * (pull @ direction) - 2 * (unit @ pull))
+        unit.addr_(along, direction, alpha=-1)
+    return torch.tensor(picks)
+
+
+RIVALS = [uniform, k_means, facility_location, cur, herding, greedy_columns]
+
+
+def by_class(rival, samples, labels, quotas, allowed=None):
+    """Run a rival on each class, among the `allowed` samples."""
+    picks = []
+    for label, quota in enumerate(quotas):
+        members = (labels == label if allowed is None else (labels == label) & allowed).nonzero()[
+            :, 0
+        ]
+        if quota:
+            picks.append(
+                members[rival(samples[members], quota)] if quota < len(members) else members
+            )
+    return torch.cat(picks)

@@ -1,0 +1,137 @@
+"""The time and memory of `select` beside other selectors, and as the data grows."""
+
+import argparse
+import multiprocessing
+import tempfile
+import threading
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from statistics import mean
+from unittest import mock
+
+import numpy as np
+import torch
+from sklearn.cluster import KMeans, MiniBatchKMeans
+
+from benchmarks import rivals
+from benchmarks.data import FASHION, load_fashion
+from benchmarks.learners import accuracy
+from benchmarks.timing import report, timed
+from torch_rcs import select
+from torch_rcs._curation import pool
+
+
+def mixture(n, d, clusters=200, seed=0):
+    """Embedding-like data: clusters in 32 latent dimensions, plus noise. Returns the groups too."""
+    generator = torch.Generator().manual_seed(seed)
+    groups = torch.randint(clusters, (n,), generator=generator)
+    latent = torch.randn(clusters, 32, generator=generator)[groups]
+    latent += 0.5 * torch.randn(n, 32, generator=generator)
+    samples = torch.randn(n, d, generator=generator).mul_(0.2)
+    return samples.addmm_(latent, torch.randn(32, d, generator=generator), alpha=32**-0.5), groups
+
+
+def fashion(folder):
+    (x, y), test = load_fashion(folder, "train"), load_fashion(folder, "t10k")
+    x = x.flatten(1)
+    seeds = iter(range(3))
+    runs = [timed(lambda: select(x, 600, seed=next(seeds)).indices) for _ in range(3)]
+    ours = sorted(seconds for seconds, _ in runs)[1]
+    print(f"accuracy, select: {mean(accuracy(x[p], y[p], *test) for _, p in runs):.1f}")
+    for kind, repeats, goal in (MiniBatchKMeans, 3, {"at_most": 2}), (KMeans, 1, {"faster": 8}):
+        fits = [timed(partial(kind(600, random_state=s).fit, x.numpy())) for s in range(repeats)]
+        theirs = sorted(seconds for seconds, _ in fits)[repeats // 2]
+        report(f"60,000 x 784, k = 600, {kind.__name__}", ours, theirs, **goal)
+        picks = [rivals.nearest_to_centres(x, fit.cluster_centers_) for _, fit in fits]
+        print(f"accuracy, {kind.__name__}: {mean(accuracy(x[p], y[p], *test) for p in picks):.1f}")
+
+
+def budgets(folder):
+    x, y = load_fashion(folder, "train")
+    plain, labelled = (timed(partial(select, x, 600, labels), 3)[0] for labels in (None, y))
+    for k in (6000, 30_000):
+        ours = timed(partial(select, x, k, y), 3)[0]
+        report(f"k = {k} with labels, k = 600 without", ours, plain, at_most=3)
+        report(f"k = {k} with labels, k = 600 with", ours, labelled, at_most=3)
+
+
+def packages(folder):
+    x = load_fashion(folder, "train")[0][:10_000].flatten(1)
+    ours = timed(partial(select, x, 100), 3)[0]
+    for rival in (rivals.facility_location, rivals.cur):
+        rival(x[:200], 5)  # imports and compilation are not theirs to pay
+        report(
+            f"10,000 x 784, k = 100, {rival.__name__}",
+            ours,
+            timed(partial(rival, x, 100))[0],
+            faster=1,
+        )
+
+
+def _select_from_file(path):
+    """Return seconds, picks, and the peak growth of memory that no file backs (Linux)."""
+
+    def anonymous():
+        return 1024 * int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0])
+
+    def watch():
+        while not done.wait(0.02):
+            seen.append(anonymous())
+
+    seen, done = [anonymous()], threading.Event()
+    threading.Thread(target=watch, daemon=True).start()
+    seconds, chosen = timed(lambda: select(np.load(path, mmap_mode="r"), 1000))
+    done.set()
+    return seconds, chosen.indices.tolist(), max(seen) - seen[0]
+
+
+def million(_):
+    samples = mixture(1_000_000, 128)[0]
+    planted = torch.arange(100) * 9973
+    samples[planted] = mixture(100, 128, clusters=1, seed=1)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "samples.npy"
+        np.save(path, samples.half().numpy())
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            ours, picks, memory = fresh.submit(_select_from_file, path).result()
+    seeds = iter(range(3))
+    theirs = timed(lambda: MiniBatchKMeans(1000, random_state=next(seeds)).fit(samples.numpy()), 3)[
+        0
+    ]
+    report("1,000,000 x 128 memmap, k = 1,000, MiniBatchKMeans in memory", ours, theirs, at_most=2)
+    print(f"memory beyond the file: {memory / 2**30:.2f} GiB, limit 1")
+    print(f"picks from the planted group of 100: {len(set(picks) & set(planted.tolist()))}")
+
+
+def growth(_):
+    def seconds(n, d, k, classes=None):
+        samples, groups = mixture(n, d, clusters=1000)
+        return timed(partial(select, samples, k, groups % classes if classes else None), 3)[0]
+
+    base = seconds(50_000, 128, 500)
+    report("500,000 and 50,000 samples", seconds(500_000, 128, 500), base, at_most=12)
+    report("1,280 and 128 features", seconds(50_000, 1280, 500), base, at_most=12)
+    many, few = (seconds(100_000, 128, 2000, classes) for classes in (1000, 10))
+    report("1,000 and 10 classes, 100,000 samples, k = 2,000", many, few, at_most=2)
+
+
+def routes(folder):
+    (x, y), test = load_fashion(folder, "train"), load_fashion(folder, "t10k")
+    for labels in (None, y):
+        for route, size in ("sketched", pool._LEAST), ("full", len(x)):
+            with mock.patch.object(pool, "_LEAST", size):
+                picks = [select(x, 600, labels, seed).indices for seed in range(4)]
+            score = mean(accuracy(x[p], y[p], *test) for p in picks)
+            print(f"{route} route, {'without' if labels is None else 'with'} labels: {score:.2f}")
+
+
+PARTS = {part.__name__: part for part in (fashion, budgets, packages, million, growth, routes)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=PARTS, help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--fashion", default=FASHION, help="folder of the four original files")
+    args = parser.parse_args()
+    for name in args.parts:
+        PARTS[name](args.fashion)

@@ -1,0 +1,113 @@
+"""The sketched route, reached on small data by shrinking its limits."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.nn import functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.planted import blobs
+from torch_rcs import select
+from torch_rcs._curation import budget, neighbours, pool, search, source, stream
+from torch_rcs._curation.chance import Chance
+from torch_rcs._curation.quotas import share_out
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _small_limits():
+    with pytest.MonkeyPatch.context() as patch:
+        for module, name, value in [
+            (pool, "_LEAST", 400),
+            (pool, "_SKETCH", 256),
+            (search, "_SUSPECTS", 200),
+            (stream, "_CACHE", 0),
+            (stream, "_BLOCK", 2**16),
+            (source, "_TILE", 2**15),
+            (neighbours, "_EXACT", 300),
+            (neighbours, "_CELL", 50),
+            (budget, "_CELL_SIZES", (64, 128)),
+        ]:
+            patch.setattr(module, name, value)
+        yield
+
+
+def with_rare_group(n=20_000):
+    samples, groups = blobs(10, n // 10)
+    rare = torch.arange(12) * 1000 + 3
+    samples[rare], groups[rare] = blobs(1, 12, seed=1)[0], 10
+    junk = torch.arange(40) * 300 + 7
+    samples[junk] = torch.randn(40, 60, generator=torch.Generator().manual_seed(2))
+    groups[junk] = -1
+    return samples, groups
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_finds_a_group_that_the_random_pool_misses(seed):
+    samples, groups = with_rare_group()
+    chosen = select(samples, 30, seed=seed)
+    assert set(groups[chosen.indices].tolist()) == set(range(11))
+    assert torch.equal(chosen.assignments == -1, groups == -1)
+    assert torch.equal(groups[chosen.assignments][groups >= 0], groups[groups >= 0])
+
+
+class LargestTensor(TorchDispatchMode):
+    entries = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            self.entries = max(self.entries, result.numel())
+        return result
+
+
+def test_a_memmap_is_never_held_whole(tmp_path):
+    samples = with_rare_group()[0].half()
+    np.save(tmp_path / "samples.npy", samples.numpy())
+    with LargestTensor() as largest:
+        chosen = select(np.load(tmp_path / "samples.npy", mmap_mode="r"), 60)
+    assert 0 < largest.entries < samples.numel() / 4
+    assert torch.equal(chosen.indices, select(samples, 60).indices)
+
+
+@pytest.mark.parametrize("k", [20, 700, 2999])
+@pytest.mark.parametrize("labelled", [False, True])
+def test_any_budget_is_met_with_extend_and_exclude(labelled, k):
+    samples, labels = blobs(10, 300)
+    exclude = [0] if k > 2000 else range(1000)
+    chosen = select(samples, k, labels if labelled else None, extend=[2500, 1500], exclude=exclude)
+    assert len(chosen.indices.unique()) == k
+    assert chosen.indices[:2].tolist() == [2500, 1500]
+    assert chosen.indices.min() > max(exclude)
+    assert len(labels[chosen.indices].unique()) == 10
+
+
+def test_wrong_labels_outside_the_pool_are_found():
+    samples, labels = blobs(10, 500)
+    labels[::51] = (labels[::51] + 1) % 10
+    chosen = select(samples, 20, labels)
+    assert sorted(chosen.mislabelled.tolist()) == list(range(0, 5000, 51))
+
+
+@pytest.mark.parametrize("signless", [False, True])
+def test_the_index_finds_nearly_all_true_neighbours(signless):
+    points = F.normalize(blobs(20, 100, spread=0.7)[0])
+    points[::2] *= -1
+    index = neighbours.build_index(points[:1500], signless, Chance(0, points.device))
+    cosines = points[1500:] @ points[:1500].T
+    truth = (cosines.abs() if signless else cosines).argmax(1)
+    assert len(index.centres) > 1
+    assert (index.search(points[1500:], 3)[1][:, 0] == truth).float().mean() > 0.97
+
+
+@given(
+    st.lists(st.tuples(st.integers(1, 99), st.integers(0, 3), st.integers(0, 20)), min_size=1),
+    st.data(),
+)
+def test_shares_add_up_within_their_bounds(rows, data):
+    shares, least, room = torch.tensor(rows).T
+    total = data.draw(st.integers(int(least.sum()), int((least + room).sum())))
+    counts = share_out(total, shares.float(), least, least + room)
+    assert counts.sum() == total
+    assert ((least <= counts) & (counts <= least + room)).all()
