@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.planted import corrupt, subspaces
 from examples.paper.problems import lines, relative_error, subspace_error, with_outliers
+from tests.sampling.counted import counted_memmap
 from torch_rcs import SketchRPCA
 
 either = pytest.mark.parametrize("refine", [True, False])
@@ -143,16 +144,8 @@ def test_a_learned_basis_splits_new_columns():
 
 def test_without_refinement_a_memmap_is_never_read_whole(tmp_path):
     D, clean = planted(2500, 2500, 3, 0.02)
-    np.save(tmp_path / "D.npy", D.numpy())
-    read = []
-
-    class Counted(np.memmap):
-        def __getitem__(self, key):
-            part = np.asarray(super().__getitem__(key))
-            read.append(part.size)
-            return part
-
-    parts = SketchRPCA(3, refine=False)(np.load(tmp_path / "D.npy", mmap_mode="r").view(Counted))
+    mapped, read = counted_memmap(D, tmp_path)
+    parts = SketchRPCA(3, refine=False)(mapped)
     assert 0 < sum(read) < 0.3 * D.numel()
     assert not {"low_rank", "sparse"} & vars(parts).keys()
     assert subspace_error(parts.basis, clean) < 1e-3

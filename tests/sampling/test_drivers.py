@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.planted import subspaces
 from examples.paper.problems import lines, rank_of, with_outliers
+from tests.sampling.counted import counted_memmap
 from torch_rcs import UnrolledADMM, sample_columns, sample_columns_and_rows, solve
 from torch_rcs._sampling import rounds
 
@@ -101,16 +102,8 @@ def test_lam_keeps_outliers_out(sample, problem, own_norm):
 @both
 def test_a_memmap_is_read_only_where_it_is_sampled(sample, tmp_path):
     D, _, _ = lines(3000, 20)
-    np.save(tmp_path / "D.npy", D.numpy())
-    read = []
-
-    class Counted(np.memmap):
-        def __getitem__(self, key):
-            part = np.asarray(super().__getitem__(key))
-            read.append(part.size)
-            return part
-
-    sketch = sample(np.load(tmp_path / "D.npy", mmap_mode="r").view(Counted), 4)
+    mapped, read = counted_memmap(D, tmp_path)
+    sketch = sample(mapped, 4)
     assert 0 < sum(read) < 0.3 * D.numel()
     assert torch.equal(sketch.columns, sample(D, 4).columns)
 

@@ -121,8 +121,8 @@ def sample_columns_and_rows(
     matrix, options = LazyMatrix(D), Options(rank, c1, c2, tau, gamma_ratio, lam, solver)
     iterations = whole("iterations", iterations)
     spare_rows, spare_columns = shuffled(matrix, seed)
-    across = Sampler(options, spare_columns[: options.first_columns])
-    down = Sampler(options, spare_rows[: options.first_rows])
+    across = Sampler(options, spare_columns[: options.first_columns], options.rank // 2)
+    down = Sampler(options, spare_rows[: options.first_rows], options.rank // 2)
     history = []
     with progress_bar("sample") as advance:
         for done in range(iterations):

@@ -57,10 +57,14 @@ class Options:
 
 
 class Sampler:
-    """Improves a set of columns, one round at a time. Each solve starts from the one before."""
+    """Improves a set of columns, one round at a time. Each solve starts from the one before.
 
-    def __init__(self, options: Options, held: Tensor) -> None:
-        self.options, self.held = options, held
+    `untrimmed` more columns are picked by their whole residual. When rows are clustered too, a
+    rare column shows in so few of them that trimming takes all of it for corruption.
+    """
+
+    def __init__(self, options: Options, held: Tensor, untrimmed: int = 0) -> None:
+        self.options, self.held, self.untrimmed = options, held, untrimmed
         self.fit: Fit | None = None
 
     def advance(self, sketch: Tensor, vetting: Vetting | None = None) -> Tensor:
@@ -73,7 +77,8 @@ class Sampler:
         if len(kept):
             kept, coefficients = self._solve(sketch, kept)
             residual = torch.addmm(residual, coefficients.T, filled[:, kept].T, alpha=-1)
-        unexplained = trim(residual.nan_to_num().contiguous(), self.options.tau)
+        residual = residual.nan_to_num().contiguous()
+        unexplained = trim(residual, self.options.tau)
         # Otherwise what is left of strong columns would crowd out weak ones that nothing explains.
         lengths = unexplained.norm(dim=1, keepdim=True)
         unexplained /= lengths.clamp_(min=typical(lengths)).pow_(_LEVELLING)
@@ -83,6 +88,9 @@ class Sampler:
         spared = atoms[spread(unexplained[atoms], int(_SPARED * self.options.rank), span)]
         new = self._candidates(unexplained, span, vetting)
         chosen = torch.cat([kept, new, spared[~torch.isin(spared, new)]])
+        if self.untrimmed:
+            peaked = spread(residual.index_fill_(0, chosen, 0), self.untrimmed, span)
+            chosen = torch.cat([chosen, peaked if vetting is None else vetting.inliers(peaked)])
         self.held = chosen if len(chosen) else held  # the data is zero, or all outliers
         return self.held
 
