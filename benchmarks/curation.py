@@ -87,7 +87,7 @@ def _without_screening(pool, verdict, original):
     return trust.weigh(pool, type(verdict)(*(0 * field for field in verdict)), original)
 
 
-def _random_among_trusted(cells, steps):
+def _random_among_trusted(cells, steps, _):
     generator = torch.Generator().manual_seed(0)
     keys = torch.rand(cells.trust.shape, generator=generator).log() / cells.trust
     gains, places = keys.topk(steps)

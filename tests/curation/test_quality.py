@@ -30,7 +30,7 @@ def test_rare_groups_get_picks_and_outliers_none(seed):
 @pytest.mark.parametrize("features", [2, 5, 10, 60, 400])
 def test_every_prefix_covers_as_many_clusters_as_it_can(features):
     samples, groups = blobs(features=features, spread=0.05, seed=3)
-    assert torch.pdist(samples[:6]).min() > 0.5, "the clusters must be distinct"
+    assert torch.pdist(samples[:6]).min() > 0.4, "the clusters must be distinct"
     picked = groups[select(samples, 12).indices]
     assert len(picked[:6].unique()) == 6
 

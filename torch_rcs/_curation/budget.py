@@ -15,6 +15,9 @@ from torch_rcs._curation.neighbours import members_of, nearest, split_into_cells
 _WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
 _CELL_SIZES = (256, 3072)
 _BATCH = 2**22  # kernel entries advanced together
+# Without classes and with them: higher reaches more rare groups, lower keeps picks more typical.
+_CURIOSITY = (1.0, 0.2)
+_NOISE = 0.3  # a pick's damage counts as noise in what it tells, with this weight
 _PER_PICK = 12  # a class larger than a cell keeps this many candidates for each pick
 
 
@@ -25,6 +28,7 @@ class Candidates(NamedTuple):
     classes: Tensor
     weights: Tensor  # how much the sample needs explaining; 0 for junk and copies
     trust: Tensor  # in (0, 1] if the greedy search may pick it, else 0
+    damage: Tensor  # the energy of the sample's corruption, over its own
     fallback: Tensor  # who fills a quota that the search cannot: lowest first, never if infinite
     rare: Tensor  # found by the search, and so never thinned out
     urgency: Tensor  # above 0 for samples that must be picked, highest first
@@ -51,7 +55,9 @@ def spend(
         alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, _BATCH // size**2)])
         batch, cells = cells[:alike], cells[alike:]
         rows, prepared = _prepare(pool, batch, signless, diffuse)
-        picks = pick_greedily(prepared, max(cell.steps for cell in batch))
+        picks = pick_greedily(
+            prepared, max(cell.steps for cell in batch), _CURIOSITY[len(quotas) > 1]
+        )
         real = picks.gains > -torch.inf
         picked = rows.gather(1, picks.places)[real]
         gains[picked], energies[picked] = picks.gains[real], picks.energies[real]
@@ -119,4 +125,5 @@ def _prepare(
     weights, trust, urgency = (
         field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.urgency)
     )
+    ridge = ridge + _NOISE * pool.damage[rows]
     return rows, Cells(kernel, weights, trust, ridge, urgency)

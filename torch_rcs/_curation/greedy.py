@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 _OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
+_RIDGE = 0.1  # of what is left to explain, so that early picks do not chase small differences
 _REWEIGHTINGS = 6  # how often, at least, weight moves to the samples that are least explained
 
 
@@ -20,7 +21,7 @@ class Cells(NamedTuple):
     kernel: Tensor  # (b, c, c); it is overwritten
     weights: Tensor  # (b, c) how much each sample needs explaining
     trust: Tensor  # (b, c) what a candidate's gain is multiplied by
-    ridge: Tensor  # (b, 1)
+    ridge: Tensor  # (b, c) at least
     urgency: Tensor  # (b, c) above 0 for samples that must be picked, highest first
 
 
@@ -32,13 +33,17 @@ class Picks(NamedTuple):
     energies: Tensor  # the weighted energy that each pick explained
 
 
-def pick_greedily(cells: Cells, steps: int) -> Picks:
-    """Make `steps` picks in every cell."""
-    K, base, trust, ridge, urgency = cells
+def pick_greedily(cells: Cells, steps: int, curiosity: float) -> Picks:
+    """Make `steps` picks in every cell.
+
+    A sample's weight is multiplied by what is left of it, to the power `curiosity`.
+    """
+    K, base, trust, least_ridge, urgency = cells
     b, c = base.shape
     batch = torch.arange(b, device=K.device)
     # Gains are far below this, so urgent samples come first, in order, and padding never comes.
     bonus = torch.where(urgency > 0, urgency * 1e12, torch.where(trust > 0, 0.0, -torch.inf))
+    shares = base / base.sum(1, keepdim=True).clamp(min=1e-9)
     period = max(1, min(32, -(-steps // _REWEIGHTINGS)))
     factor = K.new_empty(b, period, c)
     places, gains, energies = [], [], []
@@ -49,10 +54,12 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             if step:
                 K.baddbmm_(factor.mT, factor, alpha=-1)
             variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)
-            weights = base * variance
+            weights = base * variance**curiosity
             energy = torch.cat([weights[:, None] @ part.square() for part in K.split(256, 2)], 2)[
                 :, 0
             ]
+        left = (variance * shares).sum(1, keepdim=True)
+        ridge = torch.maximum(least_ridge, _RIDGE * left)
         others = torch.addcmul(energy, weights, variance.square(), value=_OWN_SHARE - 1).clamp_(
             min=0
         )

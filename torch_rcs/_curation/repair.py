@@ -32,6 +32,7 @@ _STAND_IN = (2.5, 1.3)  # levels that a corrupted entry counts for, in place of 
 _HEAVY = 0.12
 _PRIOR = 16  # entries' worth of the usual level: a few entries alone may suggest far too low a one
 _LEAST_ERROR = 0.6  # sizes; smaller errors are left alone, unless the fit is nearly exact
+_SHORT = 18  # features; around so few, fits are exact by chance, and only gross errors are called
 _MOSTLY = 0.4  # if this share of the non-zero entries looks corrupted, spikes are the signal
 
 
@@ -58,6 +59,7 @@ class RepairModel:
         if not self.finds_corruption:
             return self._fill(x, observed, _STEPS + fill_steps)
         synthesis = (self.basis * self.shrinkage).T
+        least = min(max((_SHORT / x.shape[1]) ** 2, 1e-3), 4)
         leverage = self.patterns.square().sum(1)
         from_others = 1 / (1 - leverage.clamp(max=0.3))
         spread, leverage = self.patterns.T * from_others, leverage * from_others
@@ -92,7 +94,11 @@ class RepairModel:
             level.addcmul_(magnitudes, leverage, value=-1)  # or a spike would raise its own level
             level.clamp_(min=(0.7 if self.patterns.shape[1] > 4 else 1) * mean)
             torch.mul(level, _between(_CUT, heavy), out=bad)
-            torch.gt(size, bad.clamp_(min=(20 * mean).clamp_(1e-3, _LEAST_ERROR)), out=bad)
+            torch.gt(
+                size,
+                bad.clamp_(min=(20 * mean).clamp_(max=_LEAST_ERROR).clamp_(min=least)),
+                out=bad,
+            )
             torch.lerp(size, level.mul_(_between(_STAND_IN, heavy)), bad, out=magnitudes)
             replaced = bad if observed is None else bad + (1 - observed)
             torch.addcmul(x, residual, replaced, value=-1, out=z)

@@ -24,13 +24,14 @@ def weigh(pool: Pool, verdict: Verdict, original: Tensor) -> Candidates:
         min=0
     ) / _CORRUPTION_SCALE
     flagged = (verdict.outlier > 1) | (verdict.label > LABEL_CUT)
-    dirt = min(1.0, float((flagged | (excess > 2))[original].float().mean()) / _DIRTY) ** 2
+    evident = flagged if verdict.label.any() else flagged | (excess > 2)
+    dirt = min(1.0, float(evident[original].float().mean()) / _DIRTY) ** 2
 
     def faith(scores: Tensor, halves: tuple[float, float]) -> Tensor:
         return torch.sigmoid((halves[0] + dirt * (halves[1] - halves[0]) - scores) / _SOFTNESS)
 
     belongs = faith(verdict.outlier, _OUTLIER_DOUBT) * faith(verdict.label, _LABEL_DOUBT)
-    intact = excess.clamp(max=20).neg_().exp_() / (1 + encoded.damage) ** 2
+    intact = excess.clamp(max=20).neg_().exp_()
     sound = original & ~flagged
     trust = (belongs * intact).clamp_(min=1e-12) * (sound & ~pool.excluded)
     fallback = verdict.outlier.clamp(max=3) + verdict.label + (1 - intact) + 10 * ~original
@@ -39,6 +40,7 @@ def weigh(pool: Pool, verdict: Verdict, original: Tensor) -> Candidates:
         pool.classes,
         pool.weights * belongs * sound,
         trust,
+        encoded.damage,
         fallback.masked_fill_(pool.excluded, torch.inf),
         pool.weights < 1,
         pool.urgency,
