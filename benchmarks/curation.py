@@ -83,8 +83,8 @@ def picks(args):
         table.show(f"{dirt}, {'with' if labelled else 'no'} labels")
 
 
-def _without_screening(pool, verdict, original):
-    return trust.weigh(pool, type(verdict)(*(0 * field for field in verdict)), original)
+def _without_screening(pool, verdict, *rest):
+    return trust.weigh(pool, type(verdict)(*(0 * field for field in verdict)), *rest)
 
 
 def _random_among_trusted(cells, steps, _):

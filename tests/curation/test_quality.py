@@ -129,6 +129,19 @@ def test_sparse_counts_are_signal_not_corruption():
     assert (chosen.repair(counts) - counts).norm() < 0.2 * counts.norm()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_what_a_whole_cluster_shares_is_not_corruption(seed):
+    samples = blobs(10, features=40, spread=0.05, seed=seed)[0]
+    assert (select(samples, 10).repair(samples) - samples).norm() < 0.02 * samples.norm()
+
+
+def test_the_flags_of_a_table_are_not_corruption():
+    flags = torch.nn.functional.one_hot(torch.arange(300) % 13).float()
+    table = torch.cat([blobs(features=10)[0], flags], 1)
+    table = (table - table.mean(0)) / table.std(0)
+    assert torch.equal(select(table, 10).repair(table)[:, 10:], table[:, 10:])
+
+
 def test_a_loud_feature_is_not_corruption():
     samples = blobs()[0]
     samples[:, 0] *= 1000

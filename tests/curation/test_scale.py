@@ -101,6 +101,15 @@ def test_the_index_finds_nearly_all_true_neighbours(signless):
     assert (index.search(points[1500:], 3)[1][:, 0] == truth).float().mean() > 0.97
 
 
+@pytest.mark.parametrize("features", [3, 60, 300])
+def test_streaming_twice_assigns_as_keeping_the_features_does(monkeypatch, features):
+    samples = blobs(10, 60, features)[0] * 1e25
+    samples[::7, 0], samples[::11, 1] = 1e27, torch.nan
+    streamed = select(samples, 25)
+    monkeypatch.setattr(stream, "_CACHE", samples.numel() * 2)
+    assert torch.equal(streamed.assignments, select(samples, 25).assignments)
+
+
 @given(
     st.lists(st.tuples(st.integers(1, 99), st.integers(0, 3), st.integers(0, 20)), min_size=1),
     st.data(),

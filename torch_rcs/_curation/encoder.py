@@ -63,6 +63,20 @@ class Encoder:
             torch.div(removed.norm(dim=1), kept, out=out.damage).square_()
         return encoded
 
+    def features(self, tiles: Iterable[Tensor], corruption: Tensor) -> Tensor:
+        """The same features as `encode`, sparing the repair of samples known to need none."""
+        features = self.projection.new_empty(len(corruption), self.projection.shape[1])
+        start = 0
+        for rows in tiles:
+            here = slice(start, start := start + len(rows))
+            lifted = rows if self.centre is None else _lift(rows, self.units, self.centre)
+            peaks = lifted.abs().amax(1, keepdim=True).clamp_(min=torch.finfo(rows.dtype).tiny)
+            F.normalize((lifted / peaks).float() @ self.projection, out=features[here])
+            damaged = corruption[here].nonzero()[:, 0]
+            if len(damaged):
+                features[here][damaged] = self.encode([rows[damaged]], len(damaged)).features
+        return features
+
     def repair(self, rows: Tensor) -> Tensor:
         """Replace corrupted and missing entries, and return every other one bit for bit."""
         x, sizes, observed = scale_samples(_lift(rows, self.units, self.centre))
@@ -83,16 +97,19 @@ def fit_encoder(rows: Tensor, chance: Chance) -> Encoder:
         spread = sample_sizes((rows - centre).nan_to_num_().reshape(1, -1))
         units = (4 * spread[0]).expand(rows.shape[1]).clone()
     else:
-        # A loud feature would look corrupted, so repair sees it turned down.
-        centre, known = None, rows.nan_to_num()
-        typical = sample_sizes((known / sample_sizes(known)).T)[:, 0]
-        units = (typical / typical.median()).clamp_(min=1)
+        centre, units = None, _loudness(rows.nan_to_num())
     model, z = fit_repair(_lift(rows, units, centre), chance, finds_corruption=centre is None)
     projection = _projection(z if centre is not None else z * units.float(), model.basis, chance)
     signs = z.sum(1).sign()
     if centre is None and signs.sum().abs() > 0.8 * signs.abs().sum():
         projection[:, 0] *= _OFFSET
     return Encoder(units, centre, model, projection)
+
+
+def _loudness(rows: Tensor) -> Tensor:
+    """How far to turn each feature down, so that repair does not take it for corruption."""
+    typical = sample_sizes((rows / sample_sizes(rows)).T)[:, 0]
+    return (typical / typical.median()).clamp_(min=1)
 
 
 def _lift(rows: Tensor, units: Tensor, centre: Tensor | None) -> Tensor:

@@ -31,10 +31,9 @@ def nearest(
     queries: Tensor, references: Tensor, count: int, signless: bool
 ) -> tuple[Tensor, Tensor]:
     """Each query's `count` highest similarities, falling, and the references that give them."""
-    found = [
-        block.max(1, keepdim=True) if count == 1 else block.topk(min(count, len(references)))
-        for block in similarities(queries, references, signless)
-    ]
+    count = min(count, len(references))
+    blocks = similarities(queries, references, signless)
+    found = [block.max(1, keepdim=True) if count == 1 else block.topk(count) for block in blocks]
     return torch.cat([values for values, _ in found]), torch.cat([places for _, places in found])
 
 

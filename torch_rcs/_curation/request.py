@@ -32,6 +32,16 @@ class Request:
     budget: int | Tensor | None  # a total, a count per class, or None
     even: bool
 
+    def known(self, classes: Tensor) -> Tensor | None:
+        """`classes`, if the request has labels."""
+        return None if self.labels is None else classes
+
+    def locate(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """Which of the global `indices` this rank holds, and as which of its rows."""
+        rows = indices - self.offset
+        places = ((rows >= 0) & (rows < self.source.n)).nonzero()[:, 0]
+        return places, rows[places]
+
 
 def read_request(
     samples: Any,

@@ -21,8 +21,9 @@ _DISCORD = 2.5  # isolation counts this many times where no class stands out amo
 # An outlier is both this many times as isolated as usual, and this share as far from its
 # neighbours as two random samples are from each other. Lower values flag valid oddities.
 _OF_USUAL, _OF_STRANGERS = 3.5, 0.5
+_BENEFIT = 1.2  # of the doubt, over the size of the class: few samples rarely cover it
 _SMALLEST_CLASS = 3  # fewer references cannot outvote their surroundings, so are never doubted
-_BATCH = 512  # samples per batch of small regressions
+_BATCH = 128  # samples per batch of small regressions
 
 
 class Verdict(NamedTuple):
@@ -78,6 +79,7 @@ class Screen:
             mine = (parts * own).sum(1).clamp_(0, 1)
             label = (best - mine) / (2 - best - mine).clamp_(min=1e-6) / self.margin
             counts = self.classes.bincount(minlength=len(self.cuts) + 1)
+            label -= _BENEFIT / counts[classes].clamp(min=_SMALLEST_CLASS)
             few = (counts[classes] < _SMALLEST_CLASS) & (classes < len(self.cuts))
             label = torch.where(few, label.clamp(max=0), label)
             suggestion = voters.gather(1, place[:, None])[:, 0]
@@ -153,8 +155,9 @@ def fit_screen(
         _OF_USUAL * ones.new_tensor(levels).clamp_(max=0.3)
     )
     screen = replace(screen, classes=classes[rows], cuts=cuts)
+    small = min(1.0, 7 * len(ones) / len(rows))  # small classes cast weak, unreliable votes
     margin = screen.judge(pool.take(probes), classes[probes]).label.abs().median()
-    return replace(screen, margin=max(float(margin), _LEAST_MARGIN)), original
+    return replace(screen, margin=max(float(margin), _LEAST_MARGIN, small)), original
 
 
 def _class_totals(parts: Tensor, voters: Tensor) -> Tensor:

@@ -30,13 +30,14 @@ def find_rare_groups(
     suspects, before = gather_pool(request, rows, encoded), peers.concatenate(scores[rows])
     if not len(before):
         return None
-    worst = before.topk(min(_SUSPECTS, len(before))).indices.sort().values
+    worst = peers.from_first(before.topk(min(_SUSPECTS, len(before))).indices.sort().values)
     suspects, before = suspects.take(worst), before[worst]
     points, sizes = suspects.encoded.features, suspects.encoded.log_size
     distinct = find_originals(points, sizes, suspects.classes, before, screen.radius)
     among_themselves = with_references(screen, suspects.take(distinct), chance, keep=False)
     after = among_themselves.judge(suspects.encoded, None).outlier
     rare = distinct & (after < _AGREEMENT * before) & (after < 1)
+    rare = peers.from_first(rare)
     if not rare.any():
         return None
     # Between their true share of the data and their share of the pool: rare groups should get

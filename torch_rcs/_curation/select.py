@@ -1,10 +1,11 @@
 """`select`: repair, screen, search, spend the budget, assign."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._curation.budget import Candidates, spend
@@ -12,10 +13,10 @@ from torch_rcs._curation.chance import Chance
 from torch_rcs._curation.encoder import Encoded, fit_encoder
 from torch_rcs._curation.model import Model
 from torch_rcs._curation.neighbours import build_index, members_of
-from torch_rcs._curation.pool import draw_pool, gather_pool, read_sketch
+from torch_rcs._curation.pool import Pool, draw_pool, gather_pool, read_sketch
 from torch_rcs._curation.quotas import share_out
 from torch_rcs._curation.request import Request, read_request
-from torch_rcs._curation.screen import Verdict, fit_screen
+from torch_rcs._curation.screen import Screen, Verdict, fit_screen
 from torch_rcs._curation.search import find_rare_groups, with_references
 from torch_rcs._curation.selection import Selection, summarise
 from torch_rcs._curation.stream import Stream
@@ -74,72 +75,76 @@ def select(
         return _select(request, advance)
 
 
-def _select(request: Request, advance: Callable[[float], object]) -> Selection:
-    source, peers, labelled = request.source, request.peers, request.labels is not None
-    chance = Chance(request.seed, source.device)
+class _Survey(NamedTuple):
+    """What is known once every sample has been screened."""
 
-    def stage(start: float, end: float) -> Callable[[float], object]:
-        return lambda share: advance(start + (end - start) * share)
+    stream: Stream
+    screen: Screen
+    pool: Pool
+    candidates: Candidates
+    verdict: Verdict  # of this rank's samples
+    corruption: Tensor  # likewise
 
-    def known(classes: Tensor) -> Tensor | None:
-        return classes if labelled else None
 
+def _survey(request: Request, chance: Chance, advance: Callable[[float], object]) -> _Survey:
+    """Fit on a pool, screen everything against it, and grow it by the rare groups it missed."""
+    peers = request.peers
     pooled = draw_pool(request)
     encoder = fit_encoder(read_sketch(request, pooled, chance), chance)
-    stream = Stream(source, encoder)
+    stream = Stream(request.source, encoder)
     with peers.together():
-        stream.prefetch(stage(0.05, 0.3))
+        stream.prefetch(lambda share: advance(0.3 * share))
         encoded = stream.take(pooled)
     pool = gather_pool(request, pooled, encoded)
-    screen, original = fit_screen(pool.encoded, known(pool.classes), encoder.centre is None, chance)
+    directional = encoder.centre is None
+    screen, original = fit_screen(pool.encoded, request.known(pool.classes), directional, chance)
 
     verdict, corruption = stream.blank_scores()
     with peers.together():
-        for rows, encoded in stream.blocks(stage(0.3, 0.65)):
-            verdict.put(rows, screen.judge(encoded, known(request.classes[rows])))
+        for rows in stream.blocks(lambda share: advance(0.3 + 0.4 * share)):
+            encoded = stream.take(rows)
+            verdict.put(rows, screen.judge(encoded, request.known(request.classes[rows])))
             corruption[rows] = encoded.corruption
-    pool_verdict = Verdict(*map(peers.concatenate, verdict.take(pooled)))
 
     rare = find_rare_groups(request, stream, screen, verdict.outlier, pooled, chance)
     if rare is not None:
         screen, pool = with_references(screen, rare, chance, keep=True), pool.join(rare)
-        original = torch.cat([original, original.new_ones(len(rare.indices))])
-        pool_verdict = screen.judge(pool.encoded, known(pool.classes))
+        original = F.pad(original, (0, len(rare.indices)), value=True)
+        with peers.together():  # those doubted before may belong to a group found since
+            for again in (verdict.outlier > 0.5).nonzero()[:, 0].split(stream.height):
+                classes = request.known(request.classes[again])
+                verdict.put(again, screen.judge(stream.take(again), classes))
+    # Each member of the pool has its scores on one rank, and zeros on the others.
+    places, rows = request.locate(pool.indices)
+    shared = (
+        field.new_zeros(len(original)).index_put_((places,), field[rows]) for field in verdict
+    )
+    candidates = weigh(pool, Verdict(*map(peers.sum_, shared)), original, screen.index)
+    return _Survey(stream, screen, pool, candidates, verdict, corruption)
 
-    candidates = weigh(pool, pool_verdict, original)
+
+def _select(request: Request, advance: Callable[[float], object]) -> Selection:
+    source, peers = request.source, request.peers
+    chance = Chance(request.seed, source.device)
+    stream, screen, pool, candidates, verdict, corruption = _survey(request, chance, advance)
+
     signless = screen.index.signless
-    order, explained = spend(
-        candidates, _quotas(request, candidates, pool.encoded, chance), signless, chance
-    )
-    picks, explained, features, classes = (
-        peers.from_first(values)
-        for values in (
-            pool.indices[order],
-            explained,
-            pool.encoded.features[order],
-            pool.classes[order],
-        )
-    )
+    quotas = _quotas(request, candidates, pool.encoded, chance)
+    order, explained = map(peers.from_first, spend(candidates, quotas, signless, chance))
+    picks = pool.indices[order]
+    index = build_index(pool.encoded.features[order], signless, chance)
     model = Model(
-        source.shape or (),
-        request.labels,
-        encoder,
-        screen,
-        build_index(features, signless, chance),
-        classes,
+        source.shape or (), request.labels, stream.encoder, screen, index, pool.classes[order]
     )
 
     ranks = torch.empty_like(request.classes)
     with peers.together():
-        for rows, encoded in stream.blocks(stage(0.75, 1)):
-            block, classes = verdict.take(rows), request.classes[rows]
-            if rare is not None:  # those doubted before may belong to a group found since
-                again = (block.outlier > 0.5).nonzero()[:, 0]
-                block.put(again, screen.judge(encoded.take(again), known(classes[again])))
-            ranks[rows] = model.assign(encoded.features, known(classes), block)
-    here = ((picks >= request.offset) & (picks < request.offset + source.n)).nonzero()[:, 0]
-    own = picks[here] - request.offset
-    ranks[own] = here.masked_fill(verdict.outlier[own] > 1, -1)
+        for rows in stream.blocks(lambda share: advance(0.8 + 0.2 * share)):
+            features = stream.features(rows, corruption[rows])
+            classes = request.known(request.classes[rows])
+            ranks[rows] = model.assign(features, classes, verdict.take(rows))
+    places, own = request.locate(picks)
+    ranks[own] = places.masked_fill(verdict.outlier[own] > 1, -1)
     weights = peers.sum_(ranks[ranks >= 0].bincount(minlength=len(picks)))
     scores = summarise(verdict, corruption, ranks, picks, request.labels, request.offset)
     return Selection(**scores, indices=picks, weights=weights, explained=explained, _model=model)

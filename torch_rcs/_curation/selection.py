@@ -97,7 +97,8 @@ class Selection(Scores):
         verdict, corruption = stream.blank_scores()
         ranks = torch.empty_like(verdict.suggestion)
         with without_autocast(source.device), progress_bar("score") as advance:
-            for rows, encoded in stream.blocks(advance):
+            for rows in stream.blocks(advance):
+                encoded = stream.take(rows)
                 known = None if classes is None else classes[rows]
                 verdict.put(rows, model.screen.judge(encoded, known))
                 corruption[rows] = encoded.corruption

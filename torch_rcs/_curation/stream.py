@@ -8,7 +8,7 @@ from torch_rcs._curation.encoder import Encoded, Encoder
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._curation.source import Source
 
-_BLOCK = 2**22  # feature entries per block: larger fills the cells of a search better
+_BLOCK = 2**23  # feature entries per block: larger fills the cells of a search better
 _CACHE = 2**25  # feature entries kept between passes; beyond that, each pass encodes again
 
 
@@ -41,20 +41,22 @@ class Stream:
         )
         return Verdict(outlier, label, label.long()), corruption
 
-    def take(self, rows: Tensor) -> Encoded:
+    def take(self, rows: Tensor | slice) -> Encoded:
         """The given samples."""
         if self.cache is not None:
             return self.cache.take(rows)
-        return self.encoder.encode(self.source.tiles(rows), len(rows))
+        wanted = range(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        return self.encoder.encode(self.source.tiles(wanted), len(wanted))
 
-    def blocks(self, advance: Callable[[float], object]) -> Iterator[tuple[slice, Encoded]]:
-        """Every sample, in order."""
+    def blocks(self, advance: Callable[[float], object]) -> Iterator[slice]:
+        """Ranges that cover the samples, in order."""
         n = self.source.n
         for start in range(0, n, self.height):
-            rows = slice(start, min(n, start + self.height))
-            if self.cache is not None:
-                yield rows, self.cache.take(rows)
-            else:
-                wanted = range(rows.start, rows.stop)
-                yield rows, self.encoder.encode(self.source.tiles(wanted), len(wanted))
-            advance(rows.stop / n)
+            yield slice(start, min(n, start + self.height))
+            advance(min(n, start + self.height) / n)
+
+    def features(self, rows: slice, corruption: Tensor) -> Tensor:
+        """The features of samples whose `corruption` an earlier pass measured."""
+        if self.cache is not None:
+            return self.cache.features[rows]
+        return self.encoder.features(self.source.tiles(range(rows.start, rows.stop)), corruption)

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.budget import Candidates
+from torch_rcs._curation.encoder import Encoded
+from torch_rcs._curation.neighbours import Index
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.screen import Verdict
 
@@ -17,12 +19,10 @@ _DIRTY = 0.06  # the share of evident junk from which the data counts as dirty
 _CORRUPTION_SCALE = 0.03  # trust falls by e for each such share of entries beyond the usual
 
 
-def weigh(pool: Pool, verdict: Verdict, original: Tensor) -> Candidates:
-    """Turn the pool's scores into weights and trust."""
+def weigh(pool: Pool, verdict: Verdict, original: Tensor, index: Index) -> Candidates:
+    """Turn the pool's scores into weights and trust. `index` holds the `original` samples."""
     encoded = pool.encoded
-    excess = (encoded.corruption - encoded.corruption.quantile(0.4)).clamp_(
-        min=0
-    ) / _CORRUPTION_SCALE
+    excess = _excess_corruption(encoded, original, index) / _CORRUPTION_SCALE
     flagged = (verdict.outlier > 1) | (verdict.label > LABEL_CUT)
     evident = flagged if verdict.label.any() else flagged | (excess > 2)
     dirt = min(1.0, float(evident[original].float().mean()) / _DIRTY) ** 2
@@ -45,3 +45,17 @@ def weigh(pool: Pool, verdict: Verdict, original: Tensor) -> Candidates:
         pool.weights < 1,
         pool.urgency,
     )
+
+
+def _excess_corruption(encoded: Encoded, original: Tensor, index: Index) -> Tensor:
+    """Corruption beyond the usual, and beyond what all of a sample's neighbours share.
+
+    What a whole group has in common is a trait that the repair model missed, not bad luck.
+    """
+    usual = encoded.corruption.quantile(0.4)
+    excess = encoded.corruption - usual
+    rows = (excess > _CORRUPTION_SCALE / 2).nonzero()[:, 0]
+    near = index.search(encoded.features[rows], 6)[1]
+    shared = encoded.corruption[original][near].amin(1)
+    excess[rows] = encoded.corruption[rows] - shared.clamp_(min=usual)
+    return excess.clamp_(min=0)
