@@ -21,7 +21,7 @@ RANKS = [5, 1, 5, 1]
 def against_cvxpy(ratio):
     """SCS gets the loosest of its tolerances whose answer is within 1e-3 of the optimum."""
     D = subspaces(50, RANKS, 25)[0]
-    exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=1e-5)
+    exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=2e-5)
     ours, _ = timed(lambda: torch_rcs.solve(D, gamma_ratio=ratio, tol=1e-3), 21)
     for eps in (1e-2, 1e-3, 1e-4, 1e-5):
         program = cvxpy_program(D, exact.gamma)
@@ -36,7 +36,7 @@ def against_cvxpy(ratio):
 def against_paper(ratio):
     """Both stop at the first tenth iteration within 1% of the optimum, found beforehand."""
     D = subspaces(100, RANKS, 100)[0]
-    exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=1e-5)
+    exact = torch_rcs.solve(D.double(), gamma_ratio=ratio, tol=2e-5)
     run = partial(solve_quietly, D, gamma_ratio=ratio)
     goal = 1.01 * exact.objective
     enough = next(n for n in range(10, 5000, 10) if run(max_iterations=n).objective <= goal)

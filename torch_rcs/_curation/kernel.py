@@ -16,7 +16,7 @@ _WIDTH = 3.0  # times the mean distance: narrower favours dense regions, wider f
 _RIDGE = 0.2  # times the spacing of the picks: higher makes them more typical and less diverse
 _DIFFUSION = 1.5  # times that spacing: higher covers more small groups, and large ones less well
 _LINKS = 5  # neighbours of a sample in the graph
-_WALK = 24  # steps: how far along a group one pick reaches
+_WALK = 12  # steps: how far along a group one pick reaches
 
 
 class Scales(NamedTuple):

@@ -12,7 +12,7 @@ from torch_rcs._curation.screen import Verdict
 LABEL_CUT = 0.4  # the label score above which a sample is flagged
 # Scores at which trust is halved, on clean data and on dirty data. On clean data an odd sample is
 # more likely valuable than junk, so doubt starts later.
-_OUTLIER_DOUBT = (1.1, 0.7)
+_OUTLIER_DOUBT = (1.1, 0.65)
 _LABEL_DOUBT = (0.4, 0.0)
 _SOFTNESS = 0.09  # of those two steps
 _DIRTY = 0.06  # the share of evident junk from which the data counts as dirty
