@@ -17,14 +17,6 @@ from torch_rcs._precision import widest, without_autocast
 from torch_rcs._progress import progress_bar
 
 GAMMA_RATIO = 0.25  # lower explains more, and below about 0.02 every column explains itself
-_OUTLIER_GAMMA_RATIO = 0.35  # lower lets outliers in, and from 0.4 weak clusters drop out
-
-
-def checked_ratio(gamma_ratio: float | None, lam: float | None) -> float:
-    """The user's `gamma_ratio`, or the default of the program."""
-    if gamma_ratio is None:
-        return GAMMA_RATIO if lam is None else _OUTLIER_GAMMA_RATIO
-    return positive("gamma_ratio", gamma_ratio)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +55,7 @@ class Fit:
 def solve(
     D: Any,
     gamma: float | None = None,
-    gamma_ratio: float | None = None,
+    gamma_ratio: float = GAMMA_RATIO,
     lam: float | None = None,
     zero_diagonal: bool | None = None,
     atoms: Any = None,
@@ -85,8 +77,7 @@ def solve(
         D: (N1, N2) one data point per column. NaN is left out of the loss and is 0 in an atom.
             For the program on sampled rows, pass `D[rows]`.
         gamma: the weight of the row penalty. It overrides `gamma_ratio`.
-        gamma_ratio: gamma as a fraction of the value at which nothing is selected. By default
-            0.25, or 0.35 with `lam`.
+        gamma_ratio: gamma as a fraction of the value at which nothing is selected.
         lam: the weight of the outlier term, useful between 1 and sqrt(N1).
         zero_diagonal: forbid a column to explain itself. By default, on when `lam` is given.
         atoms: the column indices that may be selected; by default, all.
@@ -121,7 +112,7 @@ def solve(
 def solve_quietly(
     D: Any,
     gamma: float | None = None,
-    gamma_ratio: float | None = None,
+    gamma_ratio: float = GAMMA_RATIO,
     lam: float | None = None,
     zero_diagonal: bool | None = None,
     atoms: Any = None,
@@ -135,7 +126,7 @@ def solve_quietly(
     with peers.together():
         D = _checked_matrix(D, peers)
         gamma = None if gamma is None else positive("gamma", gamma)
-        gamma_ratio, tol = checked_ratio(gamma_ratio, lam), positive("tol", tol)
+        gamma_ratio, tol = positive("gamma_ratio", gamma_ratio), positive("tol", tol)
         lam = None if lam is None else positive("lam", lam)
         max_iterations = whole("max_iterations", max_iterations)
         _check_warm_start(warm_start, D)

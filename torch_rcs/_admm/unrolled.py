@@ -13,7 +13,7 @@ from torch_rcs._admm.batch import Batch, checked_atoms, scaled_batch
 from torch_rcs._admm.prox import safe_norm
 from torch_rcs._admm.recompute import recomputed
 from torch_rcs._admm.schedule import LEARNABLE, Memory, Schedule
-from torch_rcs._admm.solve import checked_ratio
+from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.step import Settings, State, least_squares_gain, step
 from torch_rcs._checks import check_memory, positive, real_tensor, whole
 from torch_rcs._precision import without_autocast
@@ -86,7 +86,7 @@ class UnrolledADMM(nn.Module):
         self,
         layers: int = 10,
         gamma: float | None = None,
-        gamma_ratio: float | None = None,
+        gamma_ratio: float = GAMMA_RATIO,
         mu: float | None = None,
         lam: float | None = None,
         learnable: bool | str | Collection[str] = False,
@@ -98,7 +98,7 @@ class UnrolledADMM(nn.Module):
         super().__init__()
         self.layers = whole("layers", layers)
         self.gamma = None if gamma is None else positive("gamma", gamma)
-        self.gamma_ratio = checked_ratio(gamma_ratio, lam)
+        self.gamma_ratio = positive("gamma_ratio", gamma_ratio)
         self.mu = None if mu is None else positive("mu", mu)
         self.lam = None if lam is None else positive("lam", lam)
         self.zero_diagonal = lam is not None if zero_diagonal is None else bool(zero_diagonal)
