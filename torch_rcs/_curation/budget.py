@@ -18,7 +18,7 @@ _BATCH = 2**22  # kernel entries advanced together
 # Without classes and with them: higher reaches more rare groups, lower keeps picks more typical.
 _CURIOSITY = (1.0, 0.2)
 _NOISE = 0.3  # a pick's damage counts as noise in what it tells, with this weight
-_PER_PICK = 12  # a class larger than a cell keeps this many candidates for each pick
+_PER_PICK = 12  # the fewest candidates for each pick that thinning may leave
 
 
 class Candidates(NamedTuple):
@@ -87,9 +87,13 @@ def _cells(pool: Candidates, quotas: Tensor, signless: bool, chance: Chance) -> 
         if not quota or not len(members):
             continue
         members = active[members]
-        members = _thin(pool, members, max(most, _PER_PICK * quota), signless, chance)
-        scales = measure_scales(pool.features, members, quota, signless)
-        parts = split_into_cells(pool.features, members, most, signless)
+        # A small quota is spent in one cell, where every pick knows of all the others.
+        whole = len(members) <= most or _PER_PICK * quota <= most
+        members = _thin(pool, members, most if whole else 3 * _PER_PICK * quota, signless, chance)
+        scales = measure_scales(pool.features, members, quota, signless, whole)
+        parts = (
+            [members] if whole else split_into_cells(pool.features, members, most // 2, signless)
+        )
         for rows in parts:
             # A part runs past its even share, so that the gains decide where the picks go.
             steps = quota if len(parts) == 1 else int(1.7 * quota / len(parts)) + 8

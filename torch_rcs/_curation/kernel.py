@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 _WIDTH = 3.0  # times the mean distance: narrower favours dense regions, wider favours extremes
+_SPLIT_WIDTH = 0.5  # the same where picks are many, and each looks after its surroundings
 _RIDGE = 0.2  # times the spacing of the picks: higher makes them more typical and less diverse
 _DIFFUSION = 1.5  # times that spacing: higher covers more small groups, and large ones less well
 _LINKS = 5  # neighbours of a sample in the graph
@@ -26,12 +27,18 @@ class Scales(NamedTuple):
     spacing: float  # how far a sample will be from its pick, over the width
 
 
-def measure_scales(features: Tensor, members: Tensor, quota: int, signless: bool) -> Scales:
-    """Measure a class on a few of its `members`."""
+def measure_scales(
+    features: Tensor, members: Tensor, quota: int, signless: bool, whole: bool
+) -> Scales:
+    """Measure a class, `whole` in one cell or split, on a few of its `members`."""
     others = features[members[:: -(-len(members) // 2048)]]
     cosines = others[:: -(-len(others) // 128)] @ others.T
     distances = 1 - (cosines.abs_() if signless else cosines)
-    width = 1.0 if signless else max(_WIDTH * float(distances.mean()), 1e-4)
+    width = (
+        1.0
+        if signless
+        else max((_WIDTH if whole else _SPLIT_WIDTH) * float(distances.mean()), 1e-4)
+    )
     reach = min(len(others), max(3, len(others) // quota))
     return Scales(width, float(distances.topk(reach, largest=False).values[:, -1].mean()) / width)
 

@@ -124,7 +124,7 @@ class RepairModel:
         from_others = 1 / (1 - leverage.clamp(max=0.3))
         torch.mm(magnitudes @ self.patterns, self.patterns.T * from_others, out=out)
         out.addcmul_(magnitudes, leverage * from_others, value=-1)
-        out.clamp_(min=(0.7 if self.patterns.shape[1] > 4 else 1) * mean)
+        out.clamp_(min=(0.85 if self.patterns.shape[1] > 4 else 1) * mean)
 
 
 def fit_repair(rows: Tensor, chance: Chance, finds_corruption: bool) -> tuple[RepairModel, Tensor]:

@@ -8,7 +8,8 @@ from torch_rcs._curation.encoder import Encoded, Encoder
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._curation.source import Source
 
-_BLOCK = 2**23  # feature entries per block: larger fills the cells of a search better
+_BLOCK = 2**22  # feature entries per block; from twice this, allocating one costs page faults
+_KEPT_BLOCK = 2**16  # samples per block of kept features: larger fills the cells of a search better
 _CACHE = 2**25  # feature entries kept between passes; beyond that, each pass encodes again
 
 
@@ -18,8 +19,8 @@ class Stream:
     def __init__(self, source: Source, encoder: Encoder) -> None:
         self.source, self.encoder = source, encoder
         width = encoder.projection.shape[1]
-        self.height = _BLOCK // max(width, 64)
         self.cacheable = source.n * width <= _CACHE
+        self.height = _KEPT_BLOCK if self.cacheable else _BLOCK // max(width, 64)
         self.cache: Encoded | None = None
 
     def prefetch(self, advance: Callable[[float], object]) -> None:

@@ -1,0 +1,63 @@
+"""The manual's code runs, its links lead somewhere, and it lists all that is public."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torch_rcs
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(
+        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    )
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.stem)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    result = subprocess.run(
+        [sys.executable, "-c", code_of(page)],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_links_resolve(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w\- ]", "", h).lower().replace(" ", "-") for h in headings
+            ]
+
+
+def test_the_reference_lists_every_public_name():
+    public = {name for name in vars(torch_rcs) if not name.startswith("_")} - {"lightning"}
+    assert public == set(torch_rcs.__all__) - {"__version__"}
+    assert public <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference.md").read_text()))
+
+
+def test_selecting_needs_only_torch_and_numpy():
+    optional = "tqdm lightning matplotlib sklearn scipy PIL av pyarrow safetensors".split()
+    code = (
+        f"import sys; sys.modules.update(dict.fromkeys({optional})); import torch, torch_rcs; "
+        "print(len(torch_rcs.select(torch.rand(30, 9), 4).indices))"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=300
+    )
+    assert result.stdout == "4\n", result.stderr
