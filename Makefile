@@ -9,7 +9,7 @@ demo: .venv/.demo
 	$(BIN)/torch-rcs demo
 
 test: .venv/.dev lint
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -48,11 +48,12 @@ def cur(samples, k):
 
 def herding(samples, k):
     """Keep the mean of the picks near the mean of the samples (Welling 2009)."""
-    mean, picks = samples.mean(0), []
-    for count in range(1, k + 1):
-        distances = (samples - (count * mean - samples[picks].sum(0))).norm(dim=1)
-        distances[picks] = torch.inf
-        picks.append(int(distances.argmin()))
+    mean, squares, picks = samples.mean(0), samples.square().sum(1), []
+    wanted = mean.clone()
+    for _ in range(k):
+        picks.append(int(torch.addmv(squares, samples, wanted, alpha=-2).argmin()))
+        squares[picks[-1]] = torch.inf
+        wanted += mean - samples[picks[-1]]
     return torch.tensor(picks)
 
 
@@ -65,18 +66,20 @@ def greedy_columns(samples, k):
             torch.ones(len(samples), dtype=torch.bool).index_fill(0, first, False).nonzero()[:, 0]
         )
         return torch.cat([first, rest[greedy_columns(samples[rest], k - len(first))]])
-    scatter, picks = unit.T @ unit, []
-    energy = (unit @ scatter * unit).sum(1)
-    for _ in range(k):
-        left = unit.square().sum(1)
+    scatter, picks, basis = unit.T @ unit, [], unit.new_zeros(k, unit.shape[1])
+    energy, left = (unit @ scatter * unit).sum(1), unit.square().sum(1)
+    for count in range(k):
         gains = (energy - left.square()) / left.clamp(min=1e-5)
         gains[picks] = -torch.inf
         picks.append(int(gains.argmax()))
-        direction = F.normalize(unit[picks[-1]], dim=0)
-        along = unit @ direction
-        pull = along @ unit
-        energy += along * (along * (pull @ direction) - 2 * (unit @ pull))
-        unit.addr_(along, direction, alpha=-1)
+        held = basis[:count]
+        direction = F.normalize(unit[picks[-1]] - held @ unit[picks[-1]] @ held, dim=0, eps=1e-6)
+        pull = scatter @ direction
+        pull -= held @ pull @ held
+        along, pulled = torch.stack([direction, pull]) @ unit.T
+        energy += along * (along * (pull @ direction) - 2 * pulled)
+        left -= along.square()
+        basis[count] = direction
     return torch.tensor(picks)
 
 

@@ -23,9 +23,12 @@ if __name__ == "__main__":
     for seed in range(args.seeds):
         x, y, _ = soil(*load_fashion(args.fashion, "train"), "dirty", load(args.foreign)[0], seed)
         results["100%", "everything"].append(convnet_accuracy(x, y, *test, seed))
+        # Each rival's picks for a smaller budget are the first of those for the largest.
+        most = [round(0.3 * len(x) / 10)] * 10
+        orders = {r.__name__: rivals.by_class(r, x, y, most).reshape(10, -1) for r in RIVALS}
         for share in (0.01, 0.1, 0.3):
             quotas = [round(share * len(x) / 10)] * 10
-            picks = {rival.__name__: rivals.by_class(rival, x, y, quotas) for rival in RIVALS}
+            picks = {name: order[:, : quotas[0]].flatten() for name, order in orders.items()}
             picks["torch_rcs"] = torch_rcs.select(x, dict(enumerate(quotas)), y, seed).indices
             for name, chosen in picks.items():
                 results[f"{share:.0%}", name].append(

@@ -2,7 +2,7 @@
 
     python examples/lightning_callback.py
 
-Needs `pip install 'torch-rcs[lightning,demo]'`. The log goes to out/lightning_callback/.
+Needs the extras [lightning] and [demo]. The log goes to out/lightning_callback/.
 """
 
 import os

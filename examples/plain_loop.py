@@ -2,7 +2,7 @@
 
     python examples/plain_loop.py
 
-Needs `pip install 'torch-rcs[lightning,demo]'`.
+Needs the extras [lightning] and [demo].
 """
 
 import os

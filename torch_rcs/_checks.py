@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_rcs._precision import widest
+
 
 def real_tensor(name: str, values: Any) -> Tensor:
     """Return `values` as float32, or as float64 if they have that precision.
@@ -20,7 +22,8 @@ def real_tensor(name: str, values: Any) -> Tensor:
         if values.is_complex():
             raise ValueError(f"{name} must be real, got {values.dtype}; try torch.view_as_real")
         values = values if values.layout == torch.strided else values.to_dense()
-        return values if values.dtype == torch.float64 else values.float()
+        wide = values.dtype in (torch.float64, torch.int64, torch.int32)
+        return values.to(widest(values.device) if wide else torch.float32)
     try:
         array = np.asanyarray(values)
     except ValueError as error:

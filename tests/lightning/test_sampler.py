@@ -164,4 +164,4 @@ def test_refuses_features_of_another_length():
 def test_without_lightning_the_import_error_names_the_extra():
     code = "import sys; sys.modules['lightning'] = None; import torch_rcs, torch_rcs.lightning"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.stderr.strip().endswith("pip install 'torch-rcs[lightning]'")
+    assert result.stderr.strip().endswith("torch-rcs[lightning]: pip install lightning")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import IterableDataset
 
 from torch_rcs._checks import real_tensor
 
@@ -26,12 +27,12 @@ class Source:
             raise ValueError("samples is a sparse matrix; pass samples.toarray() or an embedding")
         self.is_array = isinstance(samples, Tensor | np.ndarray)
         if (
-            isinstance(samples, str | bytes | Mapping)
+            isinstance(samples, str | bytes | Mapping | IterableDataset)
             or not (hasattr(samples, "__len__") and hasattr(samples, "__getitem__"))
             or (self.is_array and samples.ndim == 0)
         ):
             raise ValueError(
-                "samples must be a tensor, an array or a Dataset with a length, of shape (n, ...), "
+                "samples must be a tensor, an array or a map-style Dataset, of shape (n, ...), "
                 f"got {type(samples).__name__}"
             )
         self.samples, self.n = samples, len(samples)

@@ -6,7 +6,7 @@ except ModuleNotFoundError as error:
     if (error.name or "").partition(".")[0] != "lightning":
         raise
     raise ModuleNotFoundError(
-        "torch_rcs.lightning needs the lightning package: pip install 'torch-rcs[lightning]'",
+        "torch_rcs.lightning needs the extra torch-rcs[lightning]: pip install lightning",
         name="lightning",
     ) from error
 
