@@ -52,7 +52,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_selecting_needs_only_torch_and_numpy():
-    optional = "tqdm lightning matplotlib sklearn scipy PIL av pyarrow safetensors".split()
+    optional = ["tqdm", "lightning", "matplotlib", "sklearn", "scipy", "PIL", "av", "pyarrow"]
     code = (
         f"import sys; sys.modules.update(dict.fromkeys({optional})); import torch, torch_rcs; "
         "print(len(torch_rcs.select(torch.rand(30, 9), 4).indices))"

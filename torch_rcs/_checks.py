@@ -85,6 +85,8 @@ def index_tensor(name: str, values: Any, size: int) -> Tensor:
             f"{name} must be a list of whole-number indices or a mask of length {size}, "
             f"got {array.dtype} of shape {array.shape}"
         )
+    if len(array) == size > 2 and np.isin(array, (0, 1)).all():
+        raise ValueError(f"{name} looks like a mask of 0 and 1; pass it as booleans")
     outside = array[(array < 0) | (array >= size)]
     if outside.size:
         raise ValueError(f"{name} holds index {outside[0]}, outside 0..{size - 1}")

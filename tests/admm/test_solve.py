@@ -111,6 +111,12 @@ def test_a_warm_start_saves_iterations_and_changes_no_answer():
     )
 
 
+def test_one_huge_column_is_still_solved_to_the_tolerance():
+    D = subspaces(40, [3], 100, corruption=0)[0]
+    D[:, 0] *= 1e4
+    assert solve(D).columns.tolist() == [0]
+
+
 def test_a_missed_tolerance_warns_and_says_what_to_change():
     with pytest.warns(RuntimeWarning, match="Raise max_iterations"):
         fit = solve(small(), max_iterations=2)

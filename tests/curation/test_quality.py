@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, load_iris
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.planted import blobs, corrupt, rare_planes, subspaces
@@ -146,3 +146,48 @@ def test_a_loud_feature_is_not_corruption():
     samples = blobs()[0]
     samples[:, 0] *= 1000
     assert (select(samples, 6).repair(samples) == samples)[:, 0].float().mean() > 0.95
+
+
+def test_wide_one_hot_data_is_left_alone():
+    odds = torch.tensor([0.7, 0.15, 0.1, 0.04, 0.01])
+    levels = odds.multinomial(500 * 20, replacement=True, generator=generator())
+    table = torch.eye(5)[levels].reshape(500, 100)
+    assert torch.equal(select(table, 10).repair(table), table)
+
+
+def test_few_features_are_filled_from_each_other():
+    iris = torch.tensor(load_iris().data)
+    holed = iris.clone()
+    holed[::10, 2] = torch.nan
+    errors = (select(holed, 9).repair(holed) - iris)[::10, 2]
+    assert errors.square().mean().sqrt() < 0.25 * iris[:, 2].std()
+
+
+def test_far_points_in_a_plane_stay_apart():
+    groups = torch.arange(4).repeat_interleave(torch.tensor([900, 50, 50, 50]))
+    points = torch.randn(1050, 2, generator=generator())
+    points[:, 0] += torch.tensor([0, 30, 60, 120])[groups]
+    sentinels = torch.tensor([[-9999.0, 1], [-99, 3], [-999, 2]])
+    chosen = select(torch.cat([points, sentinels]), 10)
+    assert sorted(chosen.outliers[:3].tolist()) == [1050, 1051, 1052]
+    assert len(chosen.outliers) < 8
+    assert len(groups[chosen.indices].unique()) == 4
+
+
+@pytest.mark.parametrize("varied", [False, True])
+def test_a_large_baseline_hides_nothing(varied):
+    samples, labels = digits()
+    baseline = 3e4 * (1 + varied * torch.rand(64, generator=generator()))
+    labels[:30] = (labels[:30] + 1) % 10
+    chosen = select(samples + baseline, 20, labels)
+    assert len(chosen.outliers) < 18
+    assert (chosen.mislabelled < 30).sum() > 24
+
+
+def test_repair_removes_a_fill_value_and_stays_in_the_range_of_pixels():
+    samples = digits()[0]
+    dirty = corrupt(samples, 0.03, 1000, generator())
+    dirty[3, 5] = 9.97e36
+    dirty = torch.where((dirty - samples).abs() > 100, dirty, samples)
+    repaired = select(dirty, 10).repair(dirty)
+    assert (repaired.min(), repaired.max()) == (0, 16)

@@ -1,6 +1,7 @@
 import random
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -122,6 +123,25 @@ def test_the_seed_decides_and_nothing_else_is_touched():
         assert torch.equal(first.indices, select(samples, 20, seed=5).indices)
 
 
+def test_the_default_dtype_does_not_matter():
+    samples, labels = blobs()
+    expected = select(samples, 9, labels).indices
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert torch.equal(select(samples, 9, labels).indices, expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_data_frames_and_series_work():
+    samples, labels = blobs(features=12)
+    frame = pd.DataFrame(samples.numpy()).astype("Float64").assign(flag=(labels > 2).numpy())
+    series = pd.Series(labels.numpy())
+    chosen = select(frame, series.value_counts() // 25, series)
+    assert labels[chosen.indices].bincount().tolist() == [2] * 6
+    assert chosen.subset(frame)[0][0] == samples[chosen.indices[0], 0].item()
+
+
 def test_budgets_are_counts_fractions_or_counts_per_label():
     samples, groups = blobs(4, 50)
     labels = [("cat", None, 7, 7)[group] for group in groups]
@@ -210,6 +230,8 @@ def with_infinities():
         ({"labels": [0.0] * 9 + [float("nan")]}, "sample 9 is NaN"),
         ({"labels": torch.eye(10)}, "argmax"),
         ({"balance": "fair"}, "balance"),
+        ({"device": "gpu"}, "device 'gpu'"),
+        ({"exclude": [0, 1] * 5}, "as booleans"),
         ({"exclude": [10]}, "index 10"),
         ({"exclude": range(9)}, "not excluded"),
         ({"extend": [1, 2, 3]}, "3 picks of extend"),

@@ -101,6 +101,8 @@ def test_new_samples_are_scored_against_the_old():
     assert scores.outliers.tolist() == [0]
     assert sorted(scores.mislabelled.tolist()) == [1, 2]
     assert torch.equal(labels[scores.assignments[1:]], labels[301:])
+    with pytest.raises(ValueError, match="none of these labels, such as '0'"):
+        chosen.score(new, claimed.numpy().astype(str))
     assert chosen.score(new).label_scores is None
     assert len(chosen.score(new[:0], []).assignments) == 0
 

@@ -129,6 +129,7 @@ class WorkingSetSolver:
 
     def _revise(self, scores: Tensor) -> None:
         idle = (self.row_norms == 0) & (self.held_scores < _SAFELY_INACTIVE * self.gamma)
+        idle &= ~idle.all()  # an empty set could not improve the dual point
         leaving = [i for i in self.columns[idle].tolist() if self.drops[i] < _MOST_DROPS]
         self.drops.update(leaving)
         stay = ~torch.isin(self.columns, self.columns.new_tensor(leaving))

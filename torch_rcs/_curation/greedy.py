@@ -42,7 +42,7 @@ def pick_greedily(cells: Cells, steps: int, curiosity: float) -> Picks:
     b, c = base.shape
     batch = torch.arange(b, device=K.device)
     # Gains are far below this, so urgent samples come first, in order, and padding never comes.
-    bonus = torch.where(urgency > 0, urgency * 1e12, torch.where(trust > 0, 0.0, -torch.inf))
+    bonus = torch.where(urgency > 0, urgency * 1e12, (trust > 0).to(K.dtype).log_())
     shares = base / base.sum(1, keepdim=True).clamp(min=1e-9)
     period = max(1, min(32, -(-steps // _REWEIGHTINGS)))
     factor = K.new_empty(b, period, c)

@@ -51,7 +51,7 @@ def draw_pool(request: Request) -> Tensor:
     with peers.together():
         check_memory(
             f"A pool of {int(wanted.sum()):,} candidates",
-            int(wanted.sum()) * min(request.source.width + 1, 256) * 4 * 5,
+            int(wanted.sum()) * min(max(request.source.width, 128), 256) * 4 * 5,
             sizes.device,
             "Lower k, or select from one part of the data at a time.",
         )

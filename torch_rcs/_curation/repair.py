@@ -17,6 +17,7 @@ from torch_rcs._curation.chance import Chance
 from torch_rcs._curation.neighbours import nearest
 from torch_rcs._curation.scaling import scale_samples
 
+FEW_FEATURES = 8  # below this, a direction says too little, and positions are compared instead
 _MOST_RANK = 80  # directions of the fit: more keep finer detail, and cost in proportion
 _MOST_PATTERNS = 32  # directions of the levels: more spare finer detail, and miss more corruption
 _PROGRAM_SHAPE = (384, 192)  # samples and features that the convex program sees
@@ -69,6 +70,11 @@ class RepairModel:
             z, magnitudes = x, torch.zeros_like(x)
             replaced = magnitudes if observed is None else 1 - observed
             fill_steps = 0 if observed is None else fill_steps + _SOFT_STEPS + _HARD_STEPS
+        if observed is not None and x.shape[1] <= FEW_FEATURES and not self.finds_corruption:
+            # The fixed point of the loop below, which is slow to reach it with so few features.
+            misfit = (self.basis * (1 - self.shrinkage)) @ self.basis.T
+            system = misfit * replaced[:, :, None] + observed.diag_embed()
+            return Cleaned(torch.linalg.solve(system, x).lerp_(x, observed), replaced, magnitudes)
         for _ in range(fill_steps):
             z = torch.addcmul(x, self._residual(x, z), replaced, value=-1)
         return Cleaned(z, replaced, magnitudes)
@@ -133,9 +139,14 @@ def fit_repair(rows: Tensor, chance: Chance, finds_corruption: bool) -> tuple[Re
     n, d = x.shape
     known = rows.nan_to_num()
     two_values = (known == known.amin(0)) | (known == known.amax(0)) | rows.isnan()
-    flags = (two_values.all(0) & (d < _TABLE)).nonzero()[:, 0]
+    flags = two_values.all(0).nonzero()[:, 0]
+    flags = flags if d < _TABLE or 2 * len(flags) > d else flags[:0]
     # A fit with many directions for its samples or features would explain the spikes too.
-    rank = max(1, min(_MOST_RANK, d // 3, n // 6))
+    rank = (
+        d - 1
+        if d <= FEW_FEATURES and not finds_corruption
+        else max(1, min(_MOST_RANK, d // 3, n // 6))
+    )
     z = x.clamp(-_START_CLIP, _START_CLIP)
     atoms = _program_atoms(z, observed, chance)[: rank + 1]
     filler = chance.normal(d, rank + 1 - len(atoms))
@@ -153,6 +164,8 @@ def fit_repair(rows: Tensor, chance: Chance, finds_corruption: bool) -> tuple[Re
         weakest = float(energy[0]) if len(energy) > 1 else 0.0
         floor = max(floor * _FADE, weakest * (1 if turn else 3), 1e-4 * n / d)
         shrinkage = (1 - floor / energy.clamp(min=floor)).clamp_(0, 1)
+        if rank == d - 1:  # then 1 - shrinkage is the precision, and the fill a conditional mean
+            shrinkage = 1 - 0.9 * (floor := max(weakest, 1e-5 * n)) / energy.clamp(min=floor)
         model = RepairModel(basis, shrinkage, patterns, flags, usual, finds_corruption)
         z, replaced, magnitudes = model.clean(x, observed)
         usual = float(magnitudes.mean(1).median())

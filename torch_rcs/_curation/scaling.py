@@ -16,7 +16,16 @@ def sample_sizes(rows: Tensor) -> Tensor:
     torch.sqrt(magnitudes, out=scratch).sqrt_()
     size = scratch.sum(1, keepdim=True).div_(count).square_().square_()
     for _ in range(3):
+        before = size
         size = torch.minimum(magnitudes, _CLIP * size, out=scratch).sum(1, keepdim=True) / count
+    # An astronomical spike, such as a fill value, takes more rounds to shed.
+    falling = (size < before / 4)[:, 0].nonzero()[:, 0]
+    while len(falling):
+        before = size[falling]
+        size[falling] = (
+            magnitudes[falling].minimum(_CLIP * before).sum(1, keepdim=True) / count[falling]
+        )
+        falling = falling[(size[falling] < before / 4)[:, 0]]
     return size.masked_fill_(size == 0, 1)
 
 

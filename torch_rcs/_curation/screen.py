@@ -87,16 +87,14 @@ class Screen:
 
     def _isolation(self, points: Tensor, similar: Tensor, near: Tensor, valid: Tensor) -> Tensor:
         """One minus the mean cosine to the nearest few references."""
-        few = slice(_WITNESSES + 1 + _COPIES)
-        similar, near, valid = similar[:, few], near[:, few], valid[:, few]
-        rank = valid.cumsum(1)
-        witness = valid & (rank <= _WITNESSES)
-        isolation = ((1 - similar) * witness).sum(1) / witness.sum(1).clamp_(min=1)
-        isolation = isolation.masked_fill_(~valid.any(1), 1).clamp_(min=0)
+        first = (~valid).byte().argsort(dim=1, stable=True)[:, : _WITNESSES + 1]
+        similar, near, valid = (values.gather(1, first) for values in (similar, near, valid))
+        witness = valid[:, :_WITNESSES]
+        distances = (1 - similar[:, :_WITNESSES]).clamp_(min=0) * witness
+        isolation = distances.sum(1) / witness.sum(1).clamp_(min=1)
         # A few samples of a plane lie far apart, yet explain each other exactly.
         rows = (isolation > 0.4 * self.cuts.min()).nonzero()[:, 0]
-        allowed = valid[rows] & (rank[rows] <= _WITNESSES + 1)
-        left = 1 - self._explain(points[rows], near[rows], allowed, 1e-3).sum(1)
+        left = 1 - self._explain(points[rows], near[rows], valid[rows], 1e-3).sum(1)
         return isolation.index_put_((rows,), isolation[rows].minimum(3 * left.clamp_(min=0)))
 
     def _explain(self, points: Tensor, near: Tensor, allowed: Tensor, ridge: float) -> Tensor:

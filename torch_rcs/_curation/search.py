@@ -43,7 +43,7 @@ def find_rare_groups(
     # Between their true share of the data and their share of the pool: rare groups should get
     # a pick, but not as many as a large one.
     found = suspects.take(rare)
-    return found._replace(weights=found.weights * rate**0.5)
+    return found._replace(weights=found.weights * rate ** (1 / 3))
 
 
 def with_references(screen: Screen, pool: Pool, chance: Chance, keep: bool) -> Screen:

@@ -52,7 +52,7 @@ def select(
         seed: the same seed gives the same picks.
         balance: how a count is split over classes, "proportional" or "even".
         extend: a `Selection` or indices that stay the first picks. They count towards `k`.
-        exclude: indices, or a boolean mask, of samples that may not be picked.
+        exclude: a `Selection`, indices or a boolean mask of samples that may not be picked.
         device: where to compute; by default, where the samples are.
         group: a process group whose ranks each pass their own samples and labels. Indices then
             count through the ranks in order, and per-sample results cover this rank's samples.
@@ -65,7 +65,8 @@ def select(
     >>> sorted((chosen.indices % 3).tolist()), chosen.outliers.tolist()
     ([0, 1, 2], [7])
     """
-    extend = extend.indices if isinstance(extend, Selection) else extend
+    extend, exclude = (s.indices if isinstance(s, Selection) else s for s in (extend, exclude))
+    k = k.to_dict() if k is not None and hasattr(k, "to_dict") else k  # a pandas Series
     request = read_request(samples, k, labels, seed, balance, extend, exclude, device, Peers(group))
     with (
         torch.no_grad(),

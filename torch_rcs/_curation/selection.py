@@ -14,7 +14,7 @@ from torch_rcs._curation import storage
 from torch_rcs._curation.labels import from_json, number_labels, to_json
 from torch_rcs._curation.model import Model
 from torch_rcs._curation.screen import Verdict
-from torch_rcs._curation.source import Source
+from torch_rcs._curation.source import Source, without_frame
 from torch_rcs._curation.stream import Stream
 from torch_rcs._curation.trust import LABEL_CUT
 from torch_rcs._precision import without_autocast
@@ -110,7 +110,7 @@ class Selection(Scores):
         """The picks of `dataset`, or of a tensor or array, ready for a DataLoader."""
         if len(dataset) <= (last := int(self.indices.max())):
             raise ValueError(f"the dataset has {len(dataset)} samples, and sample {last} is a pick")
-        return Subset(dataset, self.indices.tolist())
+        return Subset(without_frame(dataset), self.indices.tolist())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically: a NumPy `.npz` archive that holds no pickle."""
@@ -138,6 +138,11 @@ class Selection(Scores):
         places = {from_json(to_json(label)): i for i, label in enumerate(self._model.labels)}
         names, codes = number_labels(labels, source.n)
         known = [places.get(from_json(to_json(name)), len(self._model.labels)) for name in names]
+        if known and min(known) == len(self._model.labels):
+            raise ValueError(
+                f"none of these labels, such as {names[0]!r}, is among the selection's, such as "
+                f"{self._model.labels[0]!r}; pass labels=None to score a new class"
+            )
         return codes.new_tensor(known)[codes].to(source.device)
 
 

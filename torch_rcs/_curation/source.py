@@ -15,12 +15,25 @@ _TILE = 2**18  # entries read at a time on a CPU, so that a tile's temporaries s
 _ACCELERATOR_TILE = 2**25
 
 
+def without_frame(samples: Any) -> Any:
+    """A data frame's rows as an array; anything else as it is."""
+    if not hasattr(samples, "to_numpy"):
+        return samples
+    if (array := samples.to_numpy()).dtype != object:
+        return array
+    try:  # flags beside numbers, or nullable columns
+        return samples.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"samples must hold numbers; drop or encode other columns: {error}"
+        ) from None
+
+
 class Source:
     """Samples of one shape, read as flat float32 or float64 rows on `device`."""
 
     def __init__(self, samples: Any, device: torch.device | str | None = None) -> None:
-        if hasattr(samples, "to_numpy"):  # a data frame
-            samples = samples.to_numpy()
+        samples = without_frame(samples)
         if isinstance(samples, Tensor) and samples.layout != torch.strided:
             samples = samples.to_dense()
         if hasattr(samples, "toarray"):
@@ -41,7 +54,12 @@ class Source:
             first = self._item(0)[None]
         self.shape = None if first is None else tuple(first.shape[1:])
         self.dtype = torch.float32 if first is None else first.dtype
-        self.device = torch.device(device or ("cpu" if first is None else first.device))
+        try:
+            self.device = torch.empty(
+                0, device=device or ("cpu" if first is None else first.device)
+            ).device
+        except (AssertionError, RuntimeError) as error:
+            raise ValueError(f"device {device!r} cannot be used: {error}") from None
         if self.device.type == "meta":
             raise ValueError("samples are on the meta device and hold no values")
         if self.n and not self.width:

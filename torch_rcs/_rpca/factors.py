@@ -204,7 +204,8 @@ class Probe:
     """Measures how far U V' moves between calls, without forming it."""
 
     def __init__(self, U: Tensor, V: Tensor) -> None:
-        signs = torch.randn(len(V), 4, generator=torch.Generator().manual_seed(0)).sign_()
+        generator = torch.Generator().manual_seed(0)
+        signs = torch.randn(len(V), 4, generator=generator, device="cpu").sign_()
         # A few huge columns would otherwise decide for all.
         lengths = V.norm(dim=1, keepdim=True)
         self.signs = signs.to(V) / lengths.clamp_(min=typical(lengths))
@@ -235,7 +236,8 @@ def _shared(factor: Tensor) -> Tensor:
 def _sizes(vectors: Tensor) -> Tensor:
     """A robust magnitude for each row, above zero."""
     if vectors.shape[1] > _SIZE_SAMPLE:
-        order = torch.randperm(vectors.shape[1], generator=torch.Generator().manual_seed(0))
+        generator = torch.Generator().manual_seed(0)
+        order = torch.randperm(vectors.shape[1], generator=generator, device="cpu")
         vectors = vectors[:, order[:_SIZE_SAMPLE].sort().values.to(vectors.device)]
     sizes = magnitudes(vectors)
     return sizes.clamp_(min=1e-3 * typical(sizes))

@@ -156,7 +156,7 @@ def _with_basis(
     data = matrix.whole()
     basis = basis.to(data)
     with without_autocast(device):
-        identity = torch.eye(basis.shape[1]).to(basis)
+        identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
         if not torch.allclose(basis.T @ basis, identity, atol=1e-2):
             raise ValueError("basis must have orthonormal columns; try torch.linalg.qr(basis).Q")
         with torch.no_grad():
@@ -172,7 +172,7 @@ def _with_basis(
 
 def _rescaled(matrix: LazyMatrix) -> tuple[LazyMatrix, torch.device]:
     """The matrix in units near its typical entry, if that is far from 1, and its device."""
-    rows = torch.arange(0, matrix.shape[0], max(1, matrix.shape[0] // 16))
+    rows = torch.arange(0, matrix.shape[0], max(1, matrix.shape[0] // 16), device="cpu")
     sample = matrix.read(0, rows).detach()
     size = typical(magnitudes(sample))
     safe = 1 / _SAFE_SCALE < size < _SAFE_SCALE

@@ -149,5 +149,7 @@ def top_up(held: Tensor, spare: Tensor, count: int) -> Tensor:
 def shuffled(matrix: LazyMatrix, seed: int) -> tuple[Tensor, Tensor]:
     """All row indices and all column indices, in a random order that `seed` fixes."""
     generator = torch.Generator().manual_seed(whole("seed", seed, 0))
-    rows, columns = (torch.randperm(size, generator=generator) for size in matrix.shape)
+    rows, columns = (
+        torch.randperm(size, generator=generator, device="cpu") for size in matrix.shape
+    )
     return rows, columns

@@ -39,5 +39,16 @@ class LazyMatrix:
         part = real_tensor("D", values)
         # The sum is a far cheaper first test than `isinf`.
         if not part.detach().sum().isfinite() and part.isinf().any():
-            raise ValueError("D holds an infinity; use NaN for a missing entry")
+            raise ValueError(
+                f"D holds an infinity, first in column {self._first_infinite()} (counting data "
+                "points from 0); use NaN for a missing entry"
+            )
         return part if self.unit == 1 else part / self.unit
+
+    def _first_infinite(self) -> int | None:
+        width = max(1, 2**22 // self.shape[0])
+        for start in range(0, self.shape[1], width):
+            found = real_tensor("D", self.values[:, start : start + width]).isinf().any(0).nonzero()
+            if len(found):
+                return start + int(found[0])
+        return None
