@@ -120,7 +120,12 @@ def _survey(request: Request, chance: Chance, advance: Callable[[float], object]
     shared = (
         field.new_zeros(len(original)).index_put_((places,), field[rows]) for field in verdict
     )
-    candidates = weigh(pool, Verdict(*map(peers.sum_, shared)), original, screen.index)
+    per_class = (
+        0
+        if request.budget is None
+        else int(torch.as_tensor(request.budget, device="cpu").sum()) / len(request.sizes)
+    )
+    candidates = weigh(pool, Verdict(*map(peers.sum_, shared)), original, screen.index, per_class)
     return _Survey(stream, screen, pool, candidates, verdict, corruption)
 
 

@@ -16,16 +16,26 @@ _OUTLIER_DOUBT = (1.1, 0.65)
 _LABEL_DOUBT = (0.4, 0.0)
 _SOFTNESS = 0.09  # of those two steps
 _DIRTY = 0.06  # the share of evident junk from which the data counts as dirty
+# Picks per class over which doubt fades again: a model trained on so many gains more from hard
+# samples than it loses to the little junk that comes with them.
+_MANY = (300, 1500)
 _CORRUPTION_SCALE = 0.03  # trust falls by e for each such share of entries beyond the usual
 
 
-def weigh(pool: Pool, verdict: Verdict, original: Tensor, index: Index) -> Candidates:
-    """Turn the pool's scores into weights and trust. `index` holds the `original` samples."""
+def weigh(
+    pool: Pool, verdict: Verdict, original: Tensor, index: Index, per_class: float
+) -> Candidates:
+    """Turn the pool's scores into weights and trust.
+
+    `index` holds the `original` samples, and `per_class` is the mean number of picks of a class.
+    """
     encoded = pool.encoded
     excess = _excess_corruption(encoded, original, index) / _CORRUPTION_SCALE
     flagged = (verdict.outlier > 1) | (verdict.label > LABEL_CUT)
     evident = flagged if verdict.label.any() else flagged | (excess > 2)
     dirt = min(1.0, float(evident[original].float().mean()) / _DIRTY) ** 2
+    if verdict.label.any():
+        dirt *= min(1.0, max(0.0, (_MANY[1] - per_class) / (_MANY[1] - _MANY[0])))
 
     def faith(scores: Tensor, halves: tuple[float, float]) -> Tensor:
         return torch.sigmoid((halves[0] + dirt * (halves[1] - halves[0]) - scores) / _SOFTNESS)
