@@ -116,9 +116,9 @@ def _survey(request: Request, chance: Chance, advance: Callable[[float], object]
                 classes = request.known(request.classes[again])
                 verdict.put(again, screen.judge(stream.take(again), classes))
     # Each member of the pool has its scores on one rank, and zeros on the others.
-    places, rows = request.locate(pool.indices)
+    places, own = request.locate(pool.indices)
     shared = (
-        field.new_zeros(len(original)).index_put_((places,), field[rows]) for field in verdict
+        field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict
     )
     per_class = (
         0
