@@ -117,9 +117,7 @@ def _survey(request: Request, chance: Chance, advance: Callable[[float], object]
                 verdict.put(again, screen.judge(stream.take(again), classes))
     # Each member of the pool has its scores on one rank, and zeros on the others.
     places, own = request.locate(pool.indices)
-    shared = (
-        field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict
-    )
+    shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
     per_class = (
         0
         if request.budget is None
