@@ -1,13 +1,10 @@
 """How good the picks and the scores of `select` are, beside rivals, and what each stage adds."""
 
 import argparse
-import sys
-from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
 import torch
 from sklearn.metrics import roc_auc_score
 from torch.nn import functional as F
@@ -16,8 +13,11 @@ from benchmarks import rivals
 from benchmarks.data import FOREIGN, MISLABELLED, SOUND, load, split
 from benchmarks.learners import accuracy
 from benchmarks.planted import corrupt, rare_planes
+from benchmarks.table import Table
 from torch_rcs import select, solve
-from torch_rcs._curation import budget, encoder, greedy, kernel, repair, trust
+from torch_rcs._curation import budget
+from torch_rcs._curation.budget import greedy, trust
+from torch_rcs._curation.represent import corruption, direction
 
 
 def pools(args, dirt):
@@ -26,22 +26,6 @@ def pools(args, dirt):
         samples, labels = load(path)
         for seed in range(args.seeds):
             yield Path(path).stem[:10], seed, split(samples, labels, dirt, foreign, seed)
-
-
-class Table(defaultdict):
-    """Rows of values by dataset, printed as means."""
-
-    def __init__(self):
-        super().__init__(lambda: defaultdict(list))
-
-    def show(self, title):
-        names = list(next(iter(self.values())))
-        print(f"\n{title:34}", *(f"{name:>10}" for name in [*names, "mean"]))
-        for row, cells in self.items():
-            means = [np.mean(cells[name]) for name in names]
-            print(
-                f"{row:34}", *(f"{value:10.1f}" for value in [*means, np.mean(means)]), flush=True
-            )
 
 
 def quotas_of(data, labelled, per_class):
@@ -87,7 +71,11 @@ def _without_screening(pool, verdict, *rest):
     return trust.weigh(pool, type(verdict)(*(0 * field for field in verdict)), *rest)
 
 
-def _random_among_trusted(cells, steps, _):
+def _without_repair(x, observed, _, rng):
+    return corruption.fit_entry_test(x, observed, True, rng)
+
+
+def _random_among_trusted(cells, steps):
     generator = torch.Generator().manual_seed(0)
     keys = torch.rand(cells.trust.shape, generator=generator).log() / cells.trust
     gains, places = keys.topk(steps)
@@ -102,13 +90,9 @@ def program_alone(samples, k):
 
 ABLATIONS = {
     "everything": [],
-    "without the convex program": [(repair, "_program_atoms", lambda *_: torch.arange(0))],
-    "without repair": [
-        (encoder, "fit_repair", lambda x, chance, **_: repair.fit_repair(x, chance, False))
-    ],
-    "without screening": [(sys.modules[select.__module__], "weigh", _without_screening)],
+    "without repair": [(direction, "fit_entry_test", _without_repair)],
+    "without screening": [(budget, "weigh", _without_screening)],
     "without the budget stage": [(budget, "pick_greedily", _random_among_trusted)],
-    "without diffusion": [(kernel, "_DIFFUSION", 0)],
 }
 
 

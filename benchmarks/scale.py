@@ -19,7 +19,7 @@ from benchmarks.data import FASHION, load_fashion
 from benchmarks.learners import accuracy
 from benchmarks.timing import report, timed
 from torch_rcs import select
-from torch_rcs._curation import pool
+from torch_rcs._curation.scale import draw
 
 
 def mixture(n, d, clusters=200, seed=0):
@@ -119,8 +119,8 @@ def growth(_):
 def routes(folder):
     (x, y), test = load_fashion(folder, "train"), load_fashion(folder, "t10k")
     for labels in (None, y):
-        for route, size in ("sketched", pool._LEAST), ("full", len(x)):
-            with mock.patch.object(pool, "_LEAST", size):
+        for route, size in ("sketched", draw._LEAST), ("full", len(x)):
+            with mock.patch.object(draw, "_LEAST", size):
                 picks = [select(x, 600, labels, seed).indices for seed in range(4)]
             score = mean(accuracy(x[p], y[p], *test) for p in picks)
             print(f"{route} route, {'without' if labels is None else 'with'} labels: {score:.2f}")

@@ -12,7 +12,7 @@ import torch.distributed as dist
 
 from benchmarks.planted import blobs, subspaces
 from torch_rcs import select, solve
-from torch_rcs._curation import pool
+from torch_rcs._curation.scale import draw
 
 SPLITS = {"uneven": 70, "first empty": 0, "second empty": 10**6}
 PROGRAMS = {"plain": {}, "outliers": {"lam": 4.0}, "atoms": {"atoms": list(range(0, 200, 7))}}
@@ -63,7 +63,7 @@ def cases(rank, group):
             call()
         yield name, str(error.value)
 
-    pool._LEAST = 300
+    draw._LEAST = 300
     large = blobs(6, 1000)[0]
     large[-10:] = blobs(1, 10, seed=1)[0]
     chosen = select(shard(large, 1000), 14, group=group)

@@ -3,8 +3,8 @@
 from torch_rcs._admm.solve import Fit, solve
 from torch_rcs._admm.topk import topk_mask
 from torch_rcs._admm.unrolled import Unrolled, UnrolledADMM
+from torch_rcs._curation.result.selection import Scores, Selection
 from torch_rcs._curation.select import select
-from torch_rcs._curation.selection import Scores, Selection
 from torch_rcs._report.figure import plot
 from torch_rcs._rpca.module import Decomposition, SketchRPCA
 from torch_rcs._sampling.drivers import Sketch, sample_columns, sample_columns_and_rows

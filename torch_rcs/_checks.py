@@ -70,6 +70,13 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is not among the `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        *others, last = (f'"{choice}"' for choice in choices)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, got {value!r}")
+
+
 def index_tensor(name: str, values: Any, size: int) -> Tensor:
     """Return indices below `size`, or a boolean mask of that length, as unique CPU int64.
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from sklearn.datasets import load_diabetes, load_wine
 
 import torch_rcs
 from torch_rcs._cli import output
@@ -65,6 +66,28 @@ def test_a_table_gives_the_same_picks_from_a_german_spreadsheet(run, rows, plant
     assert rows("german/selection.csv") == rows("clean/selection.csv")
     worst = rows("clean/doubtful_labels.csv")[0]
     assert (worst["index"], worst["label"], worst["suggested_label"]) == ("7", "class 0", "class 1")
+
+
+@pytest.mark.usefixtures("no_report")
+def test_corrupted_cells_are_listed_in_the_units_of_the_table(run, rows):
+    table = load_wine(as_frame=True).data
+    right = table.loc[17, "alcohol"]
+    table.loc[17, "alcohol"], table.loc[30, "ash"] = 1383, np.nan
+    table.to_csv("wine.csv", index=False)
+    assert "Found 1 corrupted cell: #17" in run("select", "wine.csv", "-k", 5, "-o", "out")[1]
+    (cell,) = rows("out/corrupted.csv")
+    assert float(cell.pop("repaired")) == pytest.approx(right, rel=0.05)
+    assert cell == {"index": "17", "column": "alcohol", "value": "1383"}
+    summary = json.loads(Path("out/summary.json").read_text())
+    assert (summary["compare"], summary["corrupted_cells"]) == ("position", 1)
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_column_of_measurements_is_not_read_as_classes(run):
+    load_diabetes(as_frame=True).frame.to_csv("patients.csv", index=False)
+    status, printed, _ = run("select", "patients.csv", "-k", 10, "--labels", "target", "-o", "out")
+    assert (status, "classes" in printed, "continuous target" in printed) == (0, False, True)
+    assert not Path("out/doubtful_labels.csv").exists()
 
 
 @pytest.mark.usefixtures("no_report")

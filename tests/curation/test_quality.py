@@ -170,7 +170,8 @@ def test_far_points_in_a_plane_stay_apart():
     sentinels = torch.tensor([[-9999.0, 1], [-99, 3], [-999, 2]])
     chosen = select(torch.cat([points, sentinels]), 10)
     assert sorted(chosen.outliers[:3].tolist()) == [1050, 1051, 1052]
-    assert len(chosen.outliers) < 8
+    assert (chosen.outliers < 900).sum() < 5
+    assert chosen.indices.max() < 1050
     assert len(groups[chosen.indices].unique()) == 4
 
 

@@ -10,24 +10,28 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.planted import blobs
 from torch_rcs import select
-from torch_rcs._curation import budget, neighbours, pool, search, source, stream
-from torch_rcs._curation.chance import Chance
-from torch_rcs._curation.quotas import share_out
+from torch_rcs._curation import neighbours
+from torch_rcs._curation.budget import cells
+from torch_rcs._curation.inputs import source
+from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.scale import draw, search, stream
+from torch_rcs._curation.shares import share_out
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _small_limits():
     with pytest.MonkeyPatch.context() as patch:
         for module, name, value in [
-            (pool, "_LEAST", 400),
-            (pool, "_SKETCH", 256),
+            (draw, "_LEAST", 400),
+            (draw, "_SKETCH", (256, 256)),
             (search, "_SUSPECTS", 200),
             (stream, "_CACHE", 0),
             (stream, "_BLOCK", 2**16),
             (source, "_TILE", 2**15),
+            (neighbours, "BLOCK", 2**16),
             (neighbours, "_EXACT", 300),
             (neighbours, "_CELL", 50),
-            (budget, "_CELL_SIZES", (64, 128)),
+            (cells, "_SIZES", (64, 128)),
         ]:
             patch.setattr(module, name, value)
         yield
@@ -94,7 +98,7 @@ def test_wrong_labels_outside_the_pool_are_found():
 def test_the_index_finds_nearly_all_true_neighbours(signless):
     points = F.normalize(blobs(20, 100, spread=0.7)[0])
     points[::2] *= -1
-    index = neighbours.build_index(points[:1500], signless, Chance(0, points.device))
+    index = neighbours.build_index(points[:1500], signless, Rng(0, points.device))
     cosines = points[1500:] @ points[:1500].T
     truth = (cosines.abs() if signless else cosines).argmax(1)
     assert len(index.centres) > 1

@@ -227,7 +227,7 @@ def with_infinities():
         ({"samples": np.array([["a"], ["b"]])}, "real numbers"),
         ({"labels": [0] * 7}, "length 7 but there are 10 samples: sample 7"),
         ({"labels": [0] * 9 + [[1]]}, "sample 9 is not hashable"),
-        ({"labels": [0.0] * 9 + [float("nan")]}, "sample 9 is NaN"),
+        ({"compare": "cosine"}, 'compare must be "auto", "direction" or "position"'),
         ({"labels": torch.eye(10)}, "argmax"),
         ({"balance": "fair"}, "balance"),
         ({"device": "gpu"}, "device 'gpu'"),

@@ -55,6 +55,24 @@ def test_a_file_of_format_1_opens_and_still_works():
     assert (loaded.repair(samples) - clean)[6:].abs().max() < 1
 
 
+@pytest.mark.parametrize("name", ["v1-narrow", "v1-planes", "v2-narrow", "v2-wide"])
+def test_released_files_score_and_repair_as_they_did_and_can_be_saved_again(tmp_path, name):
+    prefix = f"selection-{name}."
+    with np.load(FIXTURES / "selections-expected.npz") as file:
+        then = {key.removeprefix(prefix): torch.tensor(file[key]) for key in file if prefix in key}
+    Selection.load(FIXTURES / f"{prefix}npz").save(tmp_path / "again")
+    for loaded in map(Selection.load, (FIXTURES / f"{prefix}npz", tmp_path / "again")):
+        assert torch.equal(loaded.indices, then["indices"])
+        assert torch.equal(loaded.outlier_scores, then["outlier_scores"])
+        labels = None if loaded.label_scores is None else then["labels"]
+        scores = loaded.score(then["samples"], labels)
+        assert scores.outliers.tolist() == [5]
+        assert scores.mislabelled.tolist() == ([] if labels is None else [8])
+        assert (scores.assignments == then["assignments"]).float().mean() > 0.95
+        repaired = loaded.repair(then["samples"])
+        torch.testing.assert_close(repaired[6:], then["repaired"][6:], rtol=0, atol=0.1)
+
+
 def test_a_label_that_json_cannot_hold_is_still_recognised(tmp_path):
     samples, groups = blobs(2)
     labels = [Colour.RED if group else "other" for group in groups]

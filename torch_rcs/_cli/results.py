@@ -1,22 +1,25 @@
 """A selection as files, as a summary and as lines for the terminal."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torch_rcs._cli.output import SUMMARY, write_csv
 from torch_rcs._progress import progress_bar
 from torch_rcs._readers import Source
 from torch_rcs._readers.extras import require
-from torch_rcs._readers.source import counted, listed
+from torch_rcs._readers.source import NO_LABEL, counted, listed
 from torch_rcs._report.findings import Findings
 
 FILES = (
-    *("selection.csv", "outliers.csv", "doubtful_labels.csv", "columns.csv"),
+    *("selection.csv", "outliers.csv", "doubtful_labels.csv", "corrupted.csv", "columns.csv"),
     *("selection.npz", "report.html", SUMMARY),
 )
 _SKIPPED_SHOWN = 10
+_DIGITS = 5  # of a score or an estimate
 
 
 def write_results(
@@ -47,6 +50,8 @@ def write_results(
             "outliers.csv", found.outliers, score=_rounded(found.outlier_scores[found.outliers])
         ),
         "doubtful_labels": [],
+        "compare": chosen.compare,
+        "corrupted_cells": None,
     }
     if chosen.label_scores is not None:
         facts["doubtful_labels"] = table(
@@ -55,6 +60,10 @@ def write_results(
             suggested_label=chosen.suggested_labels,
             score=_rounded(chosen.label_scores[chosen.mislabelled]),
         )
+    if len(found.shape) == 1:
+        header = ["index", "column", "value", "repaired"]
+        write_csv(folder / "corrupted.csv", header, _corrupted_cells(source, found))
+        facts["corrupted_cells"] = len(found.corrupted_cells[0])
     if source.columns and source.scale is not None and source.centre is not None:
         scales = zip(source.columns, source.centre.tolist(), source.scale.tolist(), strict=True)
         write_csv(folder / "columns.csv", ["column", "centre", "scale"], scales)
@@ -72,6 +81,16 @@ def write_results(
     return facts
 
 
+def _corrupted_cells(source: Source, found: Findings) -> Iterator[tuple[Any, ...]]:
+    """Index, column, value and repair, in the units of the input."""
+    rows, columns, *pair = found.corrupted_cells
+    names = source.columns or range(found.shape[0])
+    digits = np.finfo(pair[0].dtype).precision  # further ones would only show rounding
+    before, after = (source.in_units(values, columns).tolist() for values in pair)
+    for row, column, value, repaired in zip(rows.tolist(), columns, before, after, strict=True):
+        yield row, names[column], f"{value:.{min(digits, 2 * _DIGITS)}g}", f"{repaired:.{_DIGITS}g}"
+
+
 def input_facts(source: Source) -> dict[str, Any]:
     return {
         "samples": len(source.samples),
@@ -83,8 +102,9 @@ def input_facts(source: Source) -> dict[str, Any]:
     }
 
 
-def input_lines(path: Path, source: Source) -> list[str]:
-    classes = f" in {counted(len(set(source.labels)), 'class')}" if source.labels else ""
+def input_lines(path: Path, source: Source, in_classes: bool = True) -> list[str]:
+    count = len(set(source.labels or ()) - {NO_LABEL})
+    classes = f" in {counted(count, 'class')}" if count and in_classes else ""
     skipped = [f"  Skipped {name}: {reason}" for name, reason in source.skipped[:_SKIPPED_SHOWN]]
     if len(source.skipped) > _SKIPPED_SHOWN:
         skipped.append(f"  All {len(source.skipped):,} skipped files are listed in {SUMMARY}.")
@@ -103,9 +123,12 @@ def selection_lines(source: Source, found: Findings) -> list[str]:
         f"Picked {len(found.picks):,}, {explained}{examples(found.picks)}",
         f"Flagged {counted(len(found.outliers), 'outlier')}{examples(found.outliers)}",
     ]
-    if source.labels:
+    if found.chosen.label_scores is not None:
         doubtful = counted(len(found.mislabelled), "doubtful label")
         lines.append(f"Flagged {doubtful}{examples(found.mislabelled)}")
+    if len(found.shape) == 1:
+        rows = found.corrupted_cells[0]
+        lines.append(f"Found {counted(len(rows), 'corrupted cell')}{examples(np.unique(rows))}")
     return lines
 
 
@@ -116,4 +139,4 @@ def written_lines(summary: dict[str, Any]) -> list[str]:
 
 
 def _rounded(values: Any) -> list[float]:
-    return [float(f"{value:.5g}") for value in values.tolist()]
+    return [float(f"{value:.{_DIGITS}g}") for value in values.tolist()]

@@ -13,7 +13,7 @@ import torch_rcs
 from torch_rcs._cli import output, results
 from torch_rcs._cli.arguments import reading_options
 from torch_rcs._readers import Source, read
-from torch_rcs._readers.source import counted
+from torch_rcs._readers.source import NO_LABEL, counted
 from torch_rcs._report.findings import Findings
 
 
@@ -37,12 +37,17 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     chosen = torch_rcs.select(
         source.samples,
         options.k,
-        source.labels,
+        source.labels and [None if label == NO_LABEL else label for label in source.labels],
         options.seed,
+        compare="position" if source.columns and source.scale is not None else "auto",
         balance=options.balance,
         device=options.device,
     )
-    found = Findings(chosen, source.samples, source.labels)
+    source.notes.append(f"Compared by {chosen.compare}.")
+    in_classes = chosen.label_scores is not None
+    if source.labels and not in_classes:
+        source.notes.append("The labels are a continuous target: the picks cover its range.")
+    found = Findings(chosen, source.samples, source.labels if in_classes else None)
     with ExitStack() as stack:  # both folders are complete before either is moved into place
         if picked is not None:
             _export(
@@ -53,7 +58,8 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         summary = output.write_summary(
             draft, "select", input=str(path), output=str(folder), seed=options.seed, **facts
         )
-    lines = results.input_lines(path, source) + results.selection_lines(source, found)
+    lines = results.input_lines(path, source, in_classes)
+    lines += results.selection_lines(source, found)
     if picked is not None:
         lines.append(f"{'Linked' if options.link_to else 'Copied'} the picks into {picked}")
     return summary, lines + results.written_lines(summary)

@@ -39,7 +39,9 @@ def read(path: Path, options: Options) -> Source:
         source.labels = [plain[label] or NO_LABEL for label in source.labels]
         if NO_LABEL in source.labels:
             unlabelled = counted(source.labels.count(NO_LABEL), source.noun)
-            source.notes.append(f"{unlabelled} without a label: put in the class {NO_LABEL}.")
+            source.notes.append(
+                f"{unlabelled} without a label: shown as {NO_LABEL}, never doubted."
+            )
     return source
 
 

@@ -52,9 +52,11 @@ class Source:
     centre: np.ndarray | None = None
     scale: np.ndarray | None = None
 
-    def in_units(self, values: np.ndarray) -> np.ndarray:
-        """Samples with any standardising undone."""
-        return values if self.scale is None else values * self.scale + self.centre
+    def in_units(self, values: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Samples, or cells of the given `columns`, with any standardising undone."""
+        if self.scale is None or self.centre is None:
+            return values
+        return values * self.scale[columns] + self.centre[columns]
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

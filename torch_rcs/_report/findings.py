@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._curation.selection import Selection
-from torch_rcs._curation.source import Source
+from torch_rcs._curation.inputs.source import Source
+from torch_rcs._curation.result.selection import Selection
 
 _MAP_POINTS = 1200  # more make a fuller map, at about a second of t-SNE for each 400
 _MAP_ENTRIES = 2048  # of each sample; more barely move the points
@@ -95,6 +95,20 @@ class Findings:
         changes = gaps.reshape(len(tried), -1).sum(1, float)
         worst = np.argsort(-changes, kind="stable")[:most]
         return tried[worst], before[worst], after[worst]
+
+    @cached_property
+    def corrupted_cells(self) -> tuple[np.ndarray, ...]:
+        """Row, column, value and repair of each entry of flat samples that is found corrupted."""
+        damaged = np.flatnonzero(self.corruption)
+        parts: list[tuple[np.ndarray, ...]] = [(damaged[:0], damaged[:0], *np.empty((2, 0), "f4"))]
+        height = max(1, _BLOCK // self._source.width)
+        for start in range(0, len(damaged), height):
+            rows = damaged[start : start + height]
+            before = self.take(rows)
+            after = self.chosen.repair(before).cpu().numpy()
+            cells = ((before != after) & ~np.isnan(before)).nonzero()
+            parts.append((rows[cells[0]], cells[1], before[cells], after[cells]))
+        return tuple(np.concatenate(field) for field in zip(*parts, strict=True))
 
     @cached_property
     def layout(self) -> tuple[np.ndarray, np.ndarray]:

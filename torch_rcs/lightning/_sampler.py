@@ -1,6 +1,7 @@
 """A sampler whose indices are the exemplars of its dataset."""
 
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -10,11 +11,12 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.utils.data import IterableDataset, Sampler, Subset
 
-from torch_rcs._checks import index_tensor, whole
-from torch_rcs._curation.labels import number_labels
-from torch_rcs._curation.quotas import read_budget
+from torch_rcs._checks import index_tensor, one_of, whole
+from torch_rcs._curation.inputs.k import read_budget
+from torch_rcs._curation.inputs.labels import number_labels, stratify
+from torch_rcs._curation.inputs.request import BALANCES
+from torch_rcs._curation.result.selection import Selection
 from torch_rcs._curation.select import select
-from torch_rcs._curation.selection import Selection
 from torch_rcs._peers import Peers
 
 _STATE_VERSION = 1
@@ -62,8 +64,7 @@ class ExemplarSampler(Sampler[int]):
             )
         if len(dataset) == 0:
             raise ValueError("dataset is empty")
-        if balance not in ("proportional", "even"):
-            raise ValueError(f'balance must be "proportional" or "even", got {balance!r}')
+        one_of("balance", balance, BALANCES)
         self.dataset = dataset
         self.selection: Selection | None = None
         self._length = len(dataset)
@@ -189,11 +190,13 @@ class ExemplarSampler(Sampler[int]):
 
 def _read_labels_and_size(labels: Any, k: Any, n: int) -> tuple[list[Hashable] | None, int | None]:
     """Check both now, not after the warm-up. The size is `None` if only selecting can tell."""
-    names, counts = None, torch.tensor([n])
+    strata, counts = stratify(None, k), torch.tensor([n])
     if labels is not None:
-        names, classes = number_labels(labels, n)
-        labels, counts = [names[place] for place in classes.tolist()], classes.bincount()
-    size = read_budget(k, names, n, counts, torch.zeros_like(counts))
+        names, codes = number_labels(labels, n)
+        labels = [names[place] for place in codes.tolist()]
+        strata = stratify(Counter(labels), k)
+        counts = torch.tensor([strata.places[name] for name in names])[codes].bincount()
+    size = read_budget(k, strata, n, counts, torch.zeros_like(counts))
     return labels, int(size.sum()) if isinstance(size, Tensor) else size
 
 

@@ -1,18 +1,28 @@
-"""From the user's `k` to a number of picks for each class."""
+"""The user's `k` as a total, or as a number of picks for each class."""
 
 import numbers
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_rcs._checks import whole
-from torch_rcs._curation.labels import plain
+from torch_rcs._curation.inputs.labels import Strata, plain
+
+
+class Budget(NamedTuple):
+    """How many samples to pick, and from how many. The counts are (strata,), over all ranks."""
+
+    k: int | Tensor | None  # a total, a count per stratum, or None for the program to decide
+    sizes: Tensor
+    available: Tensor  # samples that may be picked
+    kept: Tensor  # samples that must be picked
+    even: bool  # whether the strata share a total evenly
 
 
 def read_budget(
-    k: Any, classes: list[Hashable] | None, n: int, available: Tensor, kept: Tensor
+    k: Any, strata: Strata, n: int, available: Tensor, kept: Tensor
 ) -> int | Tensor | None:
     """Check `k`, and return a total, a count per class, or None for the program to decide.
 
@@ -24,7 +34,7 @@ def read_budget(
     if k is None:
         return None
     if isinstance(k, Mapping):
-        return _per_class(k, classes, available, kept)
+        return _per_class(k, strata, available, kept)
     k = plain(k)
     if isinstance(k, bool) or not isinstance(k, numbers.Real):
         raise ValueError(f"k must be a count, a fraction, {{label: count}} or None, got {k!r}")
@@ -40,19 +50,17 @@ def read_budget(
     return int(k)
 
 
-def _per_class(
-    k: Mapping[Any, Any], classes: list[Hashable] | None, available: Tensor, kept: Tensor
-) -> Tensor:
-    if classes is None:
+def _per_class(k: Mapping[Any, Any], strata: Strata, available: Tensor, kept: Tensor) -> Tensor:
+    if strata.classes is None:
         raise ValueError("k gives a count per label, so pass labels too")
-    places = {label: place for place, label in enumerate(classes)}
-    quotas = kept.clone()
+    quotas, asked = kept.clone(), Counter[int]()
     for label, count in k.items():
-        count, place = whole(f"k[{label!r}]", count, least=0), places.get(plain(label))
+        count, place = whole(f"k[{label!r}]", count, least=0), strata.place(label)
         if place is None:
             if count:
                 raise ValueError(f"k asks for label {label!r}, which no sample has")
             continue
+        asked[place] = count = asked[place] + count  # several labels may mean unlabelled
         if count > available[place]:
             raise ValueError(
                 f"k asks for {count} samples of label {label!r}, which has only "
@@ -67,19 +75,3 @@ def _per_class(
     if not quotas.any():
         raise ValueError("k must ask for at least 1 sample, got counts that add up to 0")
     return quotas
-
-
-def share_out(total: int, shares: Tensor, least: Tensor, most: Tensor) -> Tensor:
-    """Split `total` in proportion to positive `shares`, within the bounds of each class.
-
-    Every class gets one before any gets two; then each next unit goes to the largest
-    share / (count + 1/2), which is Sainte-Lague's rule.
-    """
-    room = (most - least).clamp(0, total)
-    owner = torch.repeat_interleave(room)
-    count = least[owner] + torch.arange(len(owner), device=room.device)
-    count -= (room.cumsum(0) - room)[owner]
-    claim = shares[owner] / (count + 0.5)
-    claim += (count == 0) * 2 * shares.max()
-    winners = claim.argsort(descending=True, stable=True)[: total - int(least.sum())]
-    return least + owner[winners].bincount(minlength=len(room))

@@ -1,5 +1,6 @@
 """The arguments of `select`, checked and agreed between the ranks."""
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._checks import index_tensor, whole
-from torch_rcs._curation.labels import number_labels
-from torch_rcs._curation.quotas import read_budget
-from torch_rcs._curation.source import Source
+from torch_rcs._checks import index_tensor, one_of, whole
+from torch_rcs._curation.inputs.k import Budget, read_budget
+from torch_rcs._curation.inputs.labels import number_labels, stratify
+from torch_rcs._curation.inputs.source import Source
 from torch_rcs._peers import Peers
+
+BALANCES = ("proportional", "even")
 
 
 @dataclass(frozen=True)
@@ -22,19 +25,16 @@ class Request:
     peers: Peers
     offset: int  # how many samples the lower ranks hold
     seed: int
-    labels: list[Hashable] | None  # the distinct ones
-    classes: Tensor  # (n,) places in `labels`; all 0 without them
+    compare: str
+    labels: list[Hashable] | None  # the names of the classes
+    strata: Tensor  # (n,) the group that shares a quota; those below len(labels) are the classes
     excluded: Tensor  # (n,) bool
-    urgency: Tensor  # (n,) above 0 for the picks to extend, falling along their order
-    sizes: Tensor  # (classes,) samples
-    available: Tensor  # (classes,) samples that may be picked
-    kept: Tensor  # (classes,) samples that must be picked
-    budget: int | Tensor | None  # a total, a count per class, or None
-    even: bool
+    forced: Tensor  # (n,) above 0 for the picks to extend, falling along their order
+    budget: Budget
 
-    def known(self, classes: Tensor) -> Tensor | None:
-        """`classes`, if the request has labels."""
-        return None if self.labels is None else classes
+    def classes(self, strata: Tensor) -> Tensor:
+        """The class of each of `strata`, or -1 if it is none."""
+        return strata.masked_fill(strata >= len(self.labels or ()), -1)
 
     def locate(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """Which of the global `indices` this rank holds, and as which of its rows."""
@@ -49,6 +49,7 @@ def read_request(
     labels: Any,
     seed: int,
     balance: str,
+    compare: str,
     extend: Any,
     exclude: Any,
     device: torch.device | str | None,
@@ -57,11 +58,12 @@ def read_request(
     """Check everything that can be checked without reading the samples."""
     with peers.together():
         source, seed = Source(samples, device), whole("seed", seed, least=-(2**63))
-        if balance not in ("proportional", "even"):
-            raise ValueError(f'balance must be "proportional" or "even", got {balance!r}')
-        names, classes = None, torch.zeros(source.n, dtype=torch.int64, device=source.device)
+        one_of("balance", balance, BALANCES)
+        one_of("compare", compare, ("auto", "direction", "position"))
+        names, codes = None, torch.zeros(source.n, dtype=torch.int64, device=source.device)
         if labels is not None:
-            names, classes = number_labels(labels, source.n)
+            distinct, codes = number_labels(labels, source.n)
+            names = dict(zip(distinct, codes.bincount().tolist(), strict=True))
     shards = peers.each((source.n, source.shape, source.dtype, names))
     n, offset = (sum(shard[0] for shard in part) for part in (shards, shards[: peers.rank]))
     if not n:
@@ -78,31 +80,30 @@ def read_request(
     elif not source.n:
         source.dtype = torch.float32
 
-    everyone = None
-    classes = classes.to(source.device)
-    if filled[0][3] is not None:
-        everyone = list(dict.fromkeys(label for shard in filled for label in shard[3]))
-        places = {label: place for place, label in enumerate(everyone)}
-        classes = classes.new_tensor([places[label] for label in names or []])[classes]
+    counts: Counter[Hashable] = Counter()
+    for shard in filled:
+        counts.update(shard[3])
+    groups, strata = stratify(None if filled[0][3] is None else counts, k), codes.to(source.device)
+    if names:
+        strata = strata.new_tensor([groups.places[label] for label in names])[strata]
 
     with peers.together():
         extend = index_tensor("extend", [] if extend is None else extend, n)
         exclude = index_tensor("exclude", [] if exclude is None else exclude, n)
         if len(both := extend[torch.isin(extend, exclude)]):
             raise ValueError(f"sample {int(both[0])} is in both extend and exclude")
-    peers.require_same(
-        k=k, seed=seed, balance=balance, extend=extend.tolist(), exclude=int(exclude.sum())
-    )
-    urgency, excluded = (_marks(indices - offset, classes) for indices in (extend, exclude))
+    settings = {"k": k, "seed": seed, "balance": balance, "compare": compare}
+    peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
+    forced, excluded = (_marks(indices - offset, strata) for indices in (extend, exclude))
     sizes, available, kept = (
-        peers.sum_(classes[mask].bincount(minlength=len(everyone or [0])))
-        for mask in (slice(None), excluded == 0, urgency > 0)
+        peers.sum_(strata[mask].bincount(minlength=groups.count))
+        for mask in (slice(None), excluded == 0, forced > 0)
     )
-    budget = read_budget(k, everyone, n, available, kept)
+    wanted = read_budget(k, groups, n, available, kept)
+    budget = Budget(wanted, sizes, available, kept, balance == "even")
     return Request(
-        source, peers, offset, seed, everyone, classes, excluded > 0, urgency,
-        sizes, available, kept, budget, balance == "even",
-    )  # fmt: skip
+        source, peers, offset, seed, compare, groups.classes, strata, excluded > 0, forced, budget
+    )
 
 
 def _marks(indices: Tensor, like: Tensor) -> Tensor:

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 _CLIP = 3.0  # entries count up to this many sizes: lower resists more spikes, higher is steadier
+_STEPS = 3  # of clipping, after which only an astronomical spike still shows
+_UNSETTLED = 0.25  # a size that one step took down to this share is still falling
 _LARGEST = 1e3  # sizes; beyond it an entry is just "huge", and float32 sums stay accurate
 
 
@@ -15,17 +17,17 @@ def sample_sizes(rows: Tensor) -> Tensor:
     # The mean of fourth roots is a start that spikes of any height barely move.
     torch.sqrt(magnitudes, out=scratch).sqrt_()
     size = scratch.sum(1, keepdim=True).div_(count).square_().square_()
-    for _ in range(3):
+    for _ in range(_STEPS):
         before = size
         size = torch.minimum(magnitudes, _CLIP * size, out=scratch).sum(1, keepdim=True) / count
     # An astronomical spike, such as a fill value, takes more rounds to shed.
-    falling = (size < before / 4)[:, 0].nonzero()[:, 0]
+    falling = (size < _UNSETTLED * before)[:, 0].nonzero()[:, 0]
     while len(falling):
         before = size[falling]
         size[falling] = (
             magnitudes[falling].minimum(_CLIP * before).sum(1, keepdim=True) / count[falling]
         )
-        falling = falling[(size[falling] < before / 4)[:, 0]]
+        falling = falling[(size[falling] < _UNSETTLED * before)[:, 0]]
     return size.masked_fill_(size == 0, 1)
 
 

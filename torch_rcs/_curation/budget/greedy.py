@@ -1,8 +1,9 @@
 """Greedy selection in a kernel space: each pick explains the most of the remaining energy.
 
 A pick c removes the direction K[:, c] / sqrt(K[c, c] + ridge) from the residual kernel K, as one
-step of a Cholesky factorisation does. The ridge keeps that defined beyond the rank. Many cells
-(classes, or parts of a large class) advance together as a batch.
+step of a Cholesky factorisation does. The ridge keeps that defined beyond the rank. As in kernel
+herding, a pick also gains by moving the picks' mean towards the data's. Many cells (classes, or
+parts of a large class) advance together as a batch.
 """
 
 from typing import NamedTuple
@@ -11,18 +12,21 @@ import torch
 from torch import Tensor
 
 _OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
-_RIDGE = 0.1  # of what is left to explain, so that early picks do not chase small differences
+_HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
 _REWEIGHTINGS = 6  # how often, at least, weight moves to the samples that are least explained
+_LONGEST_PERIOD = 32  # picks between two of those; the cost of a step grows with it
+_STRIP = 256  # kernel columns squared at a time
+_FIRST = 1e12  # far above any gain
 
 
 class Cells(NamedTuple):
     """A batch of cells, padded to one size with samples of weight and trust 0."""
 
-    kernel: Tensor  # (b, c, c); it is overwritten
+    kernel: Tensor  # (b, c, c)
     weights: Tensor  # (b, c) how much each sample needs explaining
     trust: Tensor  # (b, c) what a candidate's gain is multiplied by
-    ridge: Tensor  # (b, c) at least
-    urgency: Tensor  # (b, c) above 0 for samples that must be picked, highest first
+    ridge: Tensor  # (b, c)
+    forced: Tensor  # (b, c) above 0 for samples that must be picked, highest first
 
 
 class Picks(NamedTuple):
@@ -33,18 +37,21 @@ class Picks(NamedTuple):
     energies: Tensor  # the weighted energy that each pick explained
 
 
-def pick_greedily(cells: Cells, steps: int, curiosity: float) -> Picks:
+def pick_greedily(cells: Cells, steps: int) -> Picks:
     """Make `steps` picks in every cell.
 
-    A sample's weight is multiplied by what is left of it, to the power `curiosity`.
+    A sample's weight is multiplied by what is left of it, which brings rare groups their turn.
     """
-    K, base, trust, least_ridge, urgency = cells
-    b, c = base.shape
+    kernel, base, trust, ridge, forced = cells
+    K, (b, c) = kernel.clone(), base.shape
     batch = torch.arange(b, device=K.device)
-    # Gains are far below this, so urgent samples come first, in order, and padding never comes.
-    bonus = torch.where(urgency > 0, urgency * 1e12, (trust > 0).to(K.dtype).log_())
-    shares = base / base.sum(1, keepdim=True).clamp(min=1e-9)
-    period = max(1, min(32, -(-steps // _REWEIGHTINGS)))
+    # Forced samples come first, in order, and padding never comes.
+    bonus = torch.where(forced > 0, forced * _FIRST, (trust > 0).to(K.dtype).log_())
+    shares = base / base.sum(1, keepdim=True).clamp(min=torch.finfo(K.dtype).tiny)
+    to_mean = (shares[:, None] @ K)[:, 0]
+    # What each candidate would add to the squared norm of (the picks' sum - as many means).
+    drift = K.diagonal(dim1=1, dim2=2) - 2 * to_mean
+    period = max(1, min(_LONGEST_PERIOD, -(-steps // _REWEIGHTINGS)))
     factor = K.new_empty(b, period, c)
     places, gains, energies = [], [], []
     for step in range(steps):
@@ -54,23 +61,22 @@ def pick_greedily(cells: Cells, steps: int, curiosity: float) -> Picks:
             if step:
                 K.baddbmm_(factor.mT, factor, alpha=-1)
             variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)
-            weights = base * variance**curiosity
-            energy = torch.cat([weights[:, None] @ part.square() for part in K.split(256, 2)], 2)[
-                :, 0
-            ]
-        left = (variance * shares).sum(1, keepdim=True)
-        ridge = torch.maximum(least_ridge, _RIDGE * left)
-        others = torch.addcmul(energy, weights, variance.square(), value=_OWN_SHARE - 1).clamp_(
-            min=0
-        )
-        gain, place = torch.addcdiv(bonus, others.mul_(trust), variance + ridge).max(1)
+            weights = base * variance
+            strips = [weights[:, None] @ strip.square() for strip in K.split(_STRIP, 2)]
+            energy, herding = torch.cat(strips, 2)[:, 0], _HERDING * weights.sum(1, keepdim=True)
+        noisy = variance + ridge
+        explains = torch.addcmul(energy, weights, variance.square(), value=_OWN_SHARE - 1)
+        centres = ((shares * drift).sum(1, keepdim=True) - drift).clamp_(min=0)
+        merit = explains.clamp_(min=0).div_(noisy).addcmul_(centres, herding, value=1 / (step + 1))
+        gain, place = torch.addcmul(bonus, merit, trust).max(1)
         bonus[batch, place] = -torch.inf
+        drift.add_(kernel[batch, place].sub_(to_mean), alpha=2)
 
         recent = factor[:, :done]
         column = torch.baddbmm(
             K[batch, place, None], recent[batch, :, place][:, None], recent, alpha=-1
         )
-        column *= (variance + ridge)[batch, place].rsqrt_()[:, None, None]
+        column *= noisy[batch, place].rsqrt_()[:, None, None]
         weighted = column * weights[:, None]
         reach = torch.baddbmm(weighted @ K, weighted @ recent.mT, recent, alpha=-1)[:, 0]
         column = column[:, 0]

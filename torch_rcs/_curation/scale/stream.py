@@ -1,12 +1,13 @@
 """Passes over all of this rank's samples, a block at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from torch import Tensor
 
-from torch_rcs._curation.encoder import Encoded, Encoder
+from torch_rcs._curation.inputs.source import Source
+from torch_rcs._curation.represent import Encoder
+from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.screen import Verdict
-from torch_rcs._curation.source import Source
 
 _BLOCK = 2**22  # feature entries per block; from twice this, allocating one costs page faults
 _KEPT_BLOCK = 2**16  # samples per block of kept features: larger fills the cells of a search better
@@ -18,9 +19,9 @@ class Stream:
 
     def __init__(self, source: Source, encoder: Encoder) -> None:
         self.source, self.encoder = source, encoder
-        width = encoder.projection.shape[1]
+        self.width = width = encoder.projection.shape[1]
         self.cacheable = source.n * width <= _CACHE
-        self.height = _KEPT_BLOCK if self.cacheable else _BLOCK // max(width, 64)
+        self.height = _KEPT_BLOCK if self.cacheable else min(_KEPT_BLOCK, _BLOCK // width)
         self.cache: Encoded | None = None
 
     def prefetch(self, advance: Callable[[float], object]) -> None:
@@ -33,21 +34,19 @@ class Stream:
                 advance((done := done + len(tile)) / self.source.n)
 
         if self.cacheable:
-            self.cache = self.encoder.encode(tiles(), self.source.n)
+            self.cache = self._encode(tiles(), self.source.n)
 
     def blank_scores(self) -> tuple[Verdict, Tensor]:
         """Room for every sample's verdict and corruption."""
-        outlier, label, corruption = (
-            self.encoder.projection.new_empty(self.source.n) for _ in range(3)
-        )
-        return Verdict(outlier, label, label.long()), corruption
+        *scores, corruption = (self.encoder.projection.new_zeros(self.source.n) for _ in range(4))
+        return Verdict._make([*scores, corruption.long()]), corruption
 
     def take(self, rows: Tensor | slice) -> Encoded:
         """The given samples."""
         if self.cache is not None:
             return self.cache.take(rows)
         wanted = range(rows.start, rows.stop) if isinstance(rows, slice) else rows
-        return self.encoder.encode(self.source.tiles(wanted), len(wanted))
+        return self._encode(self.source.tiles(wanted), len(wanted))
 
     def blocks(self, advance: Callable[[float], object]) -> Iterator[slice]:
         """Ranges that cover the samples, in order."""
@@ -60,4 +59,22 @@ class Stream:
         """The features of samples whose `corruption` an earlier pass measured."""
         if self.cache is not None:
             return self.cache.features[rows]
-        return self.encoder.features(self.source.tiles(range(rows.start, rows.stop)), corruption)
+        features = self.encoder.projection.new_empty(len(corruption), self.width)
+        start = 0
+        for tile in self.source.tiles(range(rows.start, rows.stop)):
+            here = slice(start, start := start + len(tile))
+            features[here] = self.encoder.encode_intact(tile)
+            damaged = corruption[here].nonzero()[:, 0]
+            if len(damaged):
+                features[here][damaged] = self.encoder.encode(tile[damaged]).features
+        return features
+
+    def _encode(self, tiles: Iterable[Tensor], n: int) -> Encoded:
+        """Encode `n` samples that arrive as tiles, without holding them twice."""
+        shapes, like = ((self.width,), (), (), ()), self.encoder.projection
+        encoded, start = Encoded(*(like.new_empty(n, *shape) for shape in shapes)), 0
+        for tile in tiles:
+            here = slice(start, start := start + len(tile))
+            for field, values in zip(encoded, self.encoder.encode(tile), strict=True):
+                field[here] = values
+        return encoded

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-class Chance:
+class Rng:
     """Draws on the CPU and hands the result to `device`."""
 
     def __init__(self, seed: int, device: torch.device) -> None:

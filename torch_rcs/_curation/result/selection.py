@@ -10,13 +10,12 @@ from torch import Tensor
 from torch.utils.data import Dataset, Subset
 
 from torch_rcs._checks import check_memory
-from torch_rcs._curation import storage
-from torch_rcs._curation.labels import from_json, number_labels, to_json
-from torch_rcs._curation.model import Model
+from torch_rcs._curation.inputs.labels import from_json, number_labels, to_json, unlabelled
+from torch_rcs._curation.inputs.source import Source, without_frame
+from torch_rcs._curation.result import storage
+from torch_rcs._curation.result.model import Model, moved
+from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import Verdict
-from torch_rcs._curation.source import Source, without_frame
-from torch_rcs._curation.stream import Stream
-from torch_rcs._curation.trust import LABEL_CUT
 from torch_rcs._precision import without_autocast
 from torch_rcs._progress import progress_bar
 
@@ -27,10 +26,10 @@ class Scores:
 
     Attributes:
         assignments: (n,) the sample index of the pick that stands for it; -1 for an outlier.
-        outlier_scores: (n,) high means that it does not belong; above 1 it is flagged.
+        outlier_scores: (n,) its distance from the others over the cut; above 1 it is flagged.
         outliers: the indices of the flagged samples, worst first.
-        label_scores: (n,) near -1 if its own class explains it, near 1 if another does; above 0.4
-            it is flagged. None without labels.
+        label_scores: (n,) from -1 to 1, rising with the odds against its label; above 0.4 it is
+            flagged. 0 for an unlabelled sample, and None without classes.
         mislabelled: the indices of the samples whose label is doubted, worst first. Outliers are
             not among them.
         suggested_labels: a better label for each of `mislabelled`.
@@ -68,6 +67,11 @@ class Selection(Scores):
     explained: Tensor
     _model: Model = field(kw_only=True)
 
+    @property
+    def compare(self) -> str:
+        """How the samples were compared: by "direction" or by "position"."""
+        return self._model.encoder.compare
+
     def __repr__(self) -> str:
         return f"Selection({len(self.indices)} of {len(self.assignments)} samples, {self._flags()})"
 
@@ -77,33 +81,33 @@ class Selection(Scores):
 
         Any samples of the original shape will do. The result is float32, or float64 if they are.
         """
-        source, model = self._open(samples)
+        source = self._open(samples)
+        encoder = moved(self._model.encoder, source.device)
         size = source.n * source.width * source.dtype.itemsize
         check_memory("The repaired copy", size, source.device, "Repair a slice at a time.")
         repaired = torch.empty(source.n, source.width, dtype=source.dtype, device=source.device)
         with without_autocast(source.device), progress_bar("repair") as advance:
             done = 0
             for rows in source.tiles(range(source.n)):
-                repaired[done : done + len(rows)] = model.encoder.repair(rows)
+                repaired[done : done + len(rows)] = encoder.repair(rows)
                 advance((done := done + len(rows)) / source.n)
         return repaired.reshape(source.n, *(source.shape or ()))
 
     @torch.no_grad()
     def score(self, samples: Any, labels: Any = None) -> Scores:
         """Judge new samples against the data that this selection was made from."""
-        source, model = self._open(samples)
-        classes = None if labels is None else self._classes(labels, source)
+        source, names = self._open(samples), None if labels is None else self._model.labels
+        classes = self._classes(labels, source)
+        model = self._model.on(source.device)
         stream = Stream(source, model.encoder)
         verdict, corruption = stream.blank_scores()
         ranks = torch.empty_like(verdict.suggestion)
         with without_autocast(source.device), progress_bar("score") as advance:
             for rows in stream.blocks(advance):
                 encoded = stream.take(rows)
-                known = None if classes is None else classes[rows]
-                verdict.put(rows, model.screen.judge(encoded, known))
+                verdict.put(rows, model.screen.judge(encoded, classes[rows]))
                 corruption[rows] = encoded.corruption
-                ranks[rows] = model.assign(encoded.features, known, verdict.take(rows))
-        names = None if classes is None else model.labels
+                ranks[rows] = model.assign(encoded.features, classes[rows], verdict.take(rows))
         return Scores(**summarise(verdict, corruption, ranks, self.indices.to(ranks), names))
 
     def subset(self, dataset: Any) -> Dataset[Any]:
@@ -114,14 +118,16 @@ class Selection(Scores):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically: a NumPy `.npz` archive that holds no pickle."""
-        storage.write(self, path)
+        results = {name: getattr(self, name) for name in storage.RESULTS}
+        storage.write(path, results, self._model)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Selection":
         """Read a file that `save` wrote, onto the CPU."""
-        return storage.read(cls, path)
+        results, model = storage.read(path)
+        return cls(**results, _model=model)
 
-    def _open(self, samples: Any) -> tuple[Source, Model]:
+    def _open(self, samples: Any) -> Source:
         source = Source(samples)
         width = torch.Size(self._model.shape).numel()
         if source.shape is not None and source.width != width:
@@ -129,19 +135,27 @@ class Selection(Scores):
                 f"samples must have shape (n, {', '.join(map(str, self._model.shape))}) like those "
                 f"selected from, got {(source.n, *source.shape)}"
             )
-        return source, storage.moved(self._model, source.device)
+        return source
 
     def _classes(self, labels: Any, source: Source) -> Tensor:
-        """Class numbers for `labels`; a label that is new gets the one past the last."""
-        if self._model.labels is None:
-            raise ValueError("this selection was made without labels, so it cannot judge them")
-        places = {from_json(to_json(label)): i for i, label in enumerate(self._model.labels)}
-        names, codes = number_labels(labels, source.n)
-        known = [places.get(from_json(to_json(name)), len(self._model.labels)) for name in names]
-        if known and min(known) == len(self._model.labels):
+        """Class numbers for `labels`: -1 for none, and the one past the last for a new one."""
+        names = self._model.labels
+        if labels is None:
+            return torch.full((source.n,), -1, device=source.device)
+        if names is None:
             raise ValueError(
-                f"none of these labels, such as {names[0]!r}, is among the selection's, such as "
-                f"{self._model.labels[0]!r}; pass labels=None to score a new class"
+                "this selection was made without labels, or with a continuous target, so it "
+                "cannot judge them"
+            )
+        places = {from_json(to_json(label)): place for place, label in enumerate(names)}
+        given, codes = number_labels(labels, source.n)
+        given = [from_json(to_json(label)) for label in given]
+        places = dict.fromkeys(unlabelled({*places, *given}), -1) | places
+        known = [places.get(label, len(names)) for label in given]
+        if names and known and min(known) == len(names):
+            raise ValueError(
+                f"none of these labels, such as {given[0]!r}, is among the selection's, such as "
+                f"{names[0]!r}; pass labels=None to score a new class"
             )
         return codes.new_tensor(known)[codes].to(source.device)
 
@@ -160,7 +174,7 @@ def summarise(
         rows = flagged.nonzero()[:, 0]
         return rows[scores[rows].argsort(descending=True, stable=True)]
 
-    doubted = worst_first(verdict.label, (verdict.label > LABEL_CUT) & (verdict.outlier <= 1))
+    doubted = worst_first(verdict.label, verdict.doubted())
     return {
         "assignments": picks[ranks].masked_fill_(ranks < 0, -1),
         "outlier_scores": verdict.outlier,

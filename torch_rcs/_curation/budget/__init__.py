@@ -1,0 +1,85 @@
+"""Budget: share the picks among the strata, choose them in each, and merge them into one order.
+
+The entry is `spend`.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torch.nn.utils.rnn import pad_sequence
+
+from torch_rcs._curation.budget.cells import Cell, make_cells
+from torch_rcs._curation.budget.greedy import Cells, pick_greedily
+from torch_rcs._curation.budget.kernel import build_kernels
+from torch_rcs._curation.budget.quotas import program_quotas, set_quotas
+from torch_rcs._curation.budget.trust import Candidates, weigh
+from torch_rcs._curation.inputs.k import Budget
+from torch_rcs._curation.pool import Pool
+from torch_rcs._curation.represent import Encoder
+from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.screen import Verdict
+
+_BATCH = 2**22  # kernel entries advanced together
+
+
+def spend(
+    pool: Pool, verdict: Verdict, original: Tensor, budget: Budget, encoder: Encoder, rng: Rng
+) -> tuple[Tensor, Tensor]:
+    """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
+    k = budget.k
+    total = 1 if k is None else k if isinstance(k, int) else int(k.sum())
+    candidates = weigh(pool, verdict, original, total / len(budget.sizes))
+    if k is None:
+        k = program_quotas(candidates, encoder.vectors(pool.encoded), budget.kept, rng)
+    elif isinstance(k, int):
+        k = set_quotas(candidates, k, budget)
+    energy = candidates.weights.sum().clamp(min=torch.finfo(torch.float32).tiny)
+    gains, turns, energies = _search(candidates, k, encoder.signless, rng)
+    order = _merge(candidates, k, gains, turns)
+    return order, (energies[order].cumsum(0) / energy).clamp_(max=1)
+
+
+def _search(
+    pool: Candidates, quotas: Tensor, signless: bool, rng: Rng
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each sample's gain, -inf unless its cell picked it, and its turn and energy if it did."""
+    gains, energies = torch.full_like(pool.weights, -torch.inf), torch.zeros_like(pool.weights)
+    turns = torch.zeros_like(pool.strata)
+    cells = make_cells(pool, quotas, signless, rng)
+    while cells:
+        size = len(cells[0].rows)
+        alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, _BATCH // size**2)])
+        batch, cells = cells[:alike], cells[alike:]
+        rows, prepared = _prepare(pool, batch, signless)
+        steps = max(cell.steps for cell in batch)
+        picks = pick_greedily(prepared, steps)
+        real = picks.gains > -torch.inf
+        picked = rows.gather(1, picks.places)[real]
+        gains[picked], energies[picked] = picks.gains[real], picks.energies[real]
+        turns[picked] = real.nonzero()[:, 1]
+    return gains, turns, energies
+
+
+def _prepare(pool: Candidates, batch: list[Cell], signless: bool) -> tuple[Tensor, Cells]:
+    rows = pad_sequence([cell.rows for cell in batch], batch_first=True, padding_value=-1)
+    points = F.embedding(rows.clamp(min=0), pool.features)
+    kernel, ridge = build_kernels(points, torch.stack([cell.spacing for cell in batch]), signless)
+    weights, trust, forced = (
+        field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.forced)
+    )
+    # Corruption is noise in what a pick tells of the others, so its energy adds to the ridge.
+    return rows, Cells(kernel, weights, trust, ridge + pool.damage[rows], forced)
+
+
+def _merge(pool: Candidates, quotas: Tensor, gains: Tensor, turns: Tensor) -> Tensor:
+    # Within a stratum: forced samples, then the picks of the search by gain, then the fallback.
+    order = torch.where(gains > -torch.inf, turns, pool.fallback).argsort(stable=True)
+    for key in (-gains, -pool.forced, pool.strata):
+        order = order[key[order].argsort(stable=True)]
+    strata = pool.strata[order]
+    rank = torch.arange(len(order), device=order.device) - torch.searchsorted(strata, strata)
+    taken = rank < quotas[strata]
+    order, rank, quota = order[taken], rank[taken], quotas[strata[taken]]
+    # Across strata: one of each, largest first, then each at the pace of its quota.
+    order = order[torch.where(rank == 0, -quota, (rank + 0.5) / quota).argsort(stable=True)]
+    return order[(-pool.forced[order]).argsort(stable=True)]

@@ -1,0 +1,64 @@
+"""Cut the strata into cells that are small enough for a kernel matrix each."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rcs._curation.budget.kernel import measure_spacing
+from torch_rcs._curation.budget.trust import Candidates
+from torch_rcs._curation.neighbours import members_of, nearest, split_into_cells
+from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.screen.outliers import WITNESSES
+
+_WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
+_SIZES = (256, 3072)  # the bounds on that size
+_PER_PICK = (12, 36)  # candidates for each pick: the fewest in one cell, the most in several
+_OVERRUN = (1.7, 8)  # a part makes so many times its even share of picks, and so many more
+_PROBES = 256  # samples that the others' novelty is measured against
+
+
+class Cell(NamedTuple):
+    """Rows of the pool, from one stratum, that compete for picks."""
+
+    rows: Tensor
+    steps: int  # picks to make; the gains of all its cells decide which a stratum keeps
+    spacing: Tensor
+
+
+def make_cells(pool: Candidates, quotas: Tensor, signless: bool, rng: Rng) -> list[Cell]:
+    """The cells, largest first. Where a stratum is thinned, `pool.weights` grows to make up."""
+    most = int(min(max((_WORK / int(quotas.sum())) ** 0.5, _SIZES[0]), _SIZES[1]))
+    active = ((pool.weights > 0) | (pool.forced > 0)).nonzero()[:, 0]
+    cells = []
+    strata = members_of(pool.strata[active], len(quotas))
+    for members, quota in zip(strata, quotas.tolist(), strict=True):
+        if not quota or not len(members):
+            continue
+        # A small quota is spent in one cell, where every pick knows of all the others.
+        whole = len(members) <= most or _PER_PICK[0] * quota <= most
+        kept = _thin(pool, active[members], most if whole else _PER_PICK[1] * quota, signless, rng)
+        spacing = measure_spacing(pool.features, kept, quota, signless)
+        parts = [kept] if whole else split_into_cells(pool.features, kept, most // 2, signless)
+        for rows in parts:
+            steps = quota
+            if len(parts) > 1:
+                steps = int(_OVERRUN[0] * quota / len(parts)) + _OVERRUN[1]
+                steps += int((pool.forced[rows] > 0).sum())
+            cells.append(Cell(rows, min(steps, len(rows)), spacing))
+    return sorted(cells, key=lambda cell: -len(cell.rows))
+
+
+def _thin(pool: Candidates, members: Tensor, most: int, signless: bool, rng: Rng) -> Tensor:
+    """Keep `most` of a stratum by priority sampling, which favours its unusual samples."""
+    if len(members) <= most:
+        return members
+    features, protected = pool.features[members], pool.protected[members]
+    probes = features[rng.subset(len(members), _PROBES)]
+    novelty = nearest(features, probes, WITNESSES, signless)[0][:, -1]
+    appeal = 1 + novelty / novelty.mean().clamp(min=torch.finfo(novelty.dtype).tiny)
+    # A member stays if its appeal, over a uniform draw, is among the highest.
+    priority = appeal * len(members) / (1 + rng.order(len(members)))
+    threshold = priority.topk(most + 1).values[-1]
+    pool.weights[members] *= (threshold / appeal).clamp_(min=1).masked_fill_(protected, 1)
+    return members[(priority > threshold) | protected]

@@ -1,0 +1,1 @@
+"""The arguments of `select`: samples, labels and the budget, checked at the door."""

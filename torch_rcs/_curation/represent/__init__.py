@@ -1,0 +1,24 @@
+"""Represent: choose a geometry once, repair each sample, and give it short coordinates.
+
+The entry is `fit_encoder`. Later stages only see distances between those coordinates.
+"""
+
+from torch import Tensor
+
+from torch_rcs._curation.represent.direction import Direction, fit_direction
+from torch_rcs._curation.represent.geometry import choose_geometry
+from torch_rcs._curation.represent.position import Position, fit_position
+from torch_rcs._curation.rng import Rng
+
+Encoder = Direction | Position
+
+
+def fit_encoder(
+    rows: Tensor, classes: Tensor, shape: tuple[int, ...], compare: str, rng: Rng
+) -> Encoder:
+    """Fit to a sketch (n, d) of samples of the given `shape`."""
+    if rows.isnan().all():
+        raise ValueError("samples hold no values: every entry is missing")
+    if (choose_geometry(rows, shape) if compare == "auto" else compare) == "position":
+        return fit_position(rows, rng)
+    return fit_direction(rows, classes, rng)

@@ -1,0 +1,115 @@
+"""Compare by direction: for images, embeddings and subspaces, whose overall size says little."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_rcs._curation.represent.corruption import EntryTest, fit_entry_test
+from torch_rcs._curation.represent.encoded import Encoded
+from torch_rcs._curation.represent.geometry import is_signless, two_valued
+from torch_rcs._curation.represent.lowrank import principal, projection_onto
+from torch_rcs._curation.represent.scaling import sample_sizes, scale_samples
+from torch_rcs._curation.rng import Rng
+
+# The weight of a sample's mean, where that is an offset which all samples share, like brightness.
+# Smooth foreign images resemble everything through it; at zero, flat samples would vanish.
+_OFFSET = 0.1
+_SHARED = 0.9  # it is shared if this many of the means have one sign
+_DENSE = 0.4  # a feature with fewer non-zero entries, such as a border pixel, is never loud
+_TINY = 1e-6  # a norm, in sizes, that stands for zero
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Scales, repairs, projects and normalises samples."""
+
+    compare: ClassVar[str] = "direction"
+
+    units: Tensor  # (d,) what each feature is divided by for repair
+    test: EntryTest
+    limits: tuple[float, float]  # of the intact values, like 0 and 255
+    projection: Tensor  # (d, p)
+    centre: Tensor  # (p,) taken off the unit vectors, or float32 would blur a narrow cone of them
+    signless: bool  # the samples lie on subspaces through the origin, so -x is as good as x
+
+    def encode(self, rows: Tensor) -> Encoded:
+        """Repair and describe samples (n, d)."""
+        x, sizes, observed = scale_samples(rows / self.units.to(rows))
+        z, replaced, _ = self.test.clean(x, observed)
+        if observed is not None:
+            z = self.test.fit.fill(z, replaced)
+            x = z.lerp(x, observed)
+        units = self.units.float()
+        features, norms = self._place(z.mul_(units) @ self.projection)
+        damage = x.mul_(units).sub_(z).norm(dim=1) / z.norm(dim=1).clamp_(min=_TINY)
+        log_size = (norms.log() + sizes.log())[:, 0].float()
+        return Encoded(features, log_size, replaced.mean(1), damage.square_())
+
+    def encode_intact(self, rows: Tensor) -> Tensor:
+        """The features of samples that are known to need no repair."""
+        peaks = rows.abs().amax(1, keepdim=True).clamp_(min=torch.finfo(rows.dtype).tiny)
+        return self._place((rows / peaks).float() @ self.projection)[0]
+
+    def repair(self, rows: Tensor) -> Tensor:
+        """Replace corrupted and missing entries, and return every other one bit for bit."""
+        x, sizes, observed = scale_samples(rows / self.units.to(rows))
+        z, replaced, _ = self.test.clean(x, observed)
+        fitted = self.test.fit.fill(z, replaced) * sizes * self.units.to(rows)
+        low, high = _extremes(rows, replaced)  # a new sample may be larger than any before it
+        fitted.clamp_(low.clamp_(max=self.limits[0]), high.clamp_(min=self.limits[1]))
+        return torch.where(replaced > 0, fitted, rows)
+
+    def vectors(self, encoded: Encoded) -> Tensor:
+        """Samples for the convex program, where sizes break the ties between parallel ones."""
+        # Squashed, so that no sample drowns the rest.
+        lengths = (encoded.log_size - encoded.log_size.median()).atan().exp()
+        return (encoded.features + self.centre) * lengths[:, None]
+
+    def noise(self, count: int, rng: Rng) -> Tensor | None:
+        """The features of samples that are pure noise."""
+        return self._place(rng.normal(count, len(self.centre)))[0]
+
+    def _place(self, projected: Tensor) -> tuple[Tensor, Tensor]:
+        """Features and norms. A sample of zeros gets the direction of a constant one."""
+        projected[:, 0] += _TINY * (projected.norm(dim=1) == 0)
+        norms = projected.norm(dim=1, keepdim=True)
+        return projected.div_(norms).sub_(self.centre), norms
+
+
+def fit_direction(rows: Tensor, classes: Tensor, rng: Rng) -> Direction:
+    """Fit to a sketch of the samples, (n, d)."""
+    units = _loudness(rows.nan_to_num())
+    x, sizes, observed = scale_samples(rows / units)
+    test, (z, replaced, _) = fit_entry_test(x, observed, bool(two_valued(rows).all()), rng)
+    low, high = _extremes(rows, replaced)
+
+    z, d = z * units.float(), rows.shape[1]
+    main = principal(F.normalize(z - z.mean(1, keepdim=True)), test.fit.basis)[0].flip(1)
+    projection = projection_onto(torch.cat([z.new_ones(d, 1), main[:, : d - 1]], 1), rng)
+    sums = z.sum(1)
+    if max((sums > 0).sum(), (sums < 0).sum()) > _SHARED * (sums != 0).sum():
+        projection[:, 0] *= _OFFSET
+    limits = float(low.min()), float(high.max())
+    encoder = Direction(units, test, limits, projection, torch.zeros_like(projection[0]), False)
+    features, norms = encoder._place(z @ projection)
+    if is_signless(features, (norms.log() + sizes.log())[:, 0], classes):
+        return replace(encoder, signless=True)
+    return replace(encoder, centre=features.mean(0))
+
+
+def _extremes(rows: Tensor, replaced: Tensor) -> tuple[Tensor, Tensor]:
+    """(n, 1) each row's lowest and highest intact value."""
+    gone = replaced > 0
+    low, high = rows.masked_fill(gone, math.inf), rows.masked_fill(gone, -math.inf)
+    return low.amin(1, keepdim=True), high.amax(1, keepdim=True)
+
+
+def _loudness(rows: Tensor) -> Tensor:
+    """How far to turn each feature down, so that repair does not take it for corruption."""
+    typical = sample_sizes((rows / sample_sizes(rows)).T)[:, 0]
+    dense = (rows != 0).float().mean(0) > _DENSE
+    return (typical / typical[dense].median()).clamp_(min=1).where(dense, 1)

@@ -1,0 +1,20 @@
+"""What is kept of each sample."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+WIDTH = 256  # coordinates kept of a longer sample: more blur less, and cost in proportion
+
+
+class Encoded(NamedTuple):
+    """One row per sample."""
+
+    features: Tensor  # (n, p) coordinates of the repaired sample
+    log_size: Tensor  # (n,) of the norm that a direction leaves out; 0 for a position
+    corruption: Tensor  # (n,) the share of entries replaced
+    damage: Tensor  # (n,) the energy that repair removed, over the energy that it left
+
+    def take(self, rows: Tensor | slice) -> "Encoded":
+        """Some of the samples."""
+        return Encoded(*(field[rows] for field in self))

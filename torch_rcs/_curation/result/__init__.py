@@ -1,0 +1,1 @@
+"""What `select` returns, what that keeps in order to judge other samples, and its file."""

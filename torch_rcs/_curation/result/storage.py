@@ -1,0 +1,132 @@
+"""The file of a selection: an `.npz` archive of arrays, with a JSON header that holds the rest.
+
+The names written here are the format, whatever the classes call their fields. To change them,
+raise `VERSION` and convert the older file, as `format1` does.
+"""
+
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_rcs._atomic import atomic_file
+from torch_rcs._curation.inputs.labels import from_json, to_json
+from torch_rcs._curation.represent import Encoder
+from torch_rcs._curation.represent.corruption import EntryTest
+from torch_rcs._curation.represent.direction import Direction
+from torch_rcs._curation.represent.lowrank import LowRank
+from torch_rcs._curation.represent.position import Position
+from torch_rcs._curation.result import format1
+from torch_rcs._curation.result.model import Model
+from torch_rcs._curation.screen import References
+
+_FORMAT = "torch_rcs.Selection"
+VERSION = 2
+RESULTS = (
+    *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
+    *("label_scores", "mislabelled", "suggested_labels", "corruption"),
+)
+
+Entries = dict[str, Any]  # tensors, and values that JSON holds
+
+
+def write(path: str | os.PathLike[str], results: Entries, model: Model) -> None:
+    """Store the `RESULTS` of a selection, and its model."""
+    entries = results | _entries_of(model) | _encoder_entries(model.encoder)
+    arrays: Entries = {
+        name: x.cpu().numpy() for name, x in entries.items() if isinstance(x, Tensor)
+    }
+    values = {
+        name: to_json(tuple(x) if isinstance(x, list) else x)
+        for name, x in entries.items()
+        if name not in arrays
+    }
+    header = json.dumps({"format": _FORMAT, "version": VERSION, "values": values})
+    with atomic_file(path) as file:
+        np.savez(file, header=np.array(header), **arrays)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Entries, Model]:
+    """Load what `write` stored, in this format or an earlier one."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].item())
+                if header["format"] != _FORMAT:
+                    raise KeyError("format")
+                if header["version"] <= VERSION:
+                    entries: Entries = {name: from_json(x) for name, x in header["values"].items()}
+                    arrays = (name for name in archive.files if name != "header")
+                    entries |= {name: torch.from_numpy(archive[name]) for name in arrays}
+                    entries = format1.upgrade(entries) if header["version"] == 1 else entries
+                    entries["suggested_labels"] = list(entries["suggested_labels"])
+                    return {name: entries[name] for name in RESULTS}, _model_from(entries)
+        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"{path} is not a saved Selection, or is damaged: {error}") from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this torch_rcs reads up to "
+        f"{VERSION}; upgrade torch_rcs"
+    )
+
+
+def _entries_of(model: Model) -> Entries:
+    return {
+        "shape": model.shape,
+        "labels": model.labels,
+        "seed": model.seed,
+        "references": model.references.features,
+        "reference_log_sizes": model.references.log_sizes,
+        "reference_classes": model.references.classes,
+        "typical_references": model.references.typical,
+        "copy_radius": model.references.radius,
+        "picks": model.picks,
+        "pick_classes": model.pick_classes,
+    }
+
+
+def _model_from(entries: Entries) -> Model:
+    names = ("references", "reference_log_sizes", "reference_classes", "typical_references")
+    return Model(
+        entries["shape"],
+        None if entries["labels"] is None else list(entries["labels"]),
+        entries["seed"],
+        _encoder_from(entries),
+        References._make(entries[name] for name in (*names, "copy_radius")),
+        entries["picks"],
+        entries["pick_classes"],
+    )
+
+
+def _encoder_entries(encoder: Encoder) -> Entries:
+    own: Entries
+    if isinstance(encoder, Position):
+        fit, waves = encoder.fit, isinstance(encoder, format1.Waves)
+        own = {"fences": encoder.fences, "mean": encoder.mean, "waves": waves}
+    else:
+        test, fit = encoder.test, encoder.test.fit
+        own = {"patterns": test.patterns, "tails": test.tails, "zero_weight": test.zero_weight}
+        own["limits"] = encoder.limits
+    return own | {
+        "compare": encoder.compare,
+        "signless": encoder.signless,
+        "units": encoder.units,
+        "centre": encoder.centre,
+        "projection": encoder.projection,
+        "basis": fit.basis,
+        "shrinkage": fit.shrinkage,
+    }
+
+
+def _encoder_from(entries: Entries) -> Encoder:
+    units, centre, projection = entries["units"], entries["centre"], entries["projection"]
+    fit = LowRank(entries["basis"], entries["shrinkage"])
+    if entries["compare"] == "direction":
+        test = EntryTest(fit, entries["patterns"], entries["tails"], entries["zero_weight"])
+        return Direction(units, test, entries["limits"], projection, centre, entries["signless"])
+    kind = format1.Waves if entries["waves"] else Position
+    return kind(centre, units, entries["fences"], entries["mean"], fit, projection)

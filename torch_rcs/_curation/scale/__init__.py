@@ -1,0 +1,101 @@
+"""Scale: fit the other stages on a pool, stream every sample past it, and grow it.
+
+The entries are `survey` and `assign`. Only this stage knows that there may be several ranks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_rcs._curation.inputs.request import Request
+from torch_rcs._curation.pool import Pool
+from torch_rcs._curation.represent import fit_encoder
+from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.scale.draw import draw_pool, gather_pool, read_sketch
+from torch_rcs._curation.scale.search import find_rare_groups
+from torch_rcs._curation.scale.stream import Stream
+from torch_rcs._curation.screen import References, Screen, Verdict, find_references, fit_screen
+
+Advance = Callable[[float], object]
+_RECHECK = 0.7  # the isolation score from which a sample is judged again once the pool has grown
+
+
+class Survey(NamedTuple):
+    """What is known once every sample has been screened."""
+
+    stream: Stream
+    screen: Screen
+    verdict: Verdict  # of this rank's samples
+    corruption: Tensor  # likewise
+    pool: Pool  # the same on every rank
+    pool_verdict: Verdict
+    original: Tensor  # which of the pool copy no other
+
+
+def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
+    """Fit on a pool, screen everything against it, and add the rare groups that it missed."""
+    peers, count = request.peers, len(request.labels or ())
+    pooled = draw_pool(request)
+    sketch = read_sketch(request, pooled, rng)
+    encoder = fit_encoder(*sketch, request.source.shape or (), request.compare, rng)
+    stream = Stream(request.source, encoder)
+    with peers.together():
+        stream.prefetch(lambda share: advance(share / 2))
+        encoded = stream.take(pooled)
+    pool = gather_pool(request, pooled, encoded)
+    references, original = find_references(pool.encoded, request.classes(pool.strata), rng)
+    screen = fit_screen(references, encoder, count, request.seed)
+    verdict, corruption = stream.blank_scores()
+
+    def judge(rows: Tensor | slice) -> None:
+        encoded = stream.take(rows)
+        verdict.put(rows, screen.judge(encoded, request.classes(request.strata[rows])))
+        corruption[rows] = encoded.corruption
+
+    with peers.together():
+        for block in stream.blocks(lambda share: advance((1 + share) / 2)):
+            judge(block)
+    rare = find_rare_groups(request, stream, screen, verdict.isolation, pooled, rng)
+    if rare is not None:
+        references = _joined(references, rare, request.classes(rare.strata))
+        screen, pool = fit_screen(references, encoder, count, request.seed), pool.join(rare)
+        original = F.pad(original, (0, len(rare.indices)), value=True)
+        again = (verdict.isolation > _RECHECK).index_fill_(0, request.locate(rare.indices)[1], True)
+        with peers.together():
+            for rows in again.nonzero()[:, 0].split(stream.height):
+                judge(rows)
+    # Each member of the pool has its scores on one rank, and zeros on the others.
+    places, own = request.locate(pool.indices)
+    shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
+    pool_verdict = Verdict(*map(peers.sum_, shared))
+    return Survey(stream, screen, verdict, corruption, pool, pool_verdict, original)
+
+
+def assign(
+    request: Request,
+    found: Survey,
+    picks: Tensor,
+    nearest_pick: Callable[[Tensor, Tensor, Verdict], Tensor],
+    advance: Advance,
+) -> tuple[Tensor, Tensor]:
+    """For each of this rank's samples, its place among `picks`; and every pick's count."""
+    ranks = torch.empty_like(request.strata)
+    with request.peers.together():
+        for rows in found.stream.blocks(advance):
+            features = found.stream.features(rows, found.corruption[rows])
+            classes = request.classes(request.strata[rows])
+            ranks[rows] = nearest_pick(features, classes, found.verdict.take(rows))
+    places, own = request.locate(picks)
+    ranks[own] = places.masked_fill(found.verdict.outlier[own] > 1, -1)
+    return ranks, request.peers.sum_(ranks[ranks >= 0].bincount(minlength=len(picks)))
+
+
+def _joined(references: References, rare: Pool, classes: Tensor) -> References:
+    return references._replace(
+        features=torch.cat([references.features, rare.encoded.features]),
+        log_sizes=torch.cat([references.log_sizes, rare.encoded.log_size]),
+        classes=torch.cat([references.classes, classes]),
+    )

@@ -1,0 +1,78 @@
+"""Draw the pool and the sketch from the samples of every rank, and give each rank all of them."""
+
+import torch
+from torch import Tensor
+
+from torch_rcs._checks import check_memory
+from torch_rcs._curation.inputs.request import Request
+from torch_rcs._curation.pool import Pool
+from torch_rcs._curation.represent.encoded import WIDTH, Encoded
+from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.shares import share_out
+
+_LEAST = 12_288  # samples: a larger pool screens and picks a little better, at a linear cost
+_PER_PICK = 8  # candidates for each pick
+_PER_CLASS = 24  # references for each class, enough to vote on its labels
+_SKETCH = (256, 2048)  # samples that the encoder is fitted to, the fewer if they are long
+_SKETCH_ENTRIES = 2**24
+_BYTES = 20  # for each coordinate of the pool, with its copies in the stages
+
+
+def draw_pool(request: Request) -> Tensor:
+    """This rank's part of the pool: all of a small dataset, else a stratified random sample."""
+    (budget, sizes, available, kept, even), peers = request.budget, request.peers
+    n = int(sizes.sum())
+    wanted = (_LEAST * (sizes / n)).ceil().long().clamp_(min=_PER_CLASS)
+    if isinstance(budget, int):
+        shares = (torch.ones_like(sizes) if even else sizes).float()
+        budget = share_out(budget, shares, kept, available)
+    wanted = wanted.maximum(_PER_PICK * (kept if budget is None else budget + 1))
+    wanted = sizes if n <= _LEAST else wanted.minimum(sizes)
+    with peers.together():
+        check_memory(
+            f"A pool of {int(wanted.sum()):,} candidates",
+            int(wanted.sum()) * min(max(request.source.width, WIDTH // 2), WIDTH) * _BYTES,
+            sizes.device,
+            "Lower k, or select from one part of the data at a time.",
+        )
+    strata = request.strata
+    order = Rng(request.seed + 1 + peers.rank, strata.device).order(len(strata))
+    # Picks to extend come first and excluded samples last, so that every quota can be met.
+    key = 3 * strata + 1 + request.excluded.long() - (request.forced > 0).long()
+    key, position = key[order].sort(stable=True)
+    order, strata = order[position], key // 3
+    here = strata.bincount(minlength=len(sizes))
+    free = strata[key % 3 < 2].bincount(minlength=len(sizes))
+    share = torch.maximum(
+        -(-wanted * here // sizes),
+        (-(-wanted * free // available.clamp(min=1))).minimum(free),
+    )
+    rank = torch.arange(len(order), device=order.device) - (here.cumsum(0) - here)[strata]
+    return order[(rank < share[strata]) | (key % 3 == 0)].sort().values
+
+
+def read_sketch(request: Request, rows: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """Raw samples to fit the encoder to, and their classes, from every rank's `rows`."""
+    source, peers = request.source, request.peers
+    counts = peers.each(len(rows))
+    most = min(_SKETCH[1], max(_SKETCH[0], _SKETCH_ENTRIES // source.width))
+    chosen = rng.subset(sum(counts), most) - sum(counts[: peers.rank])
+    rows = rows[chosen[(chosen >= 0) & (chosen < len(rows))]]
+    with peers.together():
+        none = torch.empty(0, source.width, dtype=source.dtype, device=source.device)
+        sketch = torch.cat([none, *source.tiles(rows)]).to(source.dtype)
+    return peers.concatenate(sketch), peers.concatenate(request.classes(request.strata[rows]))
+
+
+def gather_pool(request: Request, rows: Tensor, encoded: Encoded) -> Pool:
+    """Join every rank's `rows`, which `encoded` describes."""
+    join = request.peers.concatenate
+    indices = join(rows + request.offset)
+    return Pool(
+        indices,
+        join(request.strata[rows]),
+        join(request.excluded[rows]),
+        join(request.forced[rows]),
+        encoded.log_size.new_ones(len(indices)),
+        Encoded(*map(join, encoded)),
+    )

@@ -1,0 +1,143 @@
+"""Screen: judge each sample by how well the others explain it, predict its label, or copy it.
+
+`find_references` reduces a pool to distinct samples, and `fit_screen` is the entry. A screen is a
+function of its references alone, so they are all that a saved selection needs of it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rcs._curation.neighbours import Index, build_index, distances
+from torch_rcs._curation.represent import Encoder
+from torch_rcs._curation.represent.encoded import Encoded
+from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.screen import outliers
+from torch_rcs._curation.screen.copies import copy_radius, find_originals, separation
+from torch_rcs._curation.screen.labels import (
+    LABEL_CUT,
+    VOTERS,
+    LabelModel,
+    Neighbours,
+    fit_label_model,
+)
+from torch_rcs._curation.screen.outliers import LANDMARKS, WITNESSES, Cuts
+
+_COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
+_PROBES = 2048  # references on which the cuts and the label model are tuned,
+_PER_CLASS = 8  # and so many more of each class
+_NOISE_SAMPLES = 64
+
+
+class References(NamedTuple):
+    """The distinct samples that all others are judged by."""
+
+    features: Tensor  # (m, p)
+    log_sizes: Tensor  # (m,)
+    classes: Tensor  # (m,) -1 where there is no label
+    typical: int  # the first so many are a fair sample of the data; the rest are rare
+    radius: float  # the separation of a copy
+
+
+class Verdict(NamedTuple):
+    """Scores for samples, each (n,)."""
+
+    outlier: Tensor  # isolation or remoteness over its cut, whichever is higher; flagged above 1
+    isolation: Tensor  # the first of those alone
+    label: Tensor  # from -1 to 1, doubted above LABEL_CUT; 0 where it cannot be judged
+    suggestion: Tensor  # the likeliest class other than its own
+
+    def doubted(self) -> Tensor:
+        """Whose label is doubted. An outlier's is not: no class would suit it."""
+        return (self.label > LABEL_CUT) & (self.outlier <= 1)
+
+    def take(self, rows: Tensor | slice) -> "Verdict":
+        """Some of the samples."""
+        return Verdict(*(field[rows] for field in self))
+
+    def put(self, rows: Tensor | slice, scores: "Verdict") -> None:
+        """Overwrite some of the samples."""
+        for field, values in zip(self, scores, strict=True):
+            field[rows] = values
+
+
+@dataclass(frozen=True)
+class Screen:
+    """References, and what was fitted to them."""
+
+    references: References
+    index: Index
+    landmarks: Tensor
+    cuts: Cuts
+    label_model: LabelModel | None
+
+    def judge(self, encoded: Encoded, classes: Tensor) -> Verdict:
+        """Score samples, whose `classes` are -1 where they have no label."""
+        points, labelled = encoded.features, self.label_model is not None
+        isolation, near = look_around(
+            self.index, self.references, points, encoded.log_size, labelled
+        )
+        remoteness = outliers.remoteness_from(points, self.landmarks, self.index.signless)
+        nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
+        around = self.references.classes[nearest]
+        lone = (isolation / self.cuts.isolation[around]).sqrt_()
+        outlier = (remoteness / self.cuts.remoteness[around]).sqrt_().maximum(lone)
+        if self.label_model is None:
+            return Verdict(outlier, lone, torch.zeros_like(lone), torch.zeros_like(classes))
+        return Verdict(outlier, lone, *self.label_model.judge(points, near, classes))
+
+
+def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[References, Tensor]:
+    """The samples of the pool that copy no other, and a mask of them."""
+    radius = copy_radius(pool.features, pool.log_size, rng)
+    original = find_originals(pool.features, pool.log_size, classes, pool.corruption, radius)
+    points = pool.features[original]
+    return References(
+        points, pool.log_size[original], classes[original], len(points), radius
+    ), original
+
+
+def fit_screen(references: References, encoder: Encoder, count: int, seed: int) -> Screen:
+    """Fit the cuts, and the model of labels in `count` classes."""
+    points, log_sizes, classes, typical, radius = references
+    rng, signless = Rng(seed, points.device), encoder.signless
+    index = build_index(points, signless, rng)
+    shuffled = rng.order(typical)
+    landmarks = points[shuffled[:LANDMARKS]]
+    grouped, order = classes[shuffled].sort(stable=True)
+    rank = torch.arange(typical, device=points.device) - torch.searchsorted(grouped, grouped)
+    probes = shuffled[order[(rank < _PER_CLASS) | (order < _PROBES)].sort().values]
+
+    isolation, near = look_around(index, references, points[probes], log_sizes[probes], count > 1)
+    remoteness = outliers.remoteness_from(points[probes], landmarks, signless)
+    if (noise := encoder.noise(_NOISE_SAMPLES, rng)) is not None:
+        noise = look_around(index, references, noise, torch.zeros_like(noise[:, 0]))[0].mean()
+    cuts = outliers.fit_cuts(
+        isolation[:_PROBES],
+        remoteness[:_PROBES],
+        distances(landmarks, landmarks, signless).median(),
+        noise,
+        radius,
+    )
+    raised = (
+        outliers.by_class(cut, values, classes[probes], count)
+        for cut, values in zip(cuts, (isolation, remoteness), strict=True)
+    )
+    label_model = fit_label_model(points, classes, count, probes, near)
+    return Screen(references, index, landmarks, Cuts(*raised), label_model)
+
+
+def look_around(
+    index: Index, references: References, points: Tensor, log_sizes: Tensor, voting: bool = False
+) -> tuple[Tensor, Neighbours]:
+    """Samples' isolation and neighbours. None is its own neighbour, and nor are its copies."""
+    squared, places = index.search(points, (VOTERS if voting else WITNESSES) + _COPIES)
+    others = (
+        separation(squared, log_sizes[:, None], references.log_sizes[places]) >= references.radius
+    )
+    if index.signless:
+        span = outliers.isolation_from_span(points, index.references, places, others)
+        return span, Neighbours(places, others)
+    return outliers.isolation_from(squared, others), Neighbours(places, others)
