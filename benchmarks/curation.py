@@ -14,7 +14,7 @@ from benchmarks.data import FOREIGN, MISLABELLED, SOUND, load, split
 from benchmarks.learners import accuracy
 from benchmarks.planted import corrupt, rare_planes
 from benchmarks.table import Table
-from torch_rcs import select, solve
+from torch_rcs import UnrolledADMM, select, solve
 from torch_rcs._curation import budget
 from torch_rcs._curation.budget import greedy, trust
 from torch_rcs._curation.represent import corruption, direction
@@ -96,6 +96,15 @@ ABLATIONS = {
 }
 
 
+def _shortlisted(D, k, per_pick=4):
+    """The module on a few candidates for each pick, from the greedy search."""
+    atoms = select(D.T, min(per_pick * k, D.shape[1])).indices
+    return UnrolledADMM()(D, atoms, k=k)
+
+
+SOLVERS = {"solver=UnrolledADMM()": UnrolledADMM(), "the same on 4 k greedy picks": _shortlisted}
+
+
 def ablation(args):
     """`select` with one stage taken out at a time."""
     for dirt, labelled in [(d, known) for d in args.dirt for known in (True, False)]:
@@ -109,6 +118,9 @@ def ablation(args):
                     table[variant][name].append(
                         score(data, select(data.samples, *request, seed).indices)
                     )
+            for variant, solver in SOLVERS.items():
+                picks = select(data.samples, *request, seed, solver=solver).indices
+                table[variant][name].append(score(data, picks))
             alone = rivals.by_class(program_alone, data.samples, groups, counts)
             table["the convex program alone"][name].append(score(data, alone))
         table.show(f"ablation: {dirt}, {'with' if labelled else 'no'} labels")

@@ -18,7 +18,7 @@ from benchmarks import rivals
 from benchmarks.data import FASHION, load_fashion
 from benchmarks.learners import accuracy
 from benchmarks.timing import report, timed
-from torch_rcs import select
+from torch_rcs import UnrolledADMM, select
 from torch_rcs._curation.scale import draw
 
 
@@ -54,6 +54,16 @@ def budgets(folder):
         ours = timed(partial(select, x, k, y), 3)[0]
         report(f"k = {k} with labels, k = 600 without", ours, plain, at_most=3)
         report(f"k = {k} with labels, k = 600 with", ours, labelled, at_most=3)
+
+
+def solver(folder):
+    x, y = load_fashion(folder, "train")
+    for k, labels in (600, None), (600, y), (30_000, y):
+        ours, greedy = (
+            timed(partial(select, x, k, labels, solver=net))[0] for net in (UnrolledADMM(), None)
+        )
+        what = f"k = {k}, {'without' if labels is None else 'with'} labels, solver and default"
+        report(what, ours, greedy, at_most=1)
 
 
 def packages(folder):
@@ -126,7 +136,9 @@ def routes(folder):
             print(f"{route} route, {'without' if labels is None else 'with'} labels: {score:.2f}")
 
 
-PARTS = {part.__name__: part for part in (fashion, budgets, packages, million, growth, routes)}
+PARTS = {
+    part.__name__: part for part in (fashion, budgets, solver, packages, million, growth, routes)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,8 +1,9 @@
 """Pick the few samples that explain a dataset, despite corruption, outliers and wrong labels."""
 
+from torch_rcs._admm.report import Unrolled
 from torch_rcs._admm.solve import Fit, solve
 from torch_rcs._admm.topk import topk_mask
-from torch_rcs._admm.unrolled import Unrolled, UnrolledADMM
+from torch_rcs._admm.unrolled import UnrolledADMM
 from torch_rcs._curation.result.selection import Scores, Selection
 from torch_rcs._curation.select import select
 from torch_rcs._report.figure import plot

@@ -13,6 +13,7 @@ from examples.paper.figures import panels, strip
 TOL = 1e-2  # the order of the picks is settled well before the default gap
 # The first frame of every shot but the first, model-labelled.
 CUTS = {"bbb.mp4": (285, 378, 553), "sintel.mp4": (58, 96, 140, 209)}
+PICKER = torch_rcs.UnrolledADMM(layers=30)
 DUPLICATE = 0.98  # the correlation from which two frames count as the same picture
 
 
@@ -69,6 +70,7 @@ def video(out, data, budget=18):
     picks = {
         "solve": torch_rcs.solve(D, tol=TOL).columns,
         "solve, ratio 0.03": torch_rcs.solve(D, gamma_ratio=0.03, tol=TOL).columns,
+        "module": PICKER(D, k=budget).columns,
         "select": torch_rcs.select(frames, k=budget).indices,
         "evenly spaced": torch.linspace(0, len(frames) - 1, budget).long(),
     }
@@ -118,6 +120,7 @@ def _orders(images, seed=0):
         "solve": torch_rcs.solve(D, tol=TOL).columns,
         "solve, centred": torch_rcs.solve(_centred(D), tol=TOL).columns,
         "select": torch_rcs.select(images, k=40, seed=seed).indices,
+        "module, k = 8": PICKER(D, k=8).columns,
         "SMRS": rivals.ranked(rivals.smrs(D, 20, 200)),
         "l2,1": rivals.ranked(rivals.l21(D, 0.1, 30)),
         "uniform": rivals.ranked(rivals.uniform(D, seed)),

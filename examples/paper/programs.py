@@ -52,7 +52,7 @@ def residual(out):
 
 
 def outliers(out, seeds=10, counts=(100, 300, 600)):
-    """Outliers picked per run, by the program with `lam`, by Algorithm 1 and by the l2,1 rival."""
+    """Outliers picked per run, by the program with `lam`, the module, Algorithm 1 and l2,1."""
     cases = {"50 outliers, 1% corruption": ((5, 2), (100, 250), 50, 0.01, False)}
     for suffix, corruption, own_norm in [
         ("", 0, False),
@@ -71,6 +71,7 @@ def outliers(out, seeds=10, counts=(100, 300, 600)):
             scores = {
                 "solve": torch_rcs.solve(D, lam=LAM).row_norms,
                 "l2,1": rivals.l21(D),
+                "module, k = 20": torch_rcs.UnrolledADMM(30)(D, k=20).mask,
                 "sample_columns": torch.zeros(D.shape[1]).index_fill(0, sampled, 1),
             }
             runs.append({name: _judge(p, clean) for name, p in scores.items()})

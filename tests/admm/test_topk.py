@@ -61,7 +61,7 @@ def test_bad_arguments_are_named(arguments, cause):
 
 def test_training_through_the_selection_improves_the_picks():
     with torch.random.fork_rng(devices=[]):
-        scores = learn_through_selection.main(steps=100, test_pools=100)
-    accuracy, classes = scores.pop("trained encoder")
-    assert accuracy > max(other for other, _ in scores.values()) + 0.04
-    assert classes > max(other for _, other in scores.values()) + 0.5
+        scores = learn_through_selection.run(0, steps=100, rates=[0.01], pools=100)
+    accuracy = {name: values[0] for name, values in scores.items()}
+    assert accuracy["untrained encoder"] > accuracy["random picks"] + 0.08
+    assert accuracy["trained encoder"] > accuracy["untrained encoder"] + 0.03

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._admm.prox import loss, safe_norm, subgradient
+from torch_rcs._admm.prox import loss, or_one, safe_norm, subgradient, take
 from torch_rcs._admm.step import Problem, Settings, State
-from torch_rcs._checks import index_tensor
+from torch_rcs._checks import index_tensor, whole
 
 # The defaults suit tens of layers; `solve`, which runs hundreds, wants a lower row penalty.
 _MU_ROWS = 2.0  # times gamma, over the typical norm of a row of B
@@ -90,17 +90,17 @@ def scaled_batch(
     """State the programs on `D` (..., N1, N2); `atoms` comes from `checked_atoms`."""
     observed = ~D.isnan()
     D = torch.where(observed, D, 0)
-    peak = _or_one(D.detach().abs().amax((-2, -1), keepdim=True))  # so that the sum cannot overflow
+    peak = or_one(D.detach().abs().amax((-2, -1), keepdim=True))  # so that the sum cannot overflow
     D = D / peak
-    mean = _or_one(D.abs().mean((-2, -1), keepdim=True))
+    mean = or_one(D.abs().mean((-2, -1), keepdim=True))
     D, scale = D / mean, peak * mean
 
     columns = torch.arange(D.shape[-1], device=D.device)
-    X = D if atoms is None else _columns(D, atoms)
+    X = D if atoms is None else columns_of(D, atoms)
     allowed = (columns if atoms is None else atoms)[..., None] != columns if zero_diagonal else None
     pulls = X.mT @ subgradient(D, lam)
     scores = safe_norm(pulls if allowed is None else pulls * allowed, -1)
-    critical = _or_one(scores.amax(-2, keepdim=True))
+    critical = or_one(scores.amax(-2, keepdim=True))
     scaled_gamma = gamma_ratio * critical if gamma is None else gamma / scale
     unit = scaled_gamma.clamp(_LEAST_UNIT * critical, critical)
     return Batch(Problem(D, X, observed, allowed), scale, scaled_gamma, lam, unit)
@@ -125,15 +125,22 @@ def checked_atoms(atoms: Any, D: Tensor) -> Tensor:
     return atoms.to(D.device, torch.int64)
 
 
-def _columns(D: Tensor, atoms: Tensor) -> Tensor:
+def checked_budget(k: Any, D: Tensor, atoms: Tensor | None, given: Any) -> int:
+    """`k`, if there are so many atoms. Repeats in a `given` tensor cannot be seen from the host."""
+    k, most = whole("k", k), D.shape[-1] if atoms is None else atoms.shape[-1]
+    if isinstance(given, list | tuple | np.ndarray):
+        most = len(index_tensor("atoms", given, D.shape[-1]))
+    if k > most:
+        source = "columns of D" if atoms is None else "distinct atoms"
+        raise ValueError(f"k must be between 1 and {most}, the number of {source}, got {k}")
+    return k
+
+
+def columns_of(D: Tensor, atoms: Tensor) -> Tensor:
     # The kernel checks the range: reading the indices here would wait for the device.
     try:
-        return D.gather(-1, atoms[..., None, :].expand(*D.shape[:-1], -1))
+        return take(D, atoms, -1)
     except RuntimeError as error:
         if "out of bounds" not in str(error):
             raise
         raise ValueError(f"atoms holds an index outside 0..{D.shape[-1] - 1}: {error}") from None
-
-
-def _or_one(values: Tensor) -> Tensor:
-    return torch.where(values > 0, values, 1)

@@ -16,6 +16,18 @@ def safe_norm(values: Tensor, dim: int) -> Tensor:
     return torch.where(live, torch.where(live, squares, 1).sqrt(), 0)
 
 
+def or_one(values: Tensor) -> Tensor:
+    """A divisor: the values, with 1 in place of any that is not positive."""
+    return torch.where(values > 0, values, 1)
+
+
+def take(matrices: Tensor, indices: Tensor, dim: int) -> Tensor:
+    """The rows (`dim` -2) or columns (-1) of each matrix that `indices` (..., count) name."""
+    shape = list(matrices.shape)
+    shape[dim] = indices.shape[-1]
+    return matrices.gather(dim, indices.unsqueeze(-3 - dim).expand(shape))
+
+
 def shrink_rows(values: Tensor, threshold: Tensor | float) -> Tensor:
     """The prox of `threshold` times the sum of the rows' l2 norms."""
     norms = safe_norm(values, -1)

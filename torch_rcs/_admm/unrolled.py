@@ -2,55 +2,28 @@
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from torch_rcs._admm.batch import Batch, checked_atoms, scaled_batch
-from torch_rcs._admm.prox import safe_norm
+from torch_rcs._admm.batch import checked_atoms, checked_budget, scaled_batch
+from torch_rcs._admm.layers import Carry, Plan, run_layers
+from torch_rcs._admm.pruning import open_contest
 from torch_rcs._admm.recompute import recomputed
-from torch_rcs._admm.schedule import LEARNABLE, Memory, Schedule
+from torch_rcs._admm.report import Unrolled
+from torch_rcs._admm.schedule import LEARNABLE, Schedule
 from torch_rcs._admm.solve import GAMMA_RATIO
-from torch_rcs._admm.step import Settings, State, least_squares_gain, step
+from torch_rcs._admm.standardise import budgeted_batch
+from torch_rcs._admm.step import least_squares_gain
 from torch_rcs._checks import check_memory, positive, real_tensor, whole
 from torch_rcs._precision import without_autocast
 
 _FORMAT = 1  # of the state_dict; it covers the meaning of the weights in `schedule`
 # Memory, in pairs of one (m, N2) and one (N1, N2) matrix, rounded down from measurements.
 _WORKING, _PER_FIXED_LAYER, _PER_LEARNED_LAYER, _PER_STATE = 8, 4, 10, 2
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Unrolled:
-    """The iterate after some layers. Rows follow the order of `atoms`, or of D's columns.
-
-    Attributes:
-        coefficients: (..., m, N2): D is approximately `D[..., atoms] @ coefficients`.
-        row_norms: (..., m) the l2 norms of their rows, exactly 0 for an atom that is not selected.
-        scores: (..., m) `row_norms`, continued below 0 by how far an atom is from being selected.
-        objective: (...,) the objective of the stated program, whatever the layers have learned.
-        gamma: (...,) the absolute gamma of that program.
-        state: the named tuple (B, Q, Y1, Y2), from which another call can start.
-        settings: the named tuple (gamma, mu_rows, mu_residual, lam, relax_rows, relax_residual)
-            that the last layer used, each (..., 1, 1), or (..., rows, 1) where it adapts.
-        history: one `Unrolled` per layer if that was asked for, else empty.
-    """
-
-    coefficients: Tensor
-    row_norms: Tensor
-    scores: Tensor
-    objective: Tensor
-    gamma: Tensor
-    state: State
-    settings: Settings
-    history: tuple["Unrolled", ...] = ()
-
-    def __repr__(self) -> str:
-        shape = tuple(self.coefficients.shape)
-        return f"Unrolled(coefficients of shape {shape}, objective={self.objective.detach()!r})"
 
 
 class UnrolledADMM(nn.Module):
@@ -77,8 +50,11 @@ class UnrolledADMM(nn.Module):
 
     >>> generator = torch.Generator().manual_seed(0)
     >>> lines = torch.randn(30, 2, generator=generator).repeat_interleave(20, dim=1)
-    >>> out = UnrolledADMM(layers=50)(lines * torch.randn(40, generator=generator))
+    >>> D = lines * torch.randn(40, generator=generator)
+    >>> out = UnrolledADMM(layers=50)(D)
     >>> (out.row_norms.nonzero() // 20).unique().tolist()
+    [0, 1]
+    >>> sorted((UnrolledADMM()(D, k=2).columns // 20).tolist())
     [0, 1]
     """
 
@@ -111,6 +87,7 @@ class UnrolledADMM(nn.Module):
         D: Any,
         atoms: Any = None,
         *,
+        k: int | None = None,
         state: Sequence[Tensor] | None = None,
         history: bool = False,
     ) -> Unrolled:
@@ -121,6 +98,7 @@ class UnrolledADMM(nn.Module):
                 atom. Values are never inspected: an infinity makes that matrix's objective NaN.
             atoms: the column indices that may be selected, (m,) or a tensor (..., m); by default,
                 all. Time and memory grow with m * N2.
+            k: pick exactly so many `columns`, by dropping atoms between the layers.
             state: (B, Q, Y1, Y2) to start from, such as an earlier result's; by default, zeros.
             history: also return the result of every layer.
         """
@@ -130,7 +108,11 @@ class UnrolledADMM(nn.Module):
                 "D must be a non-empty matrix with one data point per column, or a batch of them, "
                 f"got shape {tuple(D.shape)}"
             )
-        atoms = None if atoms is None else checked_atoms(atoms, D)
+        listed, atoms = atoms, None if atoms is None else checked_atoms(atoms, D)
+        if k is not None:
+            k = checked_budget(k, D, atoms, listed)
+            if state is not None:
+                raise ValueError("state cannot be continued with k, which starts from all atoms")
         weights = {} if self.schedule is None else dict(self.schedule.named_parameters())
         sources = [D, *weights.values(), *(state if isinstance(state, tuple | list) else ())]
         recording = torch.is_grad_enabled() and any(
@@ -138,55 +120,47 @@ class UnrolledADMM(nn.Module):
         )
         # A layer keeps about four times what a checkpoint does, so this span needs least memory.
         span = math.ceil(self.layers**0.5 / 2) if recording and self.checkpoint else self.layers
-        self._check_memory(D, atoms, recording, span, history)
+        self._check_memory(D, atoms, k or 0, recording, span, history)
 
         with without_autocast(D.device):
-            batch = scaled_batch(
-                D, atoms, self.gamma, self.gamma_ratio, self.lam, self.zero_diagonal
-            )
-            base = batch.settings(self.mu)
-            gain = None if "mu" in self.learnable else least_squares_gain(batch.problem.X, base)
-            now, memory, results = batch.start(state), None, []
+            plan, carry = self._start(D, atoms, k, state, history)
+            results = []
             for first in range(0, self.layers, span):
-                layers = range(first, min(first + span, self.layers))
-                given = (layers, batch, base, gain, now, memory, history)
-                now, memory, more = (
+                given = (range(first, min(first + span, self.layers)), plan, carry)
+                carry, more = (
                     recomputed(self._run, *given, weights)
                     if span < self.layers
                     else self._run(*given)
                 )
-                results += [Unrolled(*fields) for fields in more]
+                results += [Unrolled(**fields) for fields in more]
         return replace(results[-1], history=tuple(results)) if history else results[-1]
 
+    def _start(
+        self, D: Tensor, atoms: Tensor | None, k: int | None, state: Any, history: bool
+    ) -> tuple[Plan, Carry]:
+        program = (self.gamma, self.gamma_ratio, self.lam, self.zero_diagonal)
+        if k is None:
+            batch, budget, contest = scaled_batch(D, atoms, *program), None, None
+        else:
+            batch, budget = budgeted_batch(D, atoms, k, *program)
+            contest = open_contest(budget, distinct=atoms is None)
+        base = batch.settings(self.mu)
+        constant = k is None and "mu" not in self.learnable
+        gain = least_squares_gain(batch.problem.X, base) if constant else None
+        plan = Plan(self.layers, batch, base, gain, budget, history)
+        return plan, Carry(batch.start(state), None, contest)
+
     def _run(
-        self,
-        layers: range,
-        batch: Batch,
-        base: Settings,
-        gain: Tensor | None,
-        now: State,
-        memory: Memory | None,
-        history: bool,
-        weights: dict[str, Tensor] | None = None,
-    ) -> tuple[State, Memory | None, list[tuple[Any, ...]]]:
-        """Run some of the layers, on `weights` if given, and report on those that are asked for."""
-        reports = []
-        for layer in layers:
-            start, settings = now, base
-            if self.schedule is not None:
-                given = (layer, batch, base, now, memory)
-                start, settings, memory = (
-                    functional_call(self.schedule, weights, given)
-                    if weights
-                    else self.schedule(*given)
-                )
-            now = step(batch.problem, start, settings, gain)
-            if history or layer == self.layers - 1:
-                reports.append(_report(batch, now, settings))
-        return now, memory, reports
+        self, layers: range, plan: Plan, carry: Carry, weights: dict[str, Tensor] | None = None
+    ) -> tuple[Carry, list[dict[str, Any]]]:
+        """Run some of the layers, on `weights` if given."""
+        schedule: Any = self.schedule
+        if weights:
+            return run_layers(layers, plan, carry, lambda *x: functional_call(schedule, weights, x))
+        return run_layers(layers, plan, carry, schedule)
 
     def _check_memory(
-        self, D: Tensor, atoms: Tensor | None, recording: bool, span: int, history: bool
+        self, D: Tensor, atoms: Tensor | None, k: int, recording: bool, span: int, history: bool
     ) -> None:
         features, columns = D.shape[-2:]
         m = columns if atoms is None else atoms.shape[-1]
@@ -194,7 +168,7 @@ class UnrolledADMM(nn.Module):
         way_out = "Pass fewer atoms= or a smaller batch, or use solve(), whose memory is linear."
         if recording:
             per_layer = _PER_LEARNED_LAYER if self.learnable else _PER_FIXED_LAYER
-            pairs += span * per_layer + self.layers // span * _PER_STATE
+            pairs += span * (per_layer + k // self.layers) + self.layers // span * _PER_STATE
             way_out += " For gradients, checkpoint=True keeps less; without, use torch.no_grad()."
         size = pairs * (m + features) * (D.numel() // features) * D.element_size()
         what = "UnrolledADMM"
@@ -247,21 +221,6 @@ class UnrolledADMM(nn.Module):
         )
         shown = [f"{name}={getattr(self, name)}" for name in names if getattr(self, name)]
         return f"{type(self).__name__}({', '.join(shown)})"
-
-
-def _report(batch: Batch, state: State, settings: Settings) -> tuple[Any, ...]:
-    """The fields of `Unrolled`."""
-    norms = safe_norm(state.B, -1)
-    shortfall = (safe_norm(state.Y1, -1) - settings.gamma) / settings.mu_rows
-    scores = torch.where(norms > 0, norms, shortfall.clamp(max=0))
-    return (
-        state.B,
-        norms[..., 0],
-        scores[..., 0],
-        batch.objective(state.B, norms),
-        (batch.gamma * batch.scale)[..., 0, 0],
-        *batch.unscaled(state, settings),
-    )
 
 
 def _learnable_names(learnable: Any, has_lam: bool) -> tuple[str, ...]:

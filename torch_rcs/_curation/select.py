@@ -25,6 +25,7 @@ def select(
     seed: int = 0,
     *,
     compare: str = "auto",
+    solver: Callable[..., Any] | None = None,
     balance: str = "proportional",
     extend: Any = None,
     exclude: Any = None,
@@ -41,6 +42,8 @@ def select(
             -1 beside classes numbered from 0, mean unlabelled.
         seed: the same seed gives the same picks.
         compare: "direction" for images, embeddings and subspaces, "position" for tables, or "auto".
+        solver: an `UnrolledADMM`, or any `solver(D, k=k)` that returns k distinct column indices or
+            has them as `.columns`. It makes the picks, among repaired and trusted samples.
         balance: how a count is split over classes, "proportional" or "even".
         extend: a `Selection` or indices that stay the first picks. They count towards `k`.
         exclude: a `Selection`, indices or a boolean mask of samples that may not be picked.
@@ -59,7 +62,7 @@ def select(
     extend, exclude = (s.indices if isinstance(s, Selection) else s for s in (extend, exclude))
     k = k.to_dict() if k is not None and hasattr(k, "to_dict") else k  # a pandas Series
     request = read_request(
-        samples, k, labels, seed, balance, compare, extend, exclude, device, Peers(group)
+        samples, k, labels, seed, balance, compare, solver, extend, exclude, device, Peers(group)
     )
     with (
         torch.no_grad(),
@@ -73,7 +76,8 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
     rng = Rng(request.seed, request.source.device)
     found = scale.survey(request, rng, lambda share: advance(_SURVEYED * share))
     pool, encoder = found.pool, found.stream.encoder
-    spent = spend(pool, found.pool_verdict, found.original, request.budget, encoder, rng)
+    with request.peers.together():
+        spent = spend(pool, found.pool_verdict, found.original, request.budget, encoder, rng)
     order, explained = map(request.peers.from_first, spent)
     picks = pool.indices[order]
     model = Model(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from torch.utils.data import IterableDataset, Sampler, Subset
 from torch_rcs._checks import index_tensor, one_of, whole
 from torch_rcs._curation.inputs.k import read_budget
 from torch_rcs._curation.inputs.labels import number_labels, stratify
-from torch_rcs._curation.inputs.request import BALANCES
+from torch_rcs._curation.inputs.request import BALANCES, check_solver
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._curation.select import select
 from torch_rcs._peers import Peers
@@ -36,6 +36,8 @@ class ExemplarSampler(Sampler[int]):
         shuffle: Whether each epoch has its own order; otherwise the best exemplar comes first.
         seed: Fixes the selection and the orders. It must be the same on all ranks.
         balance: How classes share `k`, as for `torch_rcs.select`.
+        solver: An `UnrolledADMM` or the like that makes the picks, as for `torch_rcs.select`. To
+            have its weights in checkpoints, make it an attribute of the `LightningModule` too.
 
     Attributes:
         selection: The latest `Selection` that this object made, or `None`.
@@ -55,6 +57,7 @@ class ExemplarSampler(Sampler[int]):
         shuffle: bool = True,
         seed: int = 0,
         balance: str = "proportional",
+        solver: Callable[..., Any] | None = None,
     ) -> None:
         indexable = hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")
         if not indexable or isinstance(dataset, IterableDataset):
@@ -65,10 +68,11 @@ class ExemplarSampler(Sampler[int]):
         if len(dataset) == 0:
             raise ValueError("dataset is empty")
         one_of("balance", balance, BALANCES)
+        check_solver(solver)
         self.dataset = dataset
         self.selection: Selection | None = None
         self._length = len(dataset)
-        self._k, self._balance = k, balance
+        self._k, self._balance, self._solver = k, balance, solver
         self._labels, self._size = _read_labels_and_size(labels, k, self._length)
         self._shuffle = shuffle
         self._seed = whole("seed", seed, least=0)
@@ -168,6 +172,7 @@ class ExemplarSampler(Sampler[int]):
                 self._k,
                 labels,
                 self._seed,
+                solver=self._solver,
                 balance=self._balance,
                 device=device,
                 group=peers.group,

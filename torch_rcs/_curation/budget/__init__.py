@@ -12,6 +12,7 @@ from torch_rcs._curation.budget.cells import Cell, make_cells
 from torch_rcs._curation.budget.greedy import Cells, pick_greedily
 from torch_rcs._curation.budget.kernel import build_kernels
 from torch_rcs._curation.budget.quotas import program_quotas, set_quotas
+from torch_rcs._curation.budget.solver import restrict_trust
 from torch_rcs._curation.budget.trust import Candidates, weigh
 from torch_rcs._curation.inputs.k import Budget
 from torch_rcs._curation.pool import Pool
@@ -34,18 +35,18 @@ def spend(
     elif isinstance(k, int):
         k = set_quotas(candidates, k, budget)
     energy = candidates.weights.sum().clamp(min=torch.finfo(torch.float32).tiny)
-    gains, turns, energies = _search(candidates, k, encoder.signless, rng)
+    cells = make_cells(candidates, k, encoder.signless, budget.solver is None, rng)
+    if budget.solver is not None:
+        candidates = restrict_trust(budget.solver, encoder.vectors(pool.encoded), candidates, cells)
+    gains, turns, energies = _search(candidates, cells, encoder.signless)
     order = _merge(candidates, k, gains, turns)
     return order, (energies[order].cumsum(0) / energy).clamp_(max=1)
 
 
-def _search(
-    pool: Candidates, quotas: Tensor, signless: bool, rng: Rng
-) -> tuple[Tensor, Tensor, Tensor]:
+def _search(pool: Candidates, cells: list[Cell], signless: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Each sample's gain, -inf unless its cell picked it, and its turn and energy if it did."""
     gains, energies = torch.full_like(pool.weights, -torch.inf), torch.zeros_like(pool.weights)
     turns = torch.zeros_like(pool.strata)
-    cells = make_cells(pool, quotas, signless, rng)
     while cells:
         size = len(cells[0].rows)
         alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, _BATCH // size**2)])

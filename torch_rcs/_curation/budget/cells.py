@@ -1,5 +1,6 @@
 """Cut the strata into cells that are small enough for a kernel matrix each."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -26,8 +27,13 @@ class Cell(NamedTuple):
     spacing: Tensor
 
 
-def make_cells(pool: Candidates, quotas: Tensor, signless: bool, rng: Rng) -> list[Cell]:
-    """The cells, largest first. Where a stratum is thinned, `pool.weights` grows to make up."""
+def make_cells(
+    pool: Candidates, quotas: Tensor, signless: bool, overrun: bool, rng: Rng
+) -> list[Cell]:
+    """The cells, largest first. Where a stratum is thinned, `pool.weights` grows to make up.
+
+    With `overrun`, the cells of a stratum make more picks than it keeps.
+    """
     most = int(min(max((_WORK / int(quotas.sum())) ** 0.5, _SIZES[0]), _SIZES[1]))
     active = ((pool.weights > 0) | (pool.forced > 0)).nonzero()[:, 0]
     cells = []
@@ -43,7 +49,8 @@ def make_cells(pool: Candidates, quotas: Tensor, signless: bool, rng: Rng) -> li
         for rows in parts:
             steps = quota
             if len(parts) > 1:
-                steps = int(_OVERRUN[0] * quota / len(parts)) + _OVERRUN[1]
+                share = quota * len(rows) / len(kept)
+                steps = int(_OVERRUN[0] * share) + _OVERRUN[1] if overrun else math.ceil(share)
                 steps += int((pool.forced[rows] > 0).sum())
             cells.append(Cell(rows, min(steps, len(rows)), spacing))
     return sorted(cells, key=lambda cell: -len(cell.rows))

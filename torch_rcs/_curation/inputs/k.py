@@ -2,7 +2,7 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -19,6 +19,7 @@ class Budget(NamedTuple):
     available: Tensor  # samples that may be picked
     kept: Tensor  # samples that must be picked
     even: bool  # whether the strata share a total evenly
+    solver: Callable[..., Any] | None  # replaces the greedy search
 
 
 def read_budget(

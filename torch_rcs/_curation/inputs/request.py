@@ -50,6 +50,7 @@ def read_request(
     seed: int,
     balance: str,
     compare: str,
+    solver: Any,
     extend: Any,
     exclude: Any,
     device: torch.device | str | None,
@@ -60,6 +61,7 @@ def read_request(
         source, seed = Source(samples, device), whole("seed", seed, least=-(2**63))
         one_of("balance", balance, BALANCES)
         one_of("compare", compare, ("auto", "direction", "position"))
+        check_solver(solver)
         names, codes = None, torch.zeros(source.n, dtype=torch.int64, device=source.device)
         if labels is not None:
             distinct, codes = number_labels(labels, source.n)
@@ -100,10 +102,18 @@ def read_request(
         for mask in (slice(None), excluded == 0, forced > 0)
     )
     wanted = read_budget(k, groups, n, available, kept)
-    budget = Budget(wanted, sizes, available, kept, balance == "even")
+    budget = Budget(wanted, sizes, available, kept, balance == "even", solver)
     return Request(
         source, peers, offset, seed, compare, groups.classes, strata, excluded > 0, forced, budget
     )
+
+
+def check_solver(solver: Any) -> None:
+    """Refuse what cannot be a `solver`, before any work is done."""
+    if solver is not None and (not callable(solver) or isinstance(solver, type)):
+        raise ValueError(
+            f"solver must be callable as solver(D, k=k), like UnrolledADMM(), got {solver!r}"
+        )
 
 
 def _marks(indices: Tensor, like: Tensor) -> Tensor:

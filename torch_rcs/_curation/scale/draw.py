@@ -20,7 +20,7 @@ _BYTES = 20  # for each coordinate of the pool, with its copies in the stages
 
 def draw_pool(request: Request) -> Tensor:
     """This rank's part of the pool: all of a small dataset, else a stratified random sample."""
-    (budget, sizes, available, kept, even), peers = request.budget, request.peers
+    (budget, sizes, available, kept, even, _), peers = request.budget, request.peers
     n = int(sizes.sum())
     wanted = (_LEAST * (sizes / n)).ceil().long().clamp_(min=_PER_CLASS)
     if isinstance(budget, int):

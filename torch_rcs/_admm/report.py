@@ -1,0 +1,97 @@
+"""`Unrolled`, and its fields from the variables of a layer."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcs._admm.batch import Batch
+from torch_rcs._admm.prox import safe_norm, take
+from torch_rcs._admm.pruning import Budget, Contest
+from torch_rcs._admm.step import Settings, State
+from torch_rcs._admm.unexplained import unexplained
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Unrolled:
+    """The iterate after some layers. Rows follow the order of `atoms`, or of D's columns.
+
+    Attributes:
+        coefficients: (..., m, N2): D is approximately `D[..., atoms] @ coefficients`.
+        row_norms: (..., m) the l2 norms of their rows, exactly 0 for an atom that is not selected.
+        scores: (..., m) `row_norms`, continued below 0 by how far an atom is from being selected.
+        objective: (...,) the objective of the stated program, whatever the layers have learned.
+        gamma: (...,) the absolute gamma of that program.
+        state: the named tuple (B, Q, Y1, Y2), from which another call can start.
+        settings: the named tuple (gamma, mu_rows, mu_residual, lam, relax_rows, relax_residual)
+            that the last layer used, each (..., 1, 1), or (..., rows, 1) where it adapts.
+        history: one `Unrolled` per layer if that was asked for, else empty.
+        columns: (..., k) distinct columns of D, best first; None without `k`.
+        mask: (..., N2) 1 at those and 0 elsewhere, with a smooth gradient; None without `k`.
+
+    With `k`, the layers work on standardised columns, which `gamma`, `state` and `settings` refer
+    to. The rows of dropped atoms are zero, the k highest `scores` are those of `columns`, and
+    `objective` is the share of the other columns' energy that the picks leave unexplained.
+    """
+
+    coefficients: Tensor
+    row_norms: Tensor
+    scores: Tensor
+    objective: Tensor
+    gamma: Tensor
+    state: State
+    settings: Settings
+    history: tuple["Unrolled", ...] = ()
+    columns: Tensor | None = None
+    mask: Tensor | None = None
+
+    def __repr__(self) -> str:
+        shape = tuple(self.coefficients.shape)
+        picks = "" if self.columns is None else f"{self.columns.shape[-1]} columns, "
+        return (
+            f"Unrolled({picks}coefficients of shape {shape}, objective={self.objective.detach()!r})"
+        )
+
+
+def report(batch: Batch, state: State, settings: Settings) -> dict[str, Any]:
+    """The fields of `Unrolled`, without a budget."""
+    norms = safe_norm(state.B, -1)
+    shortfall = (safe_norm(state.Y1, -1) - settings.gamma) / settings.mu_rows
+    return _common(batch, state, settings) | {
+        "coefficients": state.B,
+        "row_norms": norms[..., 0],
+        "scores": torch.where(norms > 0, norms, shortfall.clamp(max=0))[..., 0],
+        "objective": batch.objective(state.B, norms),
+    }
+
+
+def report_picks(
+    batch: Batch, state: State, settings: Settings, budget: Budget, contest: Contest
+) -> dict[str, Any]:
+    """The fields of `Unrolled`, from the rows of the atoms that `contest` holds."""
+    k, atoms, sizes = budget.k, budget.atoms, budget.sizes
+    held, m = contest.places.shape[-1], atoms.shape[-1]
+
+    def in_place(rows: Tensor) -> Tensor:
+        blank = rows.new_zeros(*rows.shape[:-2], m, rows.shape[-1])
+        return blank.scatter(-2, contest.places[..., None].expand_as(rows), rows)
+
+    state = state._replace(B=in_place(state.B), Y1=in_place(state.Y1))
+    coefficients = state.B * sizes / take(sizes, atoms, -1).mT
+    ranks = torch.arange(held, 0, -1, device=atoms.device).to(sizes).expand_as(contest.places)
+    columns, chances = contest.columns[..., :k], contest.odds.sum(-2)
+    blank = torch.zeros_like(sizes[..., 0, :])
+    return _common(batch, state, settings) | {
+        "coefficients": coefficients,
+        "row_norms": safe_norm(coefficients, -1)[..., 0],
+        "scores": in_place(ranks[..., None] / held)[..., 0],
+        "objective": unexplained(budget, contest),
+        "columns": columns,
+        "mask": blank.scatter(-1, columns, 1.0).scatter_add(-1, atoms, chances - chances.detach()),
+    }
+
+
+def _common(batch: Batch, state: State, settings: Settings) -> dict[str, Any]:
+    state, settings = batch.unscaled(state, settings)
+    return {"gamma": (batch.gamma * batch.scale)[..., 0, 0], "state": state, "settings": settings}

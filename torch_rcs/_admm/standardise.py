@@ -1,0 +1,102 @@
+"""The columns that a budget is spent on: free of the data's scale and offset, weighted by support.
+
+In the program a long column is a cheap atom and a costly residual. So each column is brought to
+one length, and then shortened if few others resemble it.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcs._admm.batch import Batch, columns_of, scaled_batch
+from torch_rcs._admm.prox import or_one, safe_norm
+from torch_rcs._admm.pruning import Budget
+
+CLIP = 3.0  # mean magnitudes: lower resists more spikes, and takes more detail for them
+_STEPS = 4  # of clipping; each takes a spike's pull down by a factor of about its share
+_NARROW = 16  # with fewer features a column is a position, which a length would not survive
+_LANDMARKS = 64  # columns that such positions are measured against
+_WIDTH = 4.0  # of that measure, in squared radii of one pick's share: less blurs less
+_COMMON = 1.0  # the longest that the mean column stays, in spreads; more would hide the rest
+_WITNESSES = 3  # the fewest neighbours that give a column its support
+_FULL_SUPPORT = 0.1  # the share of columns that keep their whole length
+_CHANCE = 0.9  # of sqrt(2 log m / N1), the highest cosine that noise has with one of m atoms
+_LEAST_SUPPORT = 0.01  # so that a column with no neighbour can still be told from an empty one
+
+
+def budgeted_batch(D: Tensor, atoms: Tensor | None, k: int, *program: Any) -> tuple[Batch, Budget]:
+    """As `scaled_batch`, on the standardised columns."""
+    every = torch.arange(D.shape[-1], device=D.device) if atoms is None else atoms
+    every = every.expand(*D.shape[:-2], -1)
+    Z, targets, sizes = _standardised(D, every, k)
+    root = Z.shape[-2] ** 0.5  # so that the entries, which `gamma` and `mu` refer to, are near 1
+    batch = scaled_batch(Z * root, atoms, *program)
+    damage = (Z.nan_to_num() - targets).square().sum(-2)
+    return batch, Budget(k, every, targets, damage, sizes)
+
+
+def _standardised(D: Tensor, atoms: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The columns with NaN kept, the same with spikes clipped and NaN as 0, and their sizes."""
+    seen = (~D.isnan()).to(D.dtype)
+    D = torch.where(seen > 0, D, 0)
+    D = D / or_one(D.detach().abs().amax((-2, -1), keepdim=True))
+    narrow = D.shape[-2] < _NARROW
+    if narrow:
+        D = _similarities(D, seen, k)
+        seen = torch.ones_like(D)
+    Z, sizes = _scaled(D, seen, -2)
+
+    tame = Z.clamp(-CLIP, CLIP)
+    common = tame.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp(min=1) * seen
+    length, spread = (
+        safe_norm(part.flatten(-2), -1)[..., None] for part in (common, tame - common)
+    )
+    excess = (1 - _COMMON * spread / or_one(length)).clamp(min=0) * (spread > 0)
+    Z, second = _scaled(Z - excess * common, seen, -2)
+
+    tame = Z.clamp(-CLIP, CLIP)
+    lengths = or_one(safe_norm(tame, -2))
+    factors = _support(tame / lengths, atoms) / lengths
+    sizes = torch.ones_like(sizes) if narrow else sizes * second
+    return torch.where(seen > 0, Z * factors, torch.nan), tame * factors, sizes / factors
+
+
+def _scaled(D: Tensor, seen: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """Centre and scale along `dim` by a clipped mean and magnitude; also return the latter."""
+    counts = seen.sum(dim, keepdim=True).clamp(min=1)
+    centre = D.sum(dim, keepdim=True) / counts
+    kept = (D - centre) * seen
+    # Deviations within rounding of the centre are no signal.
+    least = torch.finfo(D.dtype).eps * centre.detach().abs()
+    for _ in range(_STEPS):
+        bound = CLIP * kept.abs().sum(dim, keepdim=True) / counts
+        kept = ((D - centre) * seen).clamp(-bound, bound)
+        centre = centre + kept.sum(dim, keepdim=True) / counts
+    size = kept.abs().sum(dim, keepdim=True) / counts
+    live = size > least + torch.finfo(D.dtype).tiny ** 0.5
+    size = torch.where(live, size, 1)
+    return (D - centre) * (seen * (live / size)), size
+
+
+def _similarities(D: Tensor, seen: Tensor, k: int) -> Tensor:
+    """Positions as similarities to landmarks."""
+    Z, sizes = _scaled(D, seen, -1)
+    Z = Z * sizes * (Z != 0)
+    landmarks = Z[..., :: max(1, Z.shape[-1] // max(_LANDMARKS, 2 * k))]
+    squared = (landmarks.mT[..., None] - Z[..., None, :, :]).square().sum(-2)
+    share = min(Z.shape[-1], Z.shape[-1] // k + _WITNESSES)
+    widths = squared.topk(share, largest=False).values[..., -1:]
+    return 1 / (1 + squared / (_WIDTH * or_one(widths)))
+
+
+def _support(unit: Tensor, atoms: Tensor) -> Tensor:
+    """(..., 1, N2) the cosine with the nearest atoms beyond chance, over the best columns'."""
+    m, n = atoms.shape[-1], unit.shape[-1]
+    others = atoms[..., None] != torch.arange(n, device=unit.device)
+    cosines = (columns_of(unit, atoms).mT @ unit).abs() * others
+    near = cosines.topk(min(m, _WITNESSES), -2).values.mean(-2, keepdim=True)
+    near = near - _CHANCE * (2 * math.log(m) / unit.shape[-2]) ** 0.5
+    full = near.topk(1 + int(_FULL_SUPPORT * n)).values[..., -1:]
+    return (near / or_one(full)).clamp(_LEAST_SUPPORT, 1)

@@ -1,0 +1,46 @@
+"""How well picks explain the data, with a gradient that says which other picks would do better."""
+
+import torch
+from torch import Tensor
+
+from torch_rcs._admm.prox import or_one, take
+from torch_rcs._admm.pruning import RIDGE, Budget, Contest
+
+_SHARPNESS = 4.0  # per standard deviation of the gains: higher imitates the best swap alone
+
+
+def unexplained(budget: Budget, contest: Contest) -> Tensor:
+    """(...,) the share of the other columns' energy that a ridge regression on the picks leaves.
+
+    No small change of a weight alters a pick. So the gradient also holds that of a cross-entropy,
+    which moves the odds of each choice towards the atoms that would do best in that pick's place.
+    """
+    k, atoms, targets = budget.k, budget.atoms, budget.targets
+    picks = take(targets, contest.columns[..., :k], -1)
+    identity = torch.eye(k, dtype=picks.dtype, device=picks.device)
+    factor = torch.linalg.cholesky_ex(picks.mT @ picks + RIDGE * identity).L
+    precision = torch.cholesky_solve(identity.expand_as(factor), factor)
+    fits = precision @ picks.mT
+    left = targets - picks @ (fits @ targets)
+    others = torch.ones_like(targets[..., 0, :]).scatter(-1, contest.columns[..., :k], 0.0)
+    total = or_one((targets.square().sum(-2) * others).sum(-1))
+    share = ((left * targets).sum(-2) * others).sum(-1) / total
+    if not contest.odds.requires_grad:
+        return share
+
+    # The gain of every atom i, once pick t has left: (..., k, m).
+    picks, fits, left, targets = (part.detach() for part in (picks, fits, left, targets))
+    X = take(targets, atoms, -1)
+    pivots = precision.detach().diagonal(dim1=-2, dim2=-1)[..., None]
+    slopes, cross, lost = fits @ X, X.mT @ left, fits @ targets / pivots
+    variances = ((X - picks @ slopes) * X).sum(-2, True) + RIDGE + slopes.square() / pivots
+    energies = cross.square().sum(-1)[..., None, :] + slopes * (
+        2 * lost @ cross.mT + slopes * lost.square().sum(-1, True)
+    )
+    own = cross.gather(-1, atoms[..., None]).mT + slopes * take(lost, atoms, -1)
+    odds = contest.odds
+    gains = ((energies - own.square()) / variances)[..., : odds.shape[-2], :]
+    spread = or_one(gains.std(-1, correction=0, keepdim=True))
+    wanted = (_SHARPNESS * gains / spread).masked_fill(odds == 0, -torch.inf).softmax(-1)
+    mismatch = -(wanted * or_one(odds).log()).sum((-2, -1)) / total.detach()
+    return share + (mismatch - mismatch.detach())
