@@ -1,6 +1,9 @@
 """Could `select` use the paper's drivers for its repair and its search? Both beside its own."""
 
 import argparse
+from contextlib import nullcontext
+from functools import partial
+from unittest import mock
 
 import torch
 
@@ -9,25 +12,39 @@ from benchmarks.planted import corrupt, subspaces
 from benchmarks.scale import mixture
 from benchmarks.timing import timed
 from torch_rcs import SketchRPCA, sample_columns, select
+from torch_rcs._curation.represent import corruption
+from torch_rcs._curation.represent.lowrank import LowRank
+
+
+def with_rpca():
+    """Give repair the basis of `SketchRPCA`, found once, and leave its test of each entry alone."""
+    fits = []
+
+    def fit(rows, *_):
+        if not fits:
+            basis = SketchRPCA()(rows.T).basis
+            fits.append(LowRank(basis, torch.ones(basis.shape[1])))
+        return fits[0]
+
+    return mock.patch.object(corruption, "fit_low_rank", fit)
 
 
 def repair(name, clean):
-    """What is left of 2% of spikes, with `SketchRPCA`'s fit in place of its largest residuals."""
+    """What is left of 2% of spikes, and how many entries of the clean data are rewritten."""
     dirty = corrupt(clean, 0.02, 8 * float(clean.std()), torch.Generator().manual_seed(0))
 
-    def by_rpca():
-        parts = SketchRPCA()(dirty.T)
-        sizes = parts.sparse.abs().T
-        wrong = sizes > sizes.flatten().kthvalue(int(0.98 * sizes.numel())).values
-        return parts.low_rank.T.where(wrong, dirty)
+    def repaired(samples, patch):
+        with patch():
+            return select(samples, 10, compare="direction").repair(samples)
 
-    for method, run in {"select": lambda: select(dirty, 10).repair(dirty), "rpca": by_rpca}.items():
-        seconds, repaired = timed(run)
-        left = (repaired - clean).norm() / (dirty - clean).norm()
-        print(f"{name}, {method}: {left:.1%} of the error left, {seconds:.1f} s")
+    for method, patch in {"own fit": nullcontext, "SketchRPCA": with_rpca}.items():
+        seconds, result = timed(partial(repaired, dirty, patch))
+        left = (result - clean).norm() / (dirty - clean).norm()
+        touched = (repaired(clean, patch) != clean).float().mean()
+        print(f"{name}, {method}: {left:.1%} left, {touched:.2%} rewritten, {seconds:.1f} s")
 
 
-def search(n=200_000, groups=10, size=6):
+def search(n=100_000, groups=10, size=6):
     """Groups that a pool is likely to miss, among clusters and 0.5% of noise."""
     samples, kinds = mixture(n, 128)[0], torch.full((n,), -2)
     generator = torch.Generator().manual_seed(0)

@@ -22,6 +22,7 @@ from torch.nn import functional as F
 import torch_rcs
 
 PICKS, FAKES, HITS = 30, 0.05, 10
+PRIOR = 10  # ratings added to each film's popularity, so that no obscure one decides
 ATTACKS = ("random", "average", "bandwagon")
 
 
@@ -40,6 +41,12 @@ def inject(honest, attack, popular):
         fakes[rated.sum(1).topk(HITS).indices] = 5
     fakes[torch.randint(films, ())] = 5
     return fakes
+
+
+def discounted(D):
+    """Ratings less each user's mean, over the root of the film's popularity: anyone can guess that
+    a hit is liked. Without this, one bandwagon profile is picked and vouches for the others."""
+    return (D - D.nanmean(0)) / ((~D.isnan()).sum(1, keepdim=True) + PRIOR).sqrt()
 
 
 def profiles(D):
@@ -65,11 +72,11 @@ def k_means(D):
 def trial(honest, attack, popular=False):
     """For each way to pick: the AUROC of `likeness`, fakes picked, and honest users' likeness."""
     D, users = torch.cat([honest, inject(honest, attack, popular)], 1), honest.shape[1]
-    real = torch.arange(D.shape[1]) < users
-    found = {"UnrolledADMM": torch_rcs.UnrolledADMM()(D, k=PICKS).columns, "k-means": k_means(D)}
+    real, W = torch.arange(D.shape[1]) < users, discounted(D)
+    found = {"UnrolledADMM": torch_rcs.UnrolledADMM()(W, k=PICKS).columns, "k-means": k_means(W)}
     for name, picks in found.items():
         fakes, coverage = (picks >= users).sum(), likeness(D, picks[picks < users])[real].mean()
-        yield name, [roc_auc_score(real, likeness(D, picks)), int(fakes), float(coverage)]
+        yield name, [roc_auc_score(real, likeness(W, picks)), int(fakes), float(coverage)]
 
 
 if __name__ == "__main__":

@@ -46,8 +46,11 @@ def k_means(images):
 
 
 def task_loss(mask, images, labels):
-    """The error of the nearest pick's label. It is linear in each entry of the mask, so its
-    gradient is exactly what adding or removing that digit would change."""
+    """The error of the nearest pick's label.
+
+    It is linear in each entry of the mask, so its gradient is exactly what adding or removing that
+    digit would change.
+    """
     order = torch.cdist(images, images).argsort(-1)[..., 1:]
     picked, their_labels = (
         x[:, None].expand(-1, POOL, -1).gather(2, order) for x in (mask, labels)

@@ -7,6 +7,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+
+from examples import injected_ratings
 
 ROOT = Path(__file__).parents[1]
 
@@ -24,3 +27,13 @@ def test_example_learns_from_a_tenth_of_the_data(name, tmp_path):
     assert result.returncode == 0, result.stderr
     assert "trained on 40 of 400 samples" in result.stdout
     assert float(re.findall(r"^accuracy: (\S+)", result.stdout, re.MULTILINE)[-1]) > 0.7
+
+
+@pytest.mark.parametrize("attack", ["random", "average"])
+def test_injected_raters_are_not_picked(attack):
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        ratings = (3 + torch.randn(300, 3) @ torch.randn(3, 200) / 2).round().clamp(1, 5)
+        ratings[torch.rand(ratings.shape) < 0.7] = torch.nan
+        auroc, fakes, _ = dict(injected_ratings.trial(ratings, attack))["UnrolledADMM"]
+    assert (fakes, auroc > 0.9) == (0, True)

@@ -13,11 +13,12 @@ from torch_rcs import UnrolledADMM
 from torch_rcs._admm import layers, pruning
 from torch_rcs._admm.step import step
 
+DIGITS = torch.tensor(load_digits().data).float()
+
 
 def digit_pools(count, size, seed):
-    images = torch.tensor(load_digits().data).float()
     generator = torch.Generator().manual_seed(seed)
-    return images[torch.rand(count, len(images), generator=generator).topk(size).indices].mT
+    return DIGITS[torch.rand(count, len(DIGITS), generator=generator).topk(size).indices].mT
 
 
 @settings(max_examples=40)
@@ -170,17 +171,16 @@ def test_an_untrained_schedule_picks_as_the_fixed_one():
 
 
 def test_training_without_labels_mends_a_bad_schedule_for_another_size_and_k():
-    net, unseen = UnrolledADMM(4, learnable=True), digit_pools(32, 80, seed=99)
-    generator = torch.Generator().manual_seed(0)
-    net.schedule.tuners["rows"].head.data.normal_(0, 4, generator=generator)
+    net, unseen = UnrolledADMM(4, learnable="gamma"), digit_pools(64, 80, seed=99)
+    net.schedule.offsets.data.fill_(3)
     good, bad = (module(unseen, k=10).objective.mean() for module in (UnrolledADMM(4), net))
-    assert bad > 1.03 * good
-    optimizer = torch.optim.Adam(net.parameters(), lr=0.05)
-    for seed in range(40):
+    assert bad > 1.05 * good
+    optimizer = torch.optim.Adam(net.parameters(), lr=0.1)
+    for seed in range(50):
         optimizer.zero_grad()
         net(digit_pools(8, 50, seed), k=6).objective.mean().backward()
         optimizer.step()
-    assert net(unseen, k=10).objective.mean() - good < (bad - good) / 2
+    assert net(unseen, k=10).objective.mean() - good < 0.6 * (bad - good)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from tests.lightning.rig import (
     make_trainer,
     quiet,
 )
+from torch_rcs import UnrolledADMM, select
 from torch_rcs.lightning import ExemplarSampler, SelectExemplars
 
 pytestmark = quiet
@@ -178,3 +179,23 @@ def test_refuses_the_state_of_a_later_version():
     state = torch.load(FIXTURE, weights_only=True) | {"version": 2}
     with pytest.raises(ValueError, match=r"version 2.* upgrade"):
         SelectExemplars().load_state_dict(state)
+
+
+def test_a_solver_on_the_module_makes_the_picks_and_travels_with_the_checkpoint(tmp_path):
+    def fit(epochs, resume=None):
+        model, data = Witness(), make_data()
+        model.picker = UnrolledADMM(3, learnable=True).requires_grad_(False)
+        if resume is None:
+            model.picker.schedule.offsets.fill_(0.5)
+        sampler = ExemplarSampler(data, K, solver=model.picker)
+        trainer = make_trainer(SelectExemplars(sampler, lambda _, x: x[0], 1), max_epochs=epochs)
+        trainer.fit(model, make_loader(sampler), ckpt_path=resume, weights_only=True)
+        trainer.save_checkpoint(tmp_path / "last.ckpt")
+        return model
+
+    first, resumed = fit(1), fit(3, tmp_path / "last.ckpt")
+    fresh, expected = (
+        sorted(select(make_data(), K, solver=net).indices.tolist())
+        for net in (UnrolledADMM(3), first.picker)
+    )
+    assert first.subsets()[-1] == resumed.subsets()[-1] == expected != fresh

@@ -23,7 +23,7 @@ _LEAST_DISTANCE = 0.01  # so that the gain still orders the atoms when all are a
 _SETTLE, _DROP = 0.15, 0.5  # the weights of the row norm in the two decisions
 _IDLE = 0.1  # of the mean row norm; added to each, so that the gain orders the idle atoms
 _THINNING = 0.5  # rivals per open pick fall to (m / k) ** (1 - this): higher is faster and worse
-_TEMPERATURE = 0.5  # of the choice that gradients see; lower keeps them to the closest rivals
+TEMPERATURE = 0.5  # of the choice that gradients see; lower keeps them to the closest rivals
 _NEVER = 1e4  # far beyond any merit
 
 
@@ -96,7 +96,7 @@ def prune(
             break
         best = merit.argmax(-1, keepdim=True)
         turn = turn.scatter(-1, best, count)
-        chances.append((merit / _TEMPERATURE).softmax(-1)[..., None, :])
+        chances.append((merit / TEMPERATURE).softmax(-1)[..., None, :])
         # One step of a Cholesky factorisation, with the chosen atom as its pivot.
         row = take(cross, best, -2) * noisy.gather(-1, best)[..., None].rsqrt()
         cross = torch.addcmul(cross, take(row, columns, -1).mT, row, value=-1)

@@ -16,9 +16,11 @@ from torch_rcs._admm.pruning import Budget
 
 CLIP = 3.0  # mean magnitudes: lower resists more spikes, and takes more detail for them
 _STEPS = 4  # of clipping; each takes a spike's pull down by a factor of about its share
-_NARROW = 16  # with fewer features a column is a position, which a length would not survive
-_LANDMARKS = 64  # columns that such positions are measured against
-_WIDTH = 4.0  # of that measure, in squared radii of one pick's share: less blurs less
+# With no more features than these primes, a column is a position, and must not be rescaled.
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
+_FREQUENCIES = 128  # that describe a position: more are truer, and cost in proportion
+_PROBES = 64  # columns on which the radius of one pick's share is measured
+_WIDTH = 1.0  # the Gaussian's variance, in those squared: less favours dense regions
 _COMMON = 1.0  # the longest that the mean column stays, in spreads; more would hide the rest
 _WITNESSES = 3  # the fewest neighbours that give a column its support
 _FULL_SUPPORT = 0.1  # the share of columns that keep their whole length
@@ -42,9 +44,9 @@ def _standardised(D: Tensor, atoms: Tensor, k: int) -> tuple[Tensor, Tensor, Ten
     seen = (~D.isnan()).to(D.dtype)
     D = torch.where(seen > 0, D, 0)
     D = D / or_one(D.detach().abs().amax((-2, -1), keepdim=True))
-    narrow = D.shape[-2] < _NARROW
+    narrow = D.shape[-2] <= len(_PRIMES)
     if narrow:
-        D = _similarities(D, seen, k)
+        D = _waves(D, seen, k)
         seen = torch.ones_like(D)
     Z, sizes = _scaled(D, seen, -2)
 
@@ -80,15 +82,19 @@ def _scaled(D: Tensor, seen: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     return (D - centre) * (seen * (live / size)), size
 
 
-def _similarities(D: Tensor, seen: Tensor, k: int) -> Tensor:
-    """Positions as similarities to landmarks."""
+def _waves(D: Tensor, seen: Tensor, k: int) -> Tensor:
+    """Positions as Fourier features, whose inner products are a Gaussian of the distance."""
     Z, sizes = _scaled(D, seen, -1)
-    Z = Z * sizes * (Z != 0)
-    landmarks = Z[..., :: max(1, Z.shape[-1] // max(_LANDMARKS, 2 * k))]
-    squared = (landmarks.mT[..., None] - Z[..., None, :, :]).square().sum(-2)
-    share = min(Z.shape[-1], Z.shape[-1] // k + _WITNESSES)
-    widths = squared.topk(share, largest=False).values[..., -1:]
-    return 1 / (1 + squared / (_WIDTH * or_one(widths)))
+    Z, n = Z * sizes, D.shape[-1]
+    probes = Z[..., :: max(1, n // _PROBES)].detach()
+    squared = (probes.mT[..., None] - Z[..., None, :, :]).square().sum(-2)
+    radii = squared.topk(min(n, n // k + _WITNESSES), largest=False).values[..., -1:]
+    width = _WIDTH * or_one(radii.topk(-(-radii.shape[-2] // 2), -2).values[..., -1:, :])
+    # Weyl's sequence stands in for random frequencies, so that no generator is needed.
+    steps = torch.stack([D.new_full((), prime**0.5) for prime in _PRIMES[: D.shape[-2]]])
+    uniform = (torch.arange(1, _FREQUENCIES + 1, device=D.device)[:, None] * steps).frac()
+    phases = torch.special.ndtri(uniform) @ Z * width.rsqrt()
+    return torch.cat([phases.cos(), phases.sin()], -2)
 
 
 def _support(unit: Tensor, atoms: Tensor) -> Tensor:

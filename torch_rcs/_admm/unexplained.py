@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import or_one, take
-from torch_rcs._admm.pruning import RIDGE, Budget, Contest
+from torch_rcs._admm.pruning import RIDGE, TEMPERATURE, Budget, Contest
 
-_SHARPNESS = 4.0  # per standard deviation of the gains: higher imitates the best swap alone
+# The power of both the merits and the gains. Lower lets hopeless atoms pull the weights off.
+_SHARPNESS = 10.0
 
 
 def unexplained(budget: Budget, contest: Contest) -> Tensor:
@@ -38,9 +39,12 @@ def unexplained(budget: Budget, contest: Contest) -> Tensor:
         2 * lost @ cross.mT + slopes * lost.square().sum(-1, True)
     )
     own = cross.gather(-1, atoms[..., None]).mT + slopes * take(lost, atoms, -1)
-    odds = contest.odds
-    gains = ((energies - own.square()) / variances)[..., : odds.shape[-2], :]
-    spread = or_one(gains.std(-1, correction=0, keepdim=True))
-    wanted = (_SHARPNESS * gains / spread).masked_fill(odds == 0, -torch.inf).softmax(-1)
-    mismatch = -(wanted * or_one(odds).log()).sum((-2, -1)) / total.detach()
+    gains = ((energies - own.square()) / variances)[..., : contest.odds.shape[-2], :]
+    wanted, given = (
+        (power * values.clamp(min=torch.finfo(values.dtype).tiny).log())
+        .masked_fill(contest.odds == 0, torch.finfo(values.dtype).min / 2)
+        .log_softmax(-1)
+        for values, power in ((gains, _SHARPNESS), (contest.odds, _SHARPNESS * TEMPERATURE))
+    )
+    mismatch = -(wanted.exp() * given).sum((-2, -1)) / total.detach()
     return share + (mismatch - mismatch.detach())

@@ -37,7 +37,8 @@ def spend(
     energy = candidates.weights.sum().clamp(min=torch.finfo(torch.float32).tiny)
     cells = make_cells(candidates, k, encoder.signless, budget.solver is None, rng)
     if budget.solver is not None:
-        candidates = restrict_trust(budget.solver, encoder.vectors(pool.encoded), candidates, cells)
+        vectors = encoder.vectors(pool.encoded)
+        candidates = restrict_trust(budget.solver, vectors, candidates, cells, rng)
     gains, turns, energies = _search(candidates, cells, encoder.signless)
     order = _merge(candidates, k, gains, turns)
     return order, (energies[order].cumsum(0) / energy).clamp_(max=1)

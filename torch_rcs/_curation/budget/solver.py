@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_rcs._checks import index_tensor
 from torch_rcs._curation.budget.cells import Cell
 from torch_rcs._curation.budget.trust import Candidates
+from torch_rcs._curation.rng import Rng
 
 _TRUSTED = 0.5  # of a cell's mean trust: a solver cannot weigh trust, so it sees none below this
 
@@ -33,9 +34,11 @@ def _picks(solver: Callable[..., Any], vectors: Tensor, pool: Candidates, cell: 
 
 
 def restrict_trust(
-    solver: Callable[..., Any], vectors: Tensor, pool: Candidates, cells: list[Cell]
+    solver: Callable[..., Any], vectors: Tensor, pool: Candidates, cells: list[Cell], rng: Rng
 ) -> Candidates:
     """Trust the solver's picks alone, so that the greedy search has only to put them in order."""
+    # Principal coordinates put most of a sample in a few entries, which would pass for spikes.
+    vectors = vectors @ torch.linalg.qr(rng.normal(*2 * vectors.shape[1:])).Q
     trust = torch.zeros_like(pool.trust)
     for cell in cells:
         trust.index_fill_(0, _picks(solver, vectors, pool, cell), 1)

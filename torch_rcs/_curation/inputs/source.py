@@ -13,6 +13,7 @@ from torch_rcs._checks import real_tensor
 
 _TILE = 2**18  # entries read at a time on a CPU, so that a tile's temporaries stay in the cache
 _ACCELERATOR_TILE = 2**25
+_LEAST_HEIGHT = 32  # samples in a tile, however long: fewer would starve the matrix products
 
 
 def without_frame(samples: Any) -> Any:
@@ -72,7 +73,8 @@ class Source:
 
     def tiles(self, indices: Tensor | range) -> Iterator[Tensor]:
         """Yield the given samples, in order, as matrices that must not be written to."""
-        height = max(32, (_TILE if self.device.type == "cpu" else _ACCELERATOR_TILE) // self.width)
+        entries = _TILE if self.device.type == "cpu" else _ACCELERATOR_TILE
+        height = max(_LEAST_HEIGHT, entries // self.width)
         for start in range(0, len(indices), height):
             rows = self._read(indices[start : start + height])
             if not rows.sum().isfinite() and rows.isinf().any():
