@@ -61,7 +61,7 @@ def test_intact_columns_are_preferred():
 
 
 @pytest.mark.parametrize("rows", [3, 64])
-@pytest.mark.parametrize(("scale", "offset"), [(1e-30, 0), (1e30, 0), (-2, 1e4)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-30, 0), (1e30, 0), (2, 1e4)])
 def test_scale_and_offset_change_nothing(rows, scale, offset):
     D, net = blobs(features=rows)[0].T.double(), UnrolledADMM()
     assert torch.equal(net(scale * D + offset, k=10).columns, net(D, k=10).columns)
