@@ -67,6 +67,16 @@ def test_scale_and_offset_change_nothing(rows, scale, offset):
     assert torch.equal(net(scale * D + offset, k=10).columns, net(D, k=10).columns)
 
 
+@pytest.mark.parametrize("rows", [4, 60])
+def test_a_fill_value_spoils_only_its_own_column(rows):
+    samples, groups = blobs(features=rows, spread=0.05)
+    samples, groups = samples[groups.argsort()], groups.sort().values
+    samples[4, 3] = 9.97e36
+    out = UnrolledADMM()(samples.T, k=6)
+    assert len(groups[out.columns].unique()) == 6
+    assert out.coefficients.isfinite().all()
+
+
 def test_a_baseline_that_differs_by_feature_hides_nothing():
     samples, groups = blobs()
     samples += 1000 * torch.rand(60, generator=torch.Generator().manual_seed(0))

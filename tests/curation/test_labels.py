@@ -55,6 +55,14 @@ def test_quotas_do_not_follow_a_class_that_wrong_labels_inflated():
     assert (groups[picks].bincount() - 10).abs().max() <= 1
 
 
+def test_wrong_labels_are_found_where_most_rows_repeat():
+    rng = np.random.default_rng(0)
+    answers, wrong = rng.integers(1, 6, (2000, 2)), rng.random(2000) < 0.05
+    chosen = select(answers, 10, (answers.sum(1) > 6) ^ wrong)
+    assert wrong[chosen.mislabelled].sum() > 0.6 * max(wrong.sum(), len(chosen.mislabelled))
+    assert not wrong[chosen.indices].any()
+
+
 @pytest.mark.parametrize("whole", [False, True])
 def test_a_continuous_target_is_covered_over_its_range(whole):
     rng = np.random.default_rng(0)

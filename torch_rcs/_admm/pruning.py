@@ -86,10 +86,11 @@ def prune(
     turn = torch.where(position < before, position, m).expand_as(places)
     chances = []
     for count in range(before, settled + 1):
-        noisy = cross.gather(-1, columns[..., None])[..., 0].clamp(min=0) + ridge
-        squares = cross.square().scatter_(-1, columns[..., None], 0.0)
+        own = cross.gather(-1, columns[..., None])[..., 0]
+        noisy = own.clamp(min=0) + ridge
         weights = distances.clamp(min=_LEAST_DISTANCE) ** _FOCUS
-        gain = (weights @ squares.mT)[..., 0, :] / noisy
+        energy = weights @ cross.square().mT - take(weights, columns, -1) * own[..., None, :] ** 2
+        gain = energy[..., 0, :].clamp(min=0) / noisy
         merit = (gain + torch.finfo(B.dtype).eps ** 2).log() + prior
         merit = merit.masked_fill(turn < m, -2 * _NEVER)
         if count == settled:
@@ -121,4 +122,4 @@ def _likeness(gram: Tensor, merit: Tensor) -> Tensor:
     """Each atom's highest squared cosine with an atom of more merit."""
     inverse = 1 / gram.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(gram.dtype).eps)
     better = merit[..., None] > merit[..., None, :]
-    return gram.square().mul_(inverse[..., None]).mul_(better).amax(-2) * inverse
+    return (gram.square() * inverse[..., None] * better).amax(-2) * inverse

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.batch import Batch
-from torch_rcs._admm.prox import safe_norm, take
+from torch_rcs._admm.prox import or_one, safe_norm, take
 from torch_rcs._admm.pruning import Budget, Contest
 from torch_rcs._admm.step import Settings, State
 from torch_rcs._admm.unexplained import unexplained
@@ -78,7 +78,7 @@ def report_picks(
         return blank.scatter(-2, contest.places[..., None].expand_as(rows), rows)
 
     state = state._replace(B=in_place(state.B), Y1=in_place(state.Y1))
-    coefficients = state.B * sizes / take(sizes, atoms, -1).mT
+    coefficients = state.B * sizes / or_one(take(sizes, atoms, -1)).mT
     ranks = torch.arange(held, 0, -1, device=atoms.device).to(sizes).expand_as(contest.places)
     columns, chances = contest.columns[..., :k], contest.odds.sum(-2)
     blank = torch.zeros_like(sizes[..., 0, :])

@@ -13,12 +13,14 @@ from torch import Tensor
 from torch_rcs._admm.batch import Batch, columns_of, scaled_batch
 from torch_rcs._admm.prox import or_one, safe_norm
 from torch_rcs._admm.pruning import Budget
+from torch_rcs._quantiles import quantiles
 
 CLIP = 3.0  # mean magnitudes: lower resists more spikes, and takes more detail for them
 _STEPS = 4  # of clipping; each takes a spike's pull down by a factor of about its share
 # With no more features than these primes, a column is a position, and must not be rescaled.
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
 _FREQUENCIES = 128  # that describe a position: more are truer, and cost in proportion
+_FARTHEST = 1e6  # median deviations; squares stay in range with nothing further out
 _PROBES = 64  # columns on which the radius of one pick's share is measured
 _WIDTH = 1.0  # the Gaussian's variance, in those squared: less favours dense regions
 _COMMON = 1.0  # the longest that the mean column stays, in spreads; more would hide the rest
@@ -41,14 +43,12 @@ def budgeted_batch(D: Tensor, atoms: Tensor | None, k: int, *program: Any) -> tu
 
 def _standardised(D: Tensor, atoms: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """The columns with NaN kept, the same with spikes clipped and NaN as 0, and their sizes."""
+    narrow = D.shape[-2] <= len(_PRIMES)
+    D = _waves(D, k) if narrow else D
     seen = (~D.isnan()).to(D.dtype)
     D = torch.where(seen > 0, D, 0)
-    D = D / or_one(D.detach().abs().amax((-2, -1), keepdim=True))
-    narrow = D.shape[-2] <= len(_PRIMES)
-    if narrow:
-        D = _waves(D, seen, k)
-        seen = torch.ones_like(D)
-    Z, sizes = _scaled(D, seen, -2)
+    peaks = or_one(D.detach().abs().amax(-2, keepdim=True))  # so that no sum overflows
+    Z, sizes = _scaled(D / peaks, seen)
 
     tame = Z.clamp(-CLIP, CLIP)
     common = tame.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp(min=1) * seen
@@ -56,40 +56,43 @@ def _standardised(D: Tensor, atoms: Tensor, k: int) -> tuple[Tensor, Tensor, Ten
         safe_norm(part.flatten(-2), -1)[..., None] for part in (common, tame - common)
     )
     excess = (1 - _COMMON * spread / or_one(length)).clamp(min=0) * (spread > 0)
-    Z, second = _scaled(Z - excess * common, seen, -2)
+    Z, second = _scaled(Z - excess * common, seen)
 
     tame = Z.clamp(-CLIP, CLIP)
     lengths = or_one(safe_norm(tame, -2))
     factors = _support(tame / lengths, atoms) / lengths
-    sizes = torch.ones_like(sizes) if narrow else sizes * second
+    sizes = torch.ones_like(sizes) if narrow else peaks / peaks.amax(-1, True) * sizes * second
     return torch.where(seen > 0, Z * factors, torch.nan), tame * factors, sizes / factors
 
 
-def _scaled(D: Tensor, seen: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """Centre and scale along `dim` by a clipped mean and magnitude; also return the latter."""
-    counts = seen.sum(dim, keepdim=True).clamp(min=1)
-    centre = D.sum(dim, keepdim=True) / counts
+def _scaled(D: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Centre and scale each column by its clipped mean and magnitude; also return the latter."""
+    counts = seen.sum(-2, keepdim=True).clamp(min=1)
+    centre = D.sum(-2, keepdim=True) / counts
     kept = (D - centre) * seen
     # Deviations within rounding of the centre are no signal.
     least = torch.finfo(D.dtype).eps * centre.detach().abs()
     for _ in range(_STEPS):
-        bound = CLIP * kept.abs().sum(dim, keepdim=True) / counts
+        bound = CLIP * kept.abs().sum(-2, keepdim=True) / counts
         kept = ((D - centre) * seen).clamp(-bound, bound)
-        centre = centre + kept.sum(dim, keepdim=True) / counts
-    size = kept.abs().sum(dim, keepdim=True) / counts
+        centre = centre + kept.sum(-2, keepdim=True) / counts
+    size = kept.abs().sum(-2, keepdim=True) / counts
     live = size > least + torch.finfo(D.dtype).tiny ** 0.5
     size = torch.where(live, size, 1)
     return (D - centre) * (seen * (live / size)), size
 
 
-def _waves(D: Tensor, seen: Tensor, k: int) -> Tensor:
+def _waves(D: Tensor, k: int) -> Tensor:
     """Positions as Fourier features, whose inner products are a Gaussian of the distance."""
-    Z, sizes = _scaled(D, seen, -1)
-    Z, n = Z * sizes, D.shape[-1]
+    Z, n = D - quantiles(D.detach().movedim(-1, 0), 0.5)[0][..., None], D.shape[-1]
+    Z = torch.where(Z.isnan(), 0, Z)
+    deviations = Z.detach().abs().flatten(-2).movedim(-1, 0)
+    unit = quantiles(deviations.where(deviations > 0, torch.nan), 0.5)[0][..., None, None]
+    Z = (Z / or_one(unit)).clamp(-_FARTHEST, _FARTHEST)
     probes = Z[..., :: max(1, n // _PROBES)].detach()
     squared = (probes.mT[..., None] - Z[..., None, :, :]).square().sum(-2)
     radii = squared.topk(min(n, n // k + _WITNESSES), largest=False).values[..., -1:]
-    width = _WIDTH * or_one(radii.topk(-(-radii.shape[-2] // 2), -2).values[..., -1:, :])
+    width = _WIDTH * or_one(quantiles(radii.movedim(-2, 0), 0.5)[0][..., None])
     # Weyl's sequence stands in for random frequencies, so that no generator is needed.
     steps = torch.stack([D.new_full((), prime**0.5) for prime in _PRIMES[: D.shape[-2]]])
     uniform = (torch.arange(1, _FREQUENCIES + 1, device=D.device)[:, None] * steps).frac()

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from torch_rcs._readers.source import Source, counted, fitted
+from torch_rcs._readers.source import NO_LABEL, Source, counted, fitted
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings
 from torch_rcs._version import __version__
@@ -79,6 +79,7 @@ def render(title: str, source: Source, found: Findings, remarks: Sequence[str] =
         damaged=int((found.corruption > 0).sum()),
         repairs=_repairs(source, found),
         classes=_classes(found),
+        no_label=NO_LABEL,
         named_colours=charts.NAMED_COLOURS,
         timeline=_timeline(found) if source.frame_rate else None,
         enough=int(np.argmax(found.explained >= 0.95 * found.explained[-1])) + 1,

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.pool import Pool
-from torch_rcs._curation.quantiles import quantiles
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._curation.screen.labels import LABEL_CUT
+from torch_rcs._quantiles import quantiles
 
 # Scores at which trust is halved, on clean data and on dirty data. On clean data an odd sample is
 # more likely valuable than junk, so doubt starts later.

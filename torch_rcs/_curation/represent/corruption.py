@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.quantiles import quantiles
 from torch_rcs._curation.represent.lowrank import (
     MOST_RANK,
     ROUNDS,
@@ -24,6 +23,7 @@ from torch_rcs._curation.represent.lowrank import (
     principal,
 )
 from torch_rcs._curation.rng import Rng
+from torch_rcs._quantiles import quantiles
 
 _CUT = 1.5  # lower finds fainter corruption, and takes more real detail for it
 _TAIL = 3  # the exponent of the tail

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from torch_rcs._curation.quantiles import quantiles
+from torch_rcs._quantiles import quantiles
 
 _NARROW, _WIDE = 32, 64  # features: fewer are a table, and more need a sign of being one
 _SAMPLE = 1024  # rows that decide

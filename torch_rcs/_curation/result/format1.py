@@ -42,6 +42,7 @@ def upgrade(entries: dict[str, Any]) -> dict[str, Any]:
         "references": references,
         "reference_log_sizes": old["screen.log_sizes"] * directional,
         "reference_classes": classes if labelled else torch.full_like(references[:, 0], -1).long(),
+        "reference_counts": torch.ones_like(references[:, 0]).long(),
         "typical_references": len(references),
         "copy_radius": old["screen.radius"],
         "picks": old["picks.references"],

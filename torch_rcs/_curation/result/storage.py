@@ -82,6 +82,7 @@ def _entries_of(model: Model) -> Entries:
         "references": model.references.features,
         "reference_log_sizes": model.references.log_sizes,
         "reference_classes": model.references.classes,
+        "reference_counts": model.references.counts,
         "typical_references": model.references.typical,
         "copy_radius": model.references.radius,
         "picks": model.picks,
@@ -90,13 +91,13 @@ def _entries_of(model: Model) -> Entries:
 
 
 def _model_from(entries: Entries) -> Model:
-    names = ("references", "reference_log_sizes", "reference_classes", "typical_references")
+    names = ("references", "reference_log_sizes", "reference_classes", "reference_counts")
     return Model(
         entries["shape"],
         None if entries["labels"] is None else list(entries["labels"]),
         entries["seed"],
         _encoder_from(entries),
-        References._make(entries[name] for name in (*names, "copy_radius")),
+        References._make(entries[name] for name in (*names, "typical_references", "copy_radius")),
         entries["picks"],
         entries["pick_classes"],
     )

@@ -98,4 +98,5 @@ def _joined(references: References, rare: Pool, classes: Tensor) -> References:
         features=torch.cat([references.features, rare.encoded.features]),
         log_sizes=torch.cat([references.log_sizes, rare.encoded.log_size]),
         classes=torch.cat([references.classes, classes]),
+        counts=F.pad(references.counts, (0, len(classes)), value=1),
     )

@@ -34,8 +34,12 @@ def find_rare_groups(
     worst = peers.from_first(scores.topk(min(_SUSPECTS, len(scores))).indices.sort().values)
     suspects, scores = suspects.take(worst), scores[worst]
     points, sizes = suspects.encoded.features, suspects.encoded.log_size
-    distinct = find_originals(points, sizes, suspects.strata, scores, radius)
-    others = References(points[distinct], sizes[distinct], suspects.strata[distinct], 0, radius)
+    counts = find_originals(points, sizes, suspects.strata, scores, radius).bincount(
+        minlength=len(points)
+    )
+    distinct = counts > 0
+    fields = (field[distinct] for field in (points, sizes, suspects.strata, counts))
+    others = References._make([*fields, 0, radius])
     index = build_index(others.features, screen.index.signless, rng)
     before = look_around(screen.index, screen.references, points, sizes)[0]
     after = look_around(index, others, points, sizes)[0]

@@ -37,6 +37,7 @@ class References(NamedTuple):
     features: Tensor  # (m, p)
     log_sizes: Tensor  # (m,)
     classes: Tensor  # (m,) -1 where there is no label
+    counts: Tensor  # (m,) of the pool's samples that each is, with its copies
     typical: int  # the first so many are a fair sample of the data; the rest are rare
     radius: float  # the separation of a copy
 
@@ -92,16 +93,15 @@ class Screen:
 def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[References, Tensor]:
     """The samples of the pool that copy no other, and a mask of them."""
     radius = copy_radius(pool.features, pool.log_size, rng)
-    original = find_originals(pool.features, pool.log_size, classes, pool.corruption, radius)
-    points = pool.features[original]
-    return References(
-        points, pool.log_size[original], classes[original], len(points), radius
-    ), original
+    originals = find_originals(pool.features, pool.log_size, classes, pool.corruption, radius)
+    counts = originals.bincount(minlength=len(originals))
+    fields = [field[counts > 0] for field in (pool.features, pool.log_size, classes, counts)]
+    return References._make([*fields, len(fields[0]), radius]), counts > 0
 
 
 def fit_screen(references: References, encoder: Encoder, count: int, seed: int) -> Screen:
     """Fit the cuts, and the model of labels in `count` classes."""
-    points, log_sizes, classes, typical, radius = references
+    points, log_sizes, classes, counts, typical, radius = references
     rng, signless = Rng(seed, points.device), encoder.signless
     index = build_index(points, signless, rng)
     shuffled = rng.order(typical)
@@ -125,7 +125,7 @@ def fit_screen(references: References, encoder: Encoder, count: int, seed: int) 
         outliers.by_class(cut, values, classes[probes], count)
         for cut, values in zip(cuts, (isolation, remoteness), strict=True)
     )
-    label_model = fit_label_model(points, classes, count, probes, near)
+    label_model = fit_label_model(points, classes, counts, count, probes, near)
     return Screen(references, index, landmarks, Cuts(*raised), label_model)
 
 

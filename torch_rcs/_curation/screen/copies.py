@@ -37,9 +37,9 @@ def copy_radius(points: Tensor, log_sizes: Tensor, rng: Rng) -> float:
 def find_originals(
     points: Tensor, log_sizes: Tensor, classes: Tensor, flaws: Tensor, radius: float
 ) -> Tensor:
-    """Mark one sample of each set of copies with the same label: the one with the least flaws."""
-    original = torch.ones(len(points), dtype=torch.bool, device=points.device)
+    """For each sample, its copy with the same label that has the least flaws; often itself."""
     everything = torch.arange(len(points), device=points.device)
+    originals = everything.clone()
     most = min(_CELL, max(_PROBES, _PAIRS // len(points)))
     for cell in split_into_cells(points, everything, most, signless=False):
         cell = cell[flaws[cell].argsort(stable=True)]
@@ -52,10 +52,12 @@ def find_originals(
         sizes, squared = log_sizes[cell], distances(points[cell], points[cell], signless=False)
         copies = separation(squared, sizes[:, None], sizes) < radius
         later_copies = (copies & (classes[cell, None] == classes[cell])).triu_(1).cpu().numpy()
-        stays = original[cell].cpu().numpy()
+        first = np.arange(len(cell))
+        stays = np.ones(len(cell), bool)
         # One at a time, so that a slow drift (a video) is thinned out and not merged into one.
         for row in np.flatnonzero(later_copies.any(1)):
             if stays[row]:
+                first[later_copies[row] & stays] = row
                 stays &= ~later_copies[row]
-        original[cell] = torch.from_numpy(stays).to(original.device)
-    return original
+        originals[cell] = cell[torch.from_numpy(first).to(cell.device)]
+    return originals

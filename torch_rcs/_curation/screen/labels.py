@@ -4,7 +4,8 @@
 
 The ridge regression to one-hot labels has leave-one-out predictions in closed form. Its penalty,
 a and b are all chosen by how well they predict the given labels. Classes weigh alike in each part,
-so none is doubted for being small, and none is believed for having been inflated.
+so none is doubted for being small, and none is believed for having been inflated. A reference
+weighs the root of its number of copies: in a table of few values, they are all the evidence.
 """
 
 import math
@@ -40,6 +41,7 @@ class LabelModel:
 
     classes: Tensor  # (m,) of the references
     class_weights: Tensor  # (c + 1,) 0 for a class with under two references, and for the last
+    weights: Tensor  # (m,) of the references, which add up to 1
     leverage: Tensor  # (m,) of each reference on its own prediction
     coefficients: Tensor  # (p, c + 1)
     intercept: Tensor  # (c + 1,)
@@ -73,31 +75,36 @@ class LabelModel:
         leverage = (self.leverage[near.places] * itself).amax(1, keepdim=True)
         linear = torch.addmm(self.intercept, points, self.coefficients)
         linear.scatter_add_(1, classes[:, None], -leverage).div_(1 - leverage)
-        says = self.class_weights[voters] * near.others / near.others.cumsum(1).clamp_(min=1)
+        says = self.weights[near.places]
+        # Copies that agree prove nothing. Where they disagree, they all vote.
+        disputed = (~near.others & ~itself & (says > 0)).any(1, keepdim=True)
+        says *= (near.others | disputed) / near.others.cumsum(1).clamp_(min=1).to(says)
         says /= says.sum(1, keepdim=True).clamp_(min=torch.finfo(says.dtype).tiny)
         return linear, torch.zeros_like(linear).scatter_add_(1, voters, says)
 
 
 def fit_label_model(
-    points: Tensor, classes: Tensor, count: int, probes: Tensor, near: Neighbours
+    points: Tensor, classes: Tensor, copies: Tensor, count: int, probes: Tensor, near: Neighbours
 ) -> LabelModel | None:
     """Fit to the references, and tune on the `probes` among them, whose neighbours are `near`.
 
     Returns None unless two classes have two references each.
     """
     codes = classes % (count + 1)
-    sizes = codes.bincount(minlength=count + 1).float()
-    class_weights = (sizes > 1) / (sizes + _PRIOR)
+    sizes = codes.bincount(minlength=count + 1)
+    evidence = copies.float().sqrt()
+    masses = group_sums(evidence[:, None], codes, count + 1)[:, 0]
+    class_weights = (sizes > 1) / (masses + _PRIOR)
     class_weights[-1:] = 0
     if int((class_weights > 0).sum()) < 2:
         return None
-    class_weights /= class_weights @ sizes
+    class_weights /= class_weights @ masses
     usable = (class_weights[codes[probes]] > 0).nonzero()[:, 0]
     usable = usable[:: -(-len(usable) * len(_SLOPES) * count // BLOCK)]
     probes, near = probes[usable], Neighbours(*(field[usable] for field in near))
 
-    model = _fit_ridge(points, classes, class_weights, probes)
-    own, weights = codes[probes], class_weights[codes[probes]]
+    model = _fit_ridge(points, classes, class_weights, evidence * class_weights[codes], probes)
+    own, weights = codes[probes], model.weights[probes]
     linear, vote = model._predict(points[probes], near, own)
     closed, slopes = (class_weights > 0).float().log_(), points.new_tensor(_SLOPES)
     likelihoods = []
@@ -113,17 +120,16 @@ def fit_label_model(
 
 
 def _fit_ridge(
-    points: Tensor, classes: Tensor, class_weights: Tensor, probes: Tensor
+    points: Tensor, classes: Tensor, class_weights: Tensor, weights: Tensor, probes: Tensor
 ) -> LabelModel:
     """Weighted ridge regression, with the penalty of least leave-one-out error on `probes`."""
     codes = classes % len(class_weights)
-    weights = class_weights[codes]  # they add up to 1
     mean = weights @ points
     centred = points - mean
     weighted = centred * weights[:, None]
     energy, axes = torch.linalg.eigh((weighted.T @ centred).to(widest(points.device)))
     energy, axes = energy.float().clamp_(min=0), axes.float()
-    shares = class_weights * codes.bincount(minlength=len(class_weights))
+    shares = group_sums(weights[:, None], codes, len(class_weights))[:, 0]
     moments = (group_sums(weighted, codes, len(shares)) @ axes).T
     coordinates = centred @ axes
 
@@ -137,5 +143,5 @@ def _fit_ridge(
     ).argmin()
     coefficients = axes @ (gains[best, :, None] * moments)
     intercept = shares - mean @ coefficients
-    slopes = points.new_zeros(2)
-    return LabelModel(classes, class_weights, leverages[best], coefficients, intercept, slopes)
+    fitted = leverages[best], coefficients, intercept
+    return LabelModel(classes, class_weights, weights, *fitted, slopes=points.new_zeros(2))

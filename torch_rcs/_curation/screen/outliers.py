@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import BLOCK, members_of, nearest
-from torch_rcs._curation.quantiles import QUARTILE_IN_SIGMAS, quantiles
+from torch_rcs._quantiles import QUARTILE_IN_SIGMAS, quantiles
 
 WITNESSES = 3  # so four related samples are a group
 LANDMARKS = 400  # references that measure remoteness: more are steadier, and cost in proportion
