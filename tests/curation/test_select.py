@@ -228,7 +228,7 @@ def with_infinities():
         ({"labels": [0] * 7}, "length 7 but there are 10 samples: sample 7"),
         ({"labels": [0] * 9 + [[1]]}, "sample 9 is not hashable"),
         ({"compare": "cosine"}, 'compare must be "auto", "direction" or "position"'),
-        ({"labels": torch.eye(10)}, "argmax"),
+        ({"labels": torch.ones(10, 3)}, "argmax"),
         ({"balance": "fair"}, "balance"),
         ({"device": "gpu"}, "device 'gpu'"),
         ({"exclude": [0, 1] * 5}, "as booleans"),

@@ -35,11 +35,11 @@ def select(
     """Pick the `k` samples that best explain the rest, passing over junk.
 
     Args:
-        samples: a tensor, array, memmap or Dataset of shape (n, ...). NaN means missing. Of a
-            Dataset's tuples, the first item is the sample.
+        samples: a tensor, array, memmap, sparse matrix, data frame or Dataset of shape (n, ...).
+            NaN means missing. Of a Dataset's tuples, the first item is the sample.
         k: a count, a fraction of n, `{label: count}`, or None to let the convex program decide.
-        labels: one hashable value per sample, or a continuous target. None, NaN, blank text, and
-            -1 beside classes numbered from 0, mean unlabelled.
+        labels: one hashable value per sample, a continuous target, or the name of a frame's
+            column. None, NaN, blank text, and -1 beside classes numbered from 0, mean unlabelled.
         seed: the same seed gives the same picks.
         compare: "direction" for images, embeddings and subspaces, "position" for tables, or "auto".
         solver: an `UnrolledADMM`, or any `solver(D, k=k)` that returns k distinct column indices or
@@ -81,9 +81,15 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
     order, explained = map(request.peers.from_first, spent)
     picks = pool.indices[order]
     model = Model(
-        request.source.shape or (), request.labels, request.seed, encoder, found.screen.references,
-        pool.encoded.features[order], request.classes(pool.strata[order]),
-    )  # fmt: skip
+        request.source.shape or (),
+        request.source.layout,
+        request.labels,
+        request.seed,
+        encoder,
+        found.screen.references,
+        pool.encoded.features[order],
+        request.classes(pool.strata[order]),
+    )
     ranks, weights = scale.assign(
         request,
         found,

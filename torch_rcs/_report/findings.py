@@ -21,7 +21,8 @@ class Findings:
     """A `Selection` beside its samples. Only the samples that are shown are ever read."""
 
     def __init__(self, chosen: Selection, samples: Any, labels: Any = None) -> None:
-        self.chosen, self._source = chosen, Source(samples)
+        self.chosen, self._source = chosen, Source(samples, None, labels, chosen._model.layout)
+        labels = self._source.labels
         self.shape = self._source.shape or ()
         self.picks = chosen.indices.cpu().numpy()
         self.assignments = chosen.assignments.cpu().numpy()

@@ -58,13 +58,15 @@ def read_request(
 ) -> Request:
     """Check everything that can be checked without reading the samples."""
     with peers.together():
-        source, seed = Source(samples, device), whole("seed", seed, least=-(2**63))
+        source, seed = Source(samples, device, labels), whole("seed", seed, least=-(2**63))
         one_of("balance", balance, BALANCES)
         one_of("compare", compare, ("auto", "direction", "position"))
         check_solver(solver)
+        if isinstance(k, list | tuple) or getattr(k, "ndim", 0):
+            raise ValueError("k must be a count, and got many; pass labels as labels=")
         names, codes = None, torch.zeros(source.n, dtype=torch.int64, device=source.device)
         if labels is not None:
-            distinct, codes = number_labels(labels, source.n)
+            distinct, codes = number_labels(source.labels, source.n)
             names = dict(zip(distinct, codes.bincount().tolist(), strict=True))
     shards = peers.each((source.n, source.shape, source.dtype, names))
     n, offset = (sum(shard[0] for shard in part) for part in (shards, shards[: peers.rank]))
@@ -95,6 +97,7 @@ def read_request(
         if len(both := extend[torch.isin(extend, exclude)]):
             raise ValueError(f"sample {int(both[0])} is in both extend and exclude")
     settings = {"k": k, "seed": seed, "balance": balance, "compare": compare}
+    settings["the columns and their categories"] = source.layout
     peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
     forced, excluded = (_marks(indices - offset, strata) for indices in (extend, exclude))
     sizes, available, kept = (

@@ -10,9 +10,12 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from torch_rcs._checks import real_tensor
+from torch_rcs._curation.inputs.frames import Layout, open_frame
+from torch_rcs._curation.inputs.sparse import SparseRows, without_sparse
 
 _TILE = 2**18  # entries read at a time on a CPU, so that a tile's temporaries stay in the cache
 _ACCELERATOR_TILE = 2**25
+_PLAIN_MODES = ("1", "L", "LA", "RGB", "RGBA", "I", "I;16", "F")  # whose values are levels of light
 _LEAST_HEIGHT = 32  # samples in a tile, however long: fewer would starve the matrix products
 
 
@@ -31,19 +34,26 @@ def without_frame(samples: Any) -> Any:
 
 
 class Source:
-    """Samples of one shape, read as flat float32 or float64 rows on `device`."""
+    """Samples of one shape, read as flat float32 or float64 rows on `device`.
 
-    def __init__(self, samples: Any, device: torch.device | str | None = None) -> None:
-        samples = without_frame(samples)
-        if isinstance(samples, Tensor) and samples.layout != torch.strided:
-            samples = samples.to_dense()
-        if hasattr(samples, "toarray"):
-            raise ValueError("samples is a sparse matrix; pass samples.toarray() or an embedding")
-        self.is_array = isinstance(samples, Tensor | np.ndarray)
+    `labels` are those given, or the column of a frame that they name.
+    """
+
+    def __init__(
+        self,
+        samples: Any,
+        device: torch.device | str | None = None,
+        labels: Any = None,
+        layout: Layout = None,
+    ) -> None:
+        samples, self.labels, self.layout = open_frame(samples, labels, layout)
+        samples = without_sparse(without_frame(samples))
+        self.is_array = isinstance(samples, Tensor | np.ndarray | SparseRows)
+        self._mode: str | None = None  # of the first picture, which the others are converted to
         if (
             isinstance(samples, str | bytes | Mapping | IterableDataset)
             or not (hasattr(samples, "__len__") and hasattr(samples, "__getitem__"))
-            or (self.is_array and samples.ndim == 0)
+            or (self.is_array and not samples.shape)
         ):
             raise ValueError(
                 "samples must be a tensor, an array or a map-style Dataset, of shape (n, ...), "
@@ -104,7 +114,7 @@ class Source:
             rows = torch.stack(items)
         elif isinstance(indices, range):
             rows = self.samples[indices.start : indices.stop]
-        elif isinstance(self.samples, Tensor):
+        elif isinstance(self.samples, Tensor | SparseRows):
             rows = self.samples[indices.to(self.samples.device)]
         else:
             rows = self.samples[indices.cpu().numpy()]
@@ -121,4 +131,7 @@ class Source:
         if isinstance(item, tuple | list) and item and not np.isscalar(item[0]):
             # (features, label, ...), unless it is a nested list of numbers
             item = item if isinstance(item, list) and isinstance(item[-1], list) else item[0]
+        if hasattr(item, "getbands"):
+            self._mode = self._mode or (item.mode if item.mode in _PLAIN_MODES else "RGB")
+            item = item.convert(self._mode)
         return real_tensor(f"sample {index}", item)

@@ -39,6 +39,7 @@ def upgrade(entries: dict[str, Any]) -> dict[str, Any]:
     labelled, directional = old["labels"] is not None, old["encoder.centre"] is None
     return old | {
         "seed": 0,
+        "layout": None,
         "references": references,
         "reference_log_sizes": old["screen.log_sizes"] * directional,
         "reference_classes": classes if labelled else torch.full_like(references[:, 0], -1).long(),

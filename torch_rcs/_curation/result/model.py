@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_rcs._curation.inputs.frames import Layout
 from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.rng import Rng
@@ -20,6 +21,7 @@ class Model:
     """The encoder, and samples in its coordinates. All else is fitted to those when needed."""
 
     shape: tuple[int, ...]  # of one sample
+    layout: Layout
     labels: list[Hashable] | None
     seed: int
     encoder: Encoder

@@ -96,8 +96,8 @@ class Selection(Scores):
     @torch.no_grad()
     def score(self, samples: Any, labels: Any = None) -> Scores:
         """Judge new samples against the data that this selection was made from."""
-        source, names = self._open(samples), None if labels is None else self._model.labels
-        classes = self._classes(labels, source)
+        source, names = self._open(samples, labels), None if labels is None else self._model.labels
+        classes = self._classes(source.labels, source)
         model = self._model.on(source.device)
         stream = Stream(source, model.encoder)
         verdict, corruption = stream.blank_scores()
@@ -127,8 +127,8 @@ class Selection(Scores):
         results, model = storage.read(path)
         return cls(**results, _model=model)
 
-    def _open(self, samples: Any) -> Source:
-        source = Source(samples)
+    def _open(self, samples: Any, labels: Any = None) -> Source:
+        source = Source(samples, None, labels, self._model.layout)
         width = torch.Size(self._model.shape).numel()
         if source.shape is not None and source.width != width:
             raise ValueError(

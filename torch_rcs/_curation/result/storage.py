@@ -77,6 +77,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Entries, Model]:
 def _entries_of(model: Model) -> Entries:
     return {
         "shape": model.shape,
+        "layout": model.layout,
         "labels": model.labels,
         "seed": model.seed,
         "references": model.references.features,
@@ -94,6 +95,7 @@ def _model_from(entries: Entries) -> Model:
     names = ("references", "reference_log_sizes", "reference_classes", "reference_counts")
     return Model(
         entries["shape"],
+        entries["layout"],
         None if entries["labels"] is None else list(entries["labels"]),
         entries["seed"],
         _encoder_from(entries),
