@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from unicodedata import normalize
 
 import numpy as np
 
@@ -31,8 +32,19 @@ def role_of_texts(texts: Sequence[str]) -> str:
     return "prose" if spaces >= _PROSE * len(distinct) else "codes"
 
 
+def level_of(text: str) -> str:
+    """A category's value, the same however it was typed."""
+    return " ".join(normalize("NFKC", text).casefold().split()).rstrip(".")
+
+
+def levels_in(texts: Sequence[str]) -> tuple[str, ...]:
+    """The distinct levels, sorted."""
+    return tuple(sorted(set(map(level_of, set(texts))) - {""}))
+
+
 def one_hot(texts: Sequence[str], levels: Sequence[str]) -> np.ndarray:
     """(n, levels) float32. A missing cell is NaN throughout, and an unknown level 0."""
     places = {level: place for place, level in enumerate(levels)} | {"": -2}
-    codes = np.array([places.get(text, -1) for text in texts], int)[:, None]
+    known = {text: places.get(level_of(text), -1) for text in set(texts)}
+    codes = np.array([known[text] for text in texts], int)[:, None]
     return np.where(codes == -2, np.float32("nan"), codes == np.arange(len(levels)))

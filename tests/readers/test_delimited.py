@@ -123,7 +123,7 @@ def test_one_stray_byte_does_not_garble_utf8(tmp_path):
         (CLEAN + '7,"thé,1,2,3\n8,thé,1,2,3\n', "after line 7: a quote is not closed"),
         ("a;b\n1,234;7\n2,500;3\n", "line 2, column a: '1,234' may hold decimals or thousands"),
         (HEADER, "no rows of numbers"),
-        ("a,b\nx,y\nz,w\n", "no rows of numbers"),
+        ("a,b\nx,y\nz,w\n", "no column of numbers"),
         ("id,b\n1,y\n2,w\n", "no column of numbers"),
         (b"PK\x03\x04\x00\x00binary", "not text"),
         ("", "is empty"),

@@ -11,7 +11,7 @@ import torch
 from torch_rcs._readers import Options
 from torch_rcs._version import __version__
 
-_INPUTS = "a folder of images, a video, .npy, .npz, .pt, .safetensors, .parquet, .csv or .tsv"
+_INPUTS = "a folder of images or shards, a video, a TIFF stack, an array file or a table"
 _EXAMPLES = {
     "torch-rcs": """
   torch-rcs demo                          see it work on dirtied digits
@@ -86,9 +86,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def reading_options(options: argparse.Namespace) -> Options:
-    return Options(
-        **{each.name: getattr(options, each.name) for each in dataclasses.fields(Options)}
-    )
+    given = vars(options) | {"categories": options.command == "select"}
+    return Options(**{each.name: given[each.name] for each in dataclasses.fields(Options)})
 
 
 def _add_common(parser: argparse.ArgumentParser) -> None:
@@ -106,7 +105,9 @@ def _add_reading(parser: argparse.ArgumentParser, size: int) -> None:
     group = parser.add_argument_group("reading (worked out from the input unless given)")
     add = group.add_mutually_exclusive_group().add_argument
     add(
-        "--labels", metavar="NAME", help="column or array of labels, or a .npy or .txt file of them"
+        "--labels",
+        metavar="NAME",
+        help="column or array of labels, or a .csv, .txt or .npy file of them",
     )
     add("--no-labels", action="store_true", help="ignore subfolders and labels in the file")
     add = group.add_argument

@@ -1,6 +1,7 @@
 """NumPy, PyTorch and safetensors files. None of them can make the reader run code."""
 
 import pickle
+import re
 import warnings
 import zipfile
 import zlib
@@ -50,9 +51,11 @@ def read_arrays(path: Path, options: Options) -> Source:
             )
         return key, _texts(values)
 
-    if not options.no_labels and (
-        found := per_sample(options.labels, (*LABEL_NAMES, "y"), "--labels")
-    ):
+    # The labels of x_train or train_images are y_train or train_labels.
+    pattern = f"(?<![a-z])({'|'.join(_SAMPLE_NAMES)})(?![a-z])"
+    usual = tuple(re.sub(pattern, word, name.lower()) for word in (*LABEL_NAMES, "y"))
+    usual = (*(key for key in usual if key != name.lower()), *LABEL_NAMES, "y")
+    if not options.no_labels and (found := per_sample(options.labels, usual, "--labels")):
         if options.labels or len(set(found[1])) <= len(samples) / 2:
             source.labels = found[1]
             notes.append(f"Labels: the array '{found[0]}' (--no-labels ignores it).")

@@ -13,6 +13,9 @@ MISSING = frozenset({
     "?", ".", "-", "--", "\u2013", "\u2014",
 })  # fmt: skip
 
+# With more distinct words than these, in this share of the rows, they are not slips among numbers.
+_FEW_WORDS, _MIXED = 5, 0.1
+
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # from full-width forms
 
 # Patterns that mean the same to Python and to Arrow's RE2.
@@ -66,10 +69,13 @@ class Cells:
 
     @property
     def are_numbers(self) -> bool:
-        """Whether most filled cells are numbers, and not codes like 007."""
+        """Whether most filled cells are numbers, and not codes like 007, or 345 beside QX 12."""
         numbers = self._fits["."] | self._fits[","]
         padded = _matches(self._tidy, "^0[0-9]+$").any()
         if padded and _matches(self._tidy, "^[0-9]+$")[numbers].all():
+            return False
+        words = ~numbers & ~self._missing
+        if words.sum() > _FEW_WORDS and words[self._codes].mean() > _MIXED:
             return False
         return bool(2 * numbers[self._codes].sum() > (~self._missing[self._codes]).sum())
 

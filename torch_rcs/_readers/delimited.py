@@ -53,6 +53,17 @@ def read_delimited(path: Path, options: Options) -> Source:
     return assemble(path, columns, options, notes, lambda row: f"line {lines[row]}")
 
 
+def read_texts(path: Path, encoding: str | None) -> tuple[list[str], list[list[str]]]:
+    """The first row of a small table of text, and the columns below it."""
+    text = decode(path, encoding, [])
+    first = text.lstrip().partition("\n")[0]
+    rows = list(rows_of(text, max(",\t;|", key=first.count)))
+    if not rows:
+        raise ValueError(f"{path} is empty")
+    names, *body = ([x.strip() for x in _to_width(path, row, len(rows[0][1]))] for row in rows)
+    return names, [[cells[at] for cells in body] for at in range(len(names))]
+
+
 def _read_cells(path: Path, text: str, layout: Layout) -> tuple[list[int], list[Cells], list[int]]:
     """The line of each data row, the columns, and the lines of the footer."""
     footer: list[int] = []

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -13,23 +12,19 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 
 from torch_rcs._checks import check_memory
 from torch_rcs._progress import progress_bar
+from torch_rcs._readers.folders import walk
+from torch_rcs._readers.labels import from_folders
 from torch_rcs._readers.source import Options, Source, counted, fitted, listed
 
 # Formats that Pillow decodes by itself. Its full list has some that start other programs.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "JPEG2000", "AVIF")
-_SUFFIXES = {
-    *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".jp2", ".avif"),
-    *(".pgm", ".ppm", ".pbm", ".pnm"),
-    *(".heic", ".heif", ".dng", ".cr2", ".nef", ".dcm"),  # not decoded, but listed as skipped
-}
-_LITTER = ("__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
 _PROBES = 64  # images that set the common size
 _BATCH = 256  # images between updates of the progress bar
 
 
 def read_images(folder: Path, options: Options) -> Source:
     """Read every image at one size, in the order of their paths."""
-    names, others = _walk(folder)
+    names, others = walk(folder)
     if not names:
         hint = f", only {listed(others, 4)}: give one file" if others else ""
         raise ValueError(f"{folder} holds no images{hint}")
@@ -50,44 +45,18 @@ def read_images(folder: Path, options: Options) -> Source:
     source.notes.append(f"Images compared at {size[0]} x {size[1]} pixels, in {tone} (--size).")
     if others:
         source.notes.append(f"Not images: {counted(len(others), 'file')} ({listed(others, 4)}).")
-    labels = _subfolders(names)
+    labels = from_folders(names)
     if not options.no_labels and len(set(labels)) > 1:
         source.labels = labels
         source.notes.append("Labels: the subfolders (--no-labels ignores them).")
     return source
 
 
-def _walk(folder: Path) -> tuple[list[str], list[str]]:
-    """Relative paths of the images and of the other visible files. Links are followed."""
-    images: list[str] = []
-    others: list[str] = []
-
-    def visit(place: Path, above: set[Path]) -> None:
-        for entry in place.iterdir():
-            if entry.name.startswith((".", "torch-rcs-")) or entry.name in _LITTER:
-                continue
-            if not entry.is_dir():
-                kind = images if entry.suffix.lower() in _SUFFIXES else others
-                kind.append(entry.relative_to(folder).as_posix())
-            elif entry.resolve() not in above:
-                visit(entry, above | {entry.resolve()})
-
-    visit(folder, {folder.resolve()})
-    return sorted(images), sorted(others)
-
-
-def _subfolders(names: list[str]) -> list[str]:
-    """Each image's folder, at the first level where they differ; empty for a loose image."""
-    folders = [name.split("/")[:-1] for name in names]
-    depth = len(list(takewhile(lambda level: len(set(level)) == 1, zip(*folders, strict=False))))
-    return ["".join(parts[depth : depth + 1]) for parts in folders]
-
-
 def _common_size(folder: Path, names: list[str], longest: int) -> tuple[int, int]:
     sizes = []
     for name in names[:: max(1, len(names) // _PROBES)]:
         try:
-            with _open(folder / name) as image:
+            with open_image(folder / name) as image:
                 turned = image.getexif().get(0x0112, 1) in (5, 6, 7, 8)
                 sizes.append(image.size[::-1] if turned else image.size)
         except Exception:  # reported when it is decoded
@@ -107,7 +76,7 @@ def _decode_all(
 
     def attempt(name: str) -> np.ndarray | str:
         try:
-            return _pixels(_upright(folder / name, max(size)), size)
+            return pixels_of(_upright(folder / name, max(size)), size)
         except UnidentifiedImageError:
             return "not an image in a supported format"
         except Exception as error:  # decoders raise many kinds, and one file must not end the run
@@ -130,7 +99,7 @@ def _decode_all(
     return samples[:count], failures
 
 
-def _open(path: Path) -> Image.Image:
+def open_image(path: Path) -> Image.Image:
     if not path.is_file():
         raise ValueError("a broken link, or not a regular file")
     Image.init()
@@ -138,11 +107,15 @@ def _open(path: Path) -> Image.Image:
 
 
 def _upright(path: Path, longest: int | None) -> Image.Image:
-    """The image as a viewer shows it: RGB on white or, with more than 8 bits, floats to 255."""
-    with _open(path) as file:
+    with open_image(path) as file:
         if longest is not None:
             file.draft(None, (2 * longest, 2 * longest))  # JPEG decodes much faster when shrunk
-        image = ImageOps.exif_transpose(file)
+        return as_shown(file)
+
+
+def as_shown(file: Image.Image) -> Image.Image:
+    """The image as a viewer shows it: RGB on white or, with more than 8 bits, floats to 255."""
+    image = ImageOps.exif_transpose(file)
     if image.mode.startswith(("I", "F")):
         levels = np.nan_to_num(np.asarray(image, np.float32), posinf=0, neginf=0)
         white = max(1.0 if image.mode == "F" else 65535.0, float(np.abs(levels).max()))
@@ -152,7 +125,7 @@ def _upright(path: Path, longest: int | None) -> Image.Image:
     return image.convert("RGB")
 
 
-def _pixels(image: Image.Image, size: tuple[int, int]) -> np.ndarray:
+def pixels_of(image: Image.Image, size: tuple[int, int]) -> np.ndarray:
     """(height, width, 3) uint8; or (height, width, 1) float16, which keeps a dim 12-bit image."""
     pixels = np.asarray(image.resize(size, Image.Resampling.BILINEAR))
     return pixels[..., None].astype(np.float16) if image.mode == "F" else pixels
@@ -165,8 +138,13 @@ def _pictures(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             image = _upright(folder / names[index], longest)
-        pixels = _pixels(image, fitted(*image.size, longest))
-        if image.mode == "F":
-            levels = pixels.astype(np.float32).clip(0).repeat(3, -1)
-            pixels = (255 * levels / (levels.max() or 1)).astype(np.uint8)
-        yield index, pixels
+        yield index, picture_of(image, longest)
+
+
+def picture_of(image: Image.Image, longest: int | None) -> np.ndarray:
+    """(height, width, 3) uint8 for showing; a deep image is stretched to the whole range."""
+    pixels = pixels_of(image, fitted(*image.size, longest))
+    if image.mode != "F":
+        return pixels
+    levels = pixels.astype(np.float32).clip(0).repeat(3, -1)
+    return (255 * levels / (levels.max() or 1)).astype(np.uint8)

@@ -41,13 +41,13 @@ def rows_of(text: str, separator: str) -> Iterator[Row]:
 
 
 def find_layout(text: str, has_header: bool | None) -> Layout | None:
-    """The layout, or None if there are no rows of numbers to go by."""
+    """The layout, or None if there are no rows to go by."""
     separator, head = _separator(text)
     body = [cells for _, cells in head[len(head) // 2 :]]
     width = Counter(map(len, reversed(body))).most_common(1)[0][0] if body else 0
     numeric = [place for place in _ends(range(width)) if _mostly_numbers(body, place)]
     if not numeric:
-        return None
+        return _of_words(separator, head, width, has_header)
 
     def count(cells: list[str]) -> tuple[int, int]:
         """Numbers and words, in the columns that hold numbers further down."""
@@ -88,6 +88,27 @@ def find_layout(text: str, has_header: bool | None) -> Layout | None:
     return Layout(separator, len(names), header, names, head[start][0], passed)
 
 
+def _of_words(
+    separator: str, head: list[Row], width: int, has_header: bool | None
+) -> Layout | None:
+    """Without numbers, the first full row is the header, unless one of its cells recurs below."""
+    top = next((at for at, (_, cells) in enumerate(head) if _filled(cells) >= max(2, width - 1)), 0)
+    rows = [cells for _, cells in head[top:]]
+    if len(rows) < 2:
+        return None
+    if has_header is None:
+        pairs = (
+            pair
+            for cells in rows[1:]
+            if cells != rows[0]
+            for pair in zip(rows[0], cells, strict=False)
+        )
+        has_header = not any(name and name == cell for name, cell in pairs)
+    header = rows[0] if has_header else None
+    names, passed = _names(header or [], width, rows[1:]), [line for line, _ in head[:top]]
+    return Layout(separator, len(names), header, names, head[top + has_header][0], passed)
+
+
 def _separator(text: str) -> tuple[str, list[Row]]:
     """The separator that sets the most numbers apart, and the first rows as it splits them."""
     heads = {each: list(islice(rows_of(text, each), _HEAD_ROWS)) for each in SEPARATORS}
@@ -97,6 +118,16 @@ def _separator(text: str) -> tuple[str, list[Row]]:
         return sum(is_number(cell) for cells in rows for cell in _ends(cells))
 
     best = max("\t;|,", key=numbers)  # the first wins a tie, as in 1,5;2,5
+    if not numbers(best) or len(heads[best][0][1]) == 1:
+        # Words alone, or numbers that are joined inside one cell: what splits every row alike?
+        for each in "\t;|,":
+            widths = {len(cells) for _, cells in heads[each][len(heads[each]) // 2 :]}
+            if (
+                len(widths) == 1
+                and min(widths) > 1
+                and (not numbers(best) or {len(heads[each][0][1])} == widths)
+            ):
+                return each, heads[each]
     if not numbers(best):
         spaced = sum(len(cells) > 1 for _, cells in heads[" "]) > len(heads[" "]) / 2
         best = " " if spaced else ";"

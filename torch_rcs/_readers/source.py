@@ -29,6 +29,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     size: int = 64
+    categories: bool = True  # whether they are features; no flag, but the command's choice
 
 
 @dataclass

@@ -10,11 +10,9 @@ import numpy as np
 
 from torch_rcs._readers.scaling import standardise
 from torch_rcs._readers.source import LABEL_NAMES, Options, Source, counted, listed
+from torch_rcs._readers.vectors import vectors_in
+from torch_rcs._roles import ID_NAME, levels_in, one_hot, role_of_texts
 
-_ID_NAME = re.compile(
-    r"(?i:id|idx|index|uuid|row|row[ _]?(number|num|no)|no\.|nr\.?|#|name|file|filename|path"
-    r"|.*[ _.-]id|unnamed: 0.*|__index_level_\d+__)|.*[a-z]I[dD]"
-)
 _PROSE = 25  # characters a cell; longer than a date or a category
 _ROWS_TO_TRUST = 20  # with fewer, whole numbers may rise or be a permutation by chance
 
@@ -37,6 +35,9 @@ def assemble(
     """Give each column its role, and say so in the notes. `place_of` names a row in an error."""
     for place, column in enumerate(columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
+        if column.numbers is None and (found := vectors_in(column.texts(), place_of)):
+            column.numbers, column.texts = found[0], list
+            column.problem = found[1] and f"{path}, column {column.name}, {found[1]}"
 
     def find(flag: str, name: str) -> Column:
         return _find(path, columns, flag, name)
@@ -49,6 +50,8 @@ def assemble(
     for column in free:
         if column is not label and (reason := _why_no_feature(column, column is columns[0])):
             unused[column] = reason
+    if options.categories:
+        unused = {each: reason for each, reason in unused.items() if reason != "category"}
     naming = find("--id", options.id) if options.id else _naming_column(unused)
     features = asked or [column for column in free if column not in {label, naming, *unused}]
     embeddings = [each for each in features if each.numbers is not None and each.numbers.ndim == 2]
@@ -62,7 +65,8 @@ def assemble(
         reasons = listed([f"{column.name} ({reason})" for column, reason in unused.items()])
         raise ValueError(f"{path} has no column of numbers to use: {reasons}; see --columns")
 
-    source = Source(_stack(path, features, place_of), "row", notes=notes)
+    parts = [part for column in features for part in _expanded(column, options.categories)]
+    source = Source(_stack(path, parts, place_of), "row", notes=notes)
     notes.append(
         f"Columns used ({len(features):,}): {listed([each.name for each in features], 16)}."
     )
@@ -83,7 +87,7 @@ def assemble(
     if missing := int(np.isnan(source.samples).sum()):
         notes.append(f"Missing: {counted(missing, 'cell')}.")
     if not embeddings:
-        source.columns = [column.name for column in features]
+        source.columns = [column.name for column in parts]
     if embeddings and not options.standardise:
         notes.append("Values left as they are: an embedding.")
     else:
@@ -131,10 +135,12 @@ def _why_no_feature(column: Column, is_first: bool) -> str | None:
     if numbers is not None and numbers.ndim == 2:
         return None
     is_whole = numbers is not None and not np.any(np.floor(numbers) < numbers)
-    if _ID_NAME.fullmatch(column.name) and (numbers is None or is_whole):
+    if ID_NAME.fullmatch(column.name) and (numbers is None or is_whole):
         return "id"
     if numbers is None or np.isnan(numbers).all():
-        return "empty" if numbers is not None or set(column.texts()) == {""} else "not numbers"
+        if numbers is not None or set(texts := column.texts()) == {""}:
+            return "empty"
+        return "category" if role_of_texts(texts) == "category" else "not numbers"
     if is_whole and column.name.lower() in LABEL_NAMES:
         return "too many values to be classes"
     rows = np.flatnonzero(np.isfinite(numbers))
@@ -156,6 +162,17 @@ def _naming_column(unused: dict[Column, str]) -> Column | None:
             if len(set(texts)) > 0.9 * len(texts):
                 return column
     return None
+
+
+def _expanded(column: Column, categories: bool) -> list[Column]:
+    """A category as one column of 0 and 1 for each level; any other column as it is."""
+    if column.numbers is not None or not categories:
+        return [column]
+    if role_of_texts(texts := column.texts()) != "category":
+        return [column]
+    levels = levels_in(texts)
+    flags = one_hot(texts, levels).T.astype(np.float64)
+    return [Column(f"{column.name}={x}", list, flag) for x, flag in zip(levels, flags, strict=True)]
 
 
 def _stack(path: Path, features: list[Column], place_of: Callable[[int], str]) -> np.ndarray:

@@ -1,12 +1,16 @@
 """The bytes of a text file as text, in whichever encoding it was saved."""
 
 import codecs
+import gzip
+import io
 import re
+import zlib
 from pathlib import Path
 
 from torch_rcs._readers.source import counted
 
 LARGEST_TEXT = 2**30  # bytes; reading a table takes several times its size in memory
+_GZIP = b"\x1f\x8b"
 _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,12 +23,7 @@ _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "c
 
 def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
     """The file's text. A legacy code page can only be guessed, which adds to `notes`."""
-    if path.stat().st_size > LARGEST_TEXT:
-        raise ValueError(
-            f"{path} is larger than the limit for text, {LARGEST_TEXT / 2**30:g} GiB: "
-            "save it as Parquet or .npy"
-        )
-    data = path.read_bytes()
+    data = _bytes(path)
     encoding = encoding or _marked(data)
     errors = "strict"
     if encoding is None and not _decodes(data, "utf-8"):
@@ -52,6 +51,23 @@ def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
             "if it is a spreadsheet, save it as CSV"
         )
     return text
+
+
+def _bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzipped."""
+    data = path.read_bytes() if path.stat().st_size <= LARGEST_TEXT else None
+    if data is not None and data.startswith(_GZIP):
+        try:
+            with gzip.open(io.BytesIO(data)) as file:
+                data = file.read(LARGEST_TEXT + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is damaged ({error})") from None
+    if data is None or len(data) > LARGEST_TEXT:
+        raise ValueError(
+            f"{path} is larger than the limit for text, {LARGEST_TEXT / 2**30:g} GiB: "
+            "save it as Parquet or .npy"
+        )
+    return data
 
 
 def _marked(data: bytes) -> str | None:

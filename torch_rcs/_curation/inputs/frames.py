@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_rcs._curation.inputs.labels import cells_of, plain
-from torch_rcs._roles import ID_NAME, one_hot, role_of_texts
+from torch_rcs._roles import ID_NAME, levels_in, one_hot, role_of_texts
 
 # The columns that are features: each one's name, and its levels if it is a category. None stands
 # for all the columns of a frame of numbers, by position.
@@ -143,7 +143,7 @@ def _choose(columns: list[tuple[str, Any]], blocks: list[np.ndarray | None]) -> 
                 "embeddings of it, or drop the column to select by the others"
             )
         if role == "category" and not ID_NAME.fullmatch(name):
-            layout.append((name, tuple(sorted(set(texts) - {""}))))
+            layout.append((name, levels_in(texts)))
     if not layout:
         names = [name for name, _ in columns]
         raise ValueError(f"samples has no column of numbers or categories, only {names!r:.200}")

@@ -62,7 +62,7 @@ def read_request(
         one_of("balance", balance, BALANCES)
         one_of("compare", compare, ("auto", "direction", "position"))
         check_solver(solver)
-        if isinstance(k, list | tuple) or getattr(k, "ndim", 0):
+        if isinstance(k, list | tuple) or getattr(k, "ndim", 0) > 0:
             raise ValueError("k must be a count, and got many; pass labels as labels=")
         names, codes = None, torch.zeros(source.n, dtype=torch.int64, device=source.device)
         if labels is not None:
