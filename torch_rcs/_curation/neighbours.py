@@ -44,8 +44,10 @@ def closeness(queries: Tensor, references: Tensor, signless: bool) -> Iterator[T
     """Yield (|q|^2 - distance) / 2, which ranks as distance does, for one block after another."""
     offsets = references.square().sum(1) / -2
     for block in queries.split(max(1, BLOCK // len(references))):
-        products = block @ references.T
-        yield (products.abs_() if signless else products).add_(offsets)
+        if signless:
+            yield (block @ references.T).abs_().add_(offsets)
+        else:
+            yield torch.addmm(offsets, block, references.T)
 
 
 def nearest(
