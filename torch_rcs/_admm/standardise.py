@@ -15,7 +15,7 @@ from torch_rcs._admm.prox import or_one, safe_norm
 from torch_rcs._admm.pruning import Budget
 from torch_rcs._quantiles import quantiles
 
-CLIP = 3.0  # mean magnitudes: lower resists more spikes, and takes more detail for them
+_CLIP = 3.0  # mean magnitudes: lower resists more spikes, and takes more detail for them
 _STEPS = 4  # of clipping; each takes a spike's pull down by a factor of about its share
 # With no more features than these primes, a column is a position, and must not be rescaled.
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47)
@@ -24,7 +24,7 @@ _FARTHEST = 1e6  # median deviations; squares stay in range with nothing further
 _PROBES = 64  # columns on which the radius of one pick's share is measured
 _WIDTH = 1.0  # the Gaussian's variance, in those squared: less favours dense regions
 _COMMON = 1.0  # the longest that the mean column stays, in spreads; more would hide the rest
-_WITNESSES = 3  # the fewest neighbours that give a column its support
+_WITNESSES = 3  # neighbours that give a column its support
 _FULL_SUPPORT = 0.1  # the share of columns that keep their whole length
 _CHANCE = 0.9  # of sqrt(2 log m / N1), the highest cosine that noise has with one of m atoms
 _LEAST_SUPPORT = 0.01  # so that a column with no neighbour can still be told from an empty one
@@ -50,7 +50,7 @@ def _standardised(D: Tensor, atoms: Tensor, k: int) -> tuple[Tensor, Tensor, Ten
     peaks = or_one(D.detach().abs().amax(-2, keepdim=True))  # so that no sum overflows
     Z, sizes = _scaled(D / peaks, seen)
 
-    tame = Z.clamp(-CLIP, CLIP)
+    tame = Z.clamp(-_CLIP, _CLIP)
     common = tame.sum(-1, keepdim=True) / seen.sum(-1, keepdim=True).clamp(min=1) * seen
     length, spread = (
         safe_norm(part.flatten(-2), -1)[..., None] for part in (common, tame - common)
@@ -58,7 +58,7 @@ def _standardised(D: Tensor, atoms: Tensor, k: int) -> tuple[Tensor, Tensor, Ten
     excess = (1 - _COMMON * spread / or_one(length)).clamp(min=0) * (spread > 0)
     Z, second = _scaled(Z - excess * common, seen)
 
-    tame = Z.clamp(-CLIP, CLIP)
+    tame = Z.clamp(-_CLIP, _CLIP)
     lengths = or_one(safe_norm(tame, -2))
     factors = _support(tame / lengths, atoms) / lengths
     sizes = torch.ones_like(sizes) if narrow else peaks / peaks.amax(-1, True) * sizes * second
@@ -73,7 +73,7 @@ def _scaled(D: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     # Deviations within rounding of the centre are no signal.
     least = torch.finfo(D.dtype).eps * centre.detach().abs()
     for _ in range(_STEPS):
-        bound = CLIP * kept.abs().sum(-2, keepdim=True) / counts
+        bound = _CLIP * kept.abs().sum(-2, keepdim=True) / counts
         kept = ((D - centre) * seen).clamp(-bound, bound)
         centre = centre + kept.sum(-2, keepdim=True) / counts
     size = kept.abs().sum(-2, keepdim=True) / counts

@@ -2,11 +2,15 @@
 
 import math
 
+import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_rcs._quantiles import quantiles
 
-_NARROW, _WIDE = 32, 64  # features: fewer are a table, and more need a sign of being one
+_NARROW, _WIDE = 32, 64  # features: fewer are likely a table, and more need a sign of being one
+_FEWEST = 8  # features in which subspaces can be told from a cloud around the origin
+_PARALLEL, _ACROSS = 0.9, 1 / 3  # on them, the usual |cosine| with the nearest sample and with any
 _SAMPLE = 1024  # rows that decide
 _PEAK = 0.99  # the quantile of a column's magnitudes that shows its unit
 _MIXED = 8.0  # between the upper and the lower quartile of those, from which units differ
@@ -23,11 +27,13 @@ def choose_geometry(rows: Tensor, shape: tuple[int, ...]) -> str:
     d = rows.shape[1]
     if d >= _WIDE and sum(side > 1 for side in shape) > 1:  # pictures
         return "direction"
-    if d < _NARROW or _is_standardised(rows):
+    if d < _FEWEST or _is_standardised(rows):
         return "position"
     rows = rows[:: -(-len(rows) // _SAMPLE)]
     if _mixes_units(rows) or _FLAGS < float(two_valued(rows).float().mean()) < 1:
         return "position"
+    if d < _NARROW:
+        return "direction" if _on_several_subspaces(rows) else "position"
     # Short embeddings and subspaces lie around the origin, and measurements to one side of it.
     lopsided = abs(float(rows.nan_to_num().sign().mean())) + float((rows == 0).float().mean())
     return "position" if d < _WIDE and lopsided > _LOPSIDED else "direction"
@@ -50,6 +56,16 @@ def two_valued(rows: Tensor) -> Tensor:
     """(d,) whether each column takes no more than two values."""
     low, high = rows.nan_to_num(math.inf).amin(0), rows.nan_to_num(-math.inf).amax(0)
     return ((rows == low) | (rows == high) | rows.isnan()).all(0)
+
+
+def _on_several_subspaces(rows: Tensor) -> bool:
+    """Whether samples have close partners of either sign, and are far from most others."""
+    rows = rows.nan_to_num()
+    unit = F.normalize(rows / rows.abs().amax().clamp(min=torch.finfo(rows.dtype).tiny))
+    cosines = (unit @ unit.T).fill_diagonal_(0)
+    both_signs = (-cosines.amin(1) > cosines.amax(1)).float().mean() > _OPPOSITE
+    cosines.abs_()
+    return bool(both_signs and cosines.amax(1).median() > _PARALLEL and cosines.median() < _ACROSS)
 
 
 def _mixes_units(rows: Tensor) -> bool:
