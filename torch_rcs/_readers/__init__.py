@@ -46,7 +46,11 @@ def read(path: Path, options: Options) -> Source:
 
 def _read_kind(path: Path, options: Options) -> Source:
     suffix = suffix_of(path)
-    if files := _shards(path) if path.is_dir() else [path] * (suffix in TYPED_TABLES):
+    images, others = walk(path) if path.is_dir() else ([], [])
+    files = [] if images else _shards(path, others)
+    if suffix in TYPED_TABLES and not path.is_dir():
+        files = [path]
+    if files:
         used = ("labels", "id", "columns", "ignore", "standardise", "encoding")
         _refuse_unused(options, "Parquet, Arrow or JSON", *used)
         require("tables", "reading Parquet, Arrow or JSON")
@@ -58,7 +62,7 @@ def _read_kind(path: Path, options: Options) -> Source:
         require("images", "reading images")
         from torch_rcs._readers.images import read_images
 
-        return read_images(path, options)
+        return read_images(path, images, others, options)
     if suffix in STACKS:
         _refuse_unused(options, "a stack of images")
         require("images", "reading images")
@@ -95,8 +99,7 @@ def _refuse_unused(options: Options, kind: str, *used: str) -> None:
             raise ValueError(f"--{option.name} does not apply to {kind}")
 
 
-def _shards(folder: Path) -> list[Path]:
-    """The tables that a folder consists of, if it holds no images. Plain .json is metadata."""
-    names, others = walk(folder)
-    tables = [x for x in others if suffix_of(Path(x)) in TYPED_TABLES and not x.endswith(".json")]
-    return [] if names else [folder / name for name in sorted(tables, key=counting_order)]
+def _shards(folder: Path, names: list[str]) -> list[Path]:
+    """The tables among a folder's files, in counting order. Plain .json is metadata."""
+    tables = [x for x in names if suffix_of(Path(x)) in TYPED_TABLES and not x.endswith(".json")]
+    return [folder / name for name in sorted(tables, key=counting_order)]

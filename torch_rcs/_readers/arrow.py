@@ -22,10 +22,11 @@ def read_tables(path: Path, files: list[Path], options: Options) -> Source:
     """Read the `files` that make up `path` as one table whose rows are samples."""
     notes: list[str] = []
     tables: list[pa.Table] = []
+    held = 0
     for file in files:
-        held = sum(table.nbytes for table in tables)
         is_text = suffix_of(file) in JSON
         tables.append(read_records(file, options.encoding, notes) if is_text else _load(file, held))
+        held += tables[-1].nbytes
     if len(files) > 1:
         notes.append(f"Shards, in this order: {listed([file.name for file in files], 4)}.")
     try:

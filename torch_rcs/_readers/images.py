@@ -12,7 +12,6 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 
 from torch_rcs._checks import check_memory
 from torch_rcs._progress import progress_bar
-from torch_rcs._readers.folders import walk
 from torch_rcs._readers.labels import from_folders
 from torch_rcs._readers.source import Options, Source, counted, fitted, listed
 
@@ -22,9 +21,8 @@ _PROBES = 64  # images that set the common size
 _BATCH = 256  # images between updates of the progress bar
 
 
-def read_images(folder: Path, options: Options) -> Source:
-    """Read every image at one size, in the order of their paths."""
-    names, others = walk(folder)
+def read_images(folder: Path, names: list[str], others: list[str], options: Options) -> Source:
+    """Read the images `names` at one size; `others` are the folder's other files."""
     if not names:
         hint = f", only {listed(others, 4)}: give one file" if others else ""
         raise ValueError(f"{folder} holds no images{hint}")
