@@ -16,17 +16,30 @@ from torch_rcs import UnrolledADMM, select
 from torch_rcs._admm import pruning
 
 
-def trained(layers, steps=300):
+def trained(layers, learnable, steps=300):
     """Trained without labels on pools of scikit-learn's digits, of changing size and k."""
     torch.manual_seed(0)
-    images, net = torch.tensor(load_digits().data).float(), UnrolledADMM(layers, learnable=True)
+    images, net = (
+        torch.tensor(load_digits().data).float(),
+        UnrolledADMM(layers, learnable=learnable),
+    )
     optimizer = torch.optim.Adam(net.parameters(), lr=0.01)
+    annealing = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for step in range(steps):
-        members = torch.rand(8, len(images)).topk((40, 70, 100)[step % 3]).indices
+        D = images[torch.rand(8, len(images)).topk((40, 70, 100)[step % 3]).indices].mT
         optimizer.zero_grad()
-        net(images[members].mT, k=(6, 12)[step % 2]).objective.mean().backward()
+        net(torch.cat([D[:4], _dirtied(D[4:])]), k=(6, 12)[step % 2]).objective.mean().backward()
         optimizer.step()
+        annealing.step()
     return net
+
+
+def _dirtied(D):
+    """With spikes, ten times as many in a quarter of the columns, and noise in place of a tenth."""
+    draw = torch.rand_like(D[:, :1])
+    hit = torch.rand_like(D) < torch.where(draw < 0.25, 0.2, 0.02)
+    spiked = torch.where(hit, D.std() * torch.empty_like(D).uniform_(-8, 8), D)
+    return torch.where(draw > 0.9, D.max() * torch.rand_like(D), spiked)
 
 
 def quality(args):
@@ -34,7 +47,8 @@ def quality(args):
     nets = {
         "30 layers": UnrolledADMM(30),
         "10 layers": UnrolledADMM(10),
-        "10 layers, trained": trained(10),
+        "10 layers, gamma and mu trained": trained(10, ("gamma", "mu")),
+        "10 layers, everything trained": trained(10, True),
         "10 layers, row norms ignored": UnrolledADMM(10),
     }
     for dirt in args.dirt:

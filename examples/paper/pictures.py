@@ -14,6 +14,7 @@ TOL = 1e-2  # the order of the picks is settled well before the default gap
 # The first frame of every shot but the first, model-labelled.
 CUTS = {"bbb.mp4": (285, 378, 553), "sintel.mp4": (58, 96, 140, 209)}
 PICKER = torch_rcs.UnrolledADMM(layers=30)
+FACES = 8  # the picks in which the paper meets six subjects
 DUPLICATE = 0.98  # the correlation from which two frames count as the same picture
 
 
@@ -28,7 +29,7 @@ def faces(out, data):
     return {name: _picks_to_cover(order, subjects) for name, order in orders.items()}
 
 
-def face_choices(out, data, choices=20):
+def face_choices(out, data, choices=60):
     """Picks needed to meet six subjects, over random choices of the six, on small images."""
     images, subjects = _load(data / "yaleb_48x42.npz")
     needed = {}
@@ -42,13 +43,14 @@ def face_choices(out, data, choices=20):
         budgets = range(1, 41)
         for name, counts in needed.items():
             shares = [sum(count <= budget for count in counts) / choices for budget in budgets]
-            axes[0, 0].step(budgets, shares, where="post", label=name)
+            end = FACES if name.startswith("module") else None  # it makes no more picks
+            axes[0, 0].step(budgets[:end], shares[:end], where="post", label=name)
         axes[0, 0].set(xlabel="picks", ylabel="share of choices with all six met")
         axes[0, 0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return {
         name: {
             "median": statistics.median(counts),
-            "within 8": sum(count <= 8 for count in counts),
+            f"within {FACES}": sum(count <= FACES for count in counts),
             "never": counts.count(float("inf")),
         }
         for name, counts in needed.items()
@@ -120,7 +122,7 @@ def _orders(images, seed=0):
         "solve": torch_rcs.solve(D, tol=TOL).columns,
         "solve, centred": torch_rcs.solve(_centred(D), tol=TOL).columns,
         "select": torch_rcs.select(images, k=40, seed=seed).indices,
-        "module, k = 8": PICKER(D, k=8).columns,
+        f"module, k = {FACES}": PICKER(D, k=FACES).columns,
         "SMRS": rivals.ranked(rivals.smrs(D, 20, 200)),
         "l2,1": rivals.ranked(rivals.l21(D, 0.1, 30)),
         "uniform": rivals.ranked(rivals.uniform(D, seed)),
