@@ -69,7 +69,6 @@ def test_categories_and_booleans_count_and_dates_codes_and_ids_do_not(frame, tmp
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"text": [f"the cat sat on mat {at}" for at in range(60)], "stars": Y}, "holds prose"),
         ({"a": list(X), "b": list(X)}, "several columns of embeddings"),
         ({"a": [[1.0], *X[1:].tolist()]}, "lists of different shapes"),
         ({"code": [f"c{at}" for at in range(60)]}, "no column of numbers"),

@@ -14,7 +14,8 @@ from torch_rcs._curation import neighbours
 from torch_rcs._curation.budget import cells
 from torch_rcs._curation.inputs import source
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.scale import draw, search, stream
+from torch_rcs._curation.scale import draw, marks, search, stream
+from torch_rcs._curation.screen import duplicates
 from torch_rcs._curation.shares import share_out
 
 
@@ -31,6 +32,8 @@ def _small_limits():
             (neighbours, "BLOCK", 2**16),
             (neighbours, "_EXACT", 300),
             (neighbours, "_CELL", 50),
+            (marks, "_WHOLE", 0),
+            (duplicates, "BLOCK", 2**16),
             (cells, "_SIZES", (64, 128)),
         ]:
             patch.setattr(module, name, value)
@@ -67,12 +70,23 @@ class LargestTensor(TorchDispatchMode):
 
 
 def test_a_memmap_is_never_held_whole(tmp_path):
-    samples = with_rare_group()[0].half()
+    samples = with_rare_group()[0].half().repeat(1, 5)
     np.save(tmp_path / "samples.npy", samples.numpy())
     with LargestTensor() as largest:
         chosen = select(np.load(tmp_path / "samples.npy", mmap_mode="r"), 60)
     assert 0 < largest.entries < samples.numel() / 4
     assert torch.equal(chosen.indices, select(samples, 60).indices)
+
+
+@pytest.mark.parametrize("features", [3, 60, 100])
+def test_copies_are_found_when_neither_is_in_the_pool(features):
+    samples = blobs(10, 800, features)[0]
+    noise = 0.01 * torch.randn(500, features, generator=torch.Generator().manual_seed(0))
+    near = samples[500:1000] + noise * samples.std() * (features > 3)
+    found = select(torch.cat([samples, samples[:500], near]), 20).duplicates
+    assert torch.equal(found[8000:8500], torch.arange(500))
+    assert (found[8500:] == torch.arange(500, 1000)).float().mean() > 0.95
+    assert (found[:8000] >= 0).sum() < 20
 
 
 @pytest.mark.parametrize("k", [20, 700, 2999])

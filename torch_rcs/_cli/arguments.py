@@ -20,6 +20,7 @@ _EXAMPLES = {
   torch-rcs select --help                 the options of a command""",
     "select": """
   torch-rcs select photos/ -k 50 --copy-to best/     subfolders are labels
+  torch-rcs select news.jsonl -k 40 --write-clean clean.jsonl
   torch-rcs select talk.mp4 -k 12                    summary frames, with timestamps
   torch-rcs select embeddings.npy -k 5% --labels labels.npy
   torch-rcs select plants.csv -k 30 --labels species --ignore year -o picked/""",
@@ -67,11 +68,26 @@ def build_parser() -> argparse.ArgumentParser:
         default="proportional",
         help="how the picks are shared among the classes (default: proportional)",
     )
+    add(
+        "--embed",
+        default="auto",
+        metavar="auto|none|NAME",
+        help="compare by content, with a Hugging Face model of this name or folder (default: "
+        "auto, which embeds varied photographs and prose with a built-in encoder)",
+    )
+    rows = "in the input's format; for images and video, a new folder"
+    add("--write-picks", type=Path, metavar="FILE", help=f"write the picked rows, {rows}")
+    add(
+        "--write-clean",
+        type=Path,
+        metavar="FILE",
+        help="the same for all that are no outlier, copy or doubtful label",
+    )
     add = select.add_mutually_exclusive_group().add_argument
     add("--copy-to", type=Path, metavar="DIR", help="copy picked images or frames to a new folder")
     add("--link-to", type=Path, metavar="DIR", help="link to the picked images from a new folder")
     _add_common(select)
-    _add_reading(select, 64)
+    _add_reading(select, None)
 
     decompose = command("decompose", "split the input into a low-rank and a sparse part")
     decompose.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
@@ -86,7 +102,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def reading_options(options: argparse.Namespace) -> Options:
-    given = vars(options) | {"categories": options.command == "select"}
+    given: dict[str, Any] = {
+        "embed": "none",
+        **vars(options),
+        "categories": options.command == "select",
+    }
     return Options(**{each.name: given[each.name] for each in dataclasses.fields(Options)})
 
 
@@ -101,7 +121,7 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_at_least(0), default=0, help="same seed, same result (default: 0)")
 
 
-def _add_reading(parser: argparse.ArgumentParser, size: int) -> None:
+def _add_reading(parser: argparse.ArgumentParser, size: int | None) -> None:
     group = parser.add_argument_group("reading (worked out from the input unless given)")
     add = group.add_mutually_exclusive_group().add_argument
     add(
@@ -112,7 +132,7 @@ def _add_reading(parser: argparse.ArgumentParser, size: int) -> None:
     add("--no-labels", action="store_true", help="ignore subfolders and labels in the file")
     add = group.add_argument
     add("--id", metavar="NAME", help="column or array that names the samples")
-    add("--array", metavar="NAME", help="the array of samples, in a file with several")
+    add("--array", metavar="NAME", help="the array or sheet of samples, in a file with several")
     names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
     add("--columns", **names, help="use only these columns: names, or positions from 1")
     add("--ignore", **names, help="leave out these columns")
@@ -126,7 +146,7 @@ def _add_reading(parser: argparse.ArgumentParser, size: int) -> None:
         type=_at_least(8),
         default=size,
         metavar="PIXELS",
-        help=f"shrink images and frames to this longer side (default: {size})",
+        help=f"compare pixels, with images shrunk to this longer side (default: {size or 64})",
     )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 import torch_rcs
 from torch_rcs._cli import output, results
+from torch_rcs._extras import require
 from torch_rcs._readers import Source
-from torch_rcs._readers.extras import require
 from torch_rcs._report.figure import draw
 from torch_rcs._report.findings import Findings
 

@@ -115,6 +115,26 @@ def staged(folder: Path, names: Sequence[str] = (), overwrite: bool = False) -> 
                 emptied.rmdir()
 
 
+@contextmanager
+def staged_file(path: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a file of the same name that moves to `path` only if the block succeeds."""
+    work = _nearest(path.parent) / f".torch-rcs-{secrets.token_hex(4)}"
+    try:
+        work.mkdir()
+        yield work / path.name
+        _flush(work)
+        if os.path.lexists(path) and not overwrite:
+            raise FileExistsError(f"{path} appeared during the run, and was left as it is")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        (work / path.name).replace(path)
+    except OSError as error:
+        if error.strerror and (error.filename is None or str(work) in str(error.filename)):
+            raise OSError(f"cannot write {path}: {error.strerror}") from None
+        raise
+    finally:
+        shutil.rmtree(work, ignore_errors=True)
+
+
 def _flush(folder: Path) -> None:
     """A full network disk may only say so now."""
     for path in folder.rglob("*"):

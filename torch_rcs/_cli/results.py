@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from torch_rcs._cli.output import SUMMARY, write_csv
+from torch_rcs._extras import require
 from torch_rcs._progress import progress_bar
 from torch_rcs._readers import Source
-from torch_rcs._readers.extras import require
 from torch_rcs._readers.source import NO_LABEL, counted, listed
 from torch_rcs._report.findings import Findings
 
 FILES = (
     *("selection.csv", "outliers.csv", "doubtful_labels.csv", "corrupted.csv", "columns.csv"),
-    *("selection.npz", "report.html", SUMMARY),
+    *("duplicates.csv", "selection.npz", "report.html", SUMMARY),
 )
 _SKIPPED_SHOWN = 10
 _DIGITS = 5  # of a score or an estimate
@@ -52,7 +52,16 @@ def write_results(
         "doubtful_labels": [],
         "compare": chosen.compare,
         "corrupted_cells": None,
+        "embed": source.embed,
+        "duplicates": len(found.copies),
+        "clean": len(chosen.clean),
     }
+    pairs = list(zip(found.copies.tolist(), found.duplicates[found.copies].tolist(), strict=True))
+    write_csv(
+        folder / "duplicates.csv",
+        ["index", "original", *(x for name in names for x in (name, f"original_{name}"))],
+        ([*pair, *(source.names[at] for at in pair if source.names is not None)] for pair in pairs),
+    )
     if chosen.label_scores is not None:
         facts["doubtful_labels"] = table(
             "doubtful_labels.csv",
@@ -60,7 +69,7 @@ def write_results(
             suggested_label=chosen.suggested_labels,
             score=_rounded(chosen.label_scores[chosen.mislabelled]),
         )
-    if len(found.shape) == 1:
+    if found.has_cells:
         header = ["index", "column", "value", "repaired"]
         write_csv(folder / "corrupted.csv", header, _corrupted_cells(source, found))
         facts["corrupted_cells"] = len(found.corrupted_cells[0])
@@ -126,7 +135,8 @@ def selection_lines(source: Source, found: Findings) -> list[str]:
     if found.chosen.label_scores is not None:
         doubtful = counted(len(found.mislabelled), "doubtful label")
         lines.append(f"Flagged {doubtful}{examples(found.mislabelled)}")
-    if len(found.shape) == 1:
+    lines.append(f"Found {counted(len(found.copies), 'duplicate')}{examples(found.copies)}")
+    if found.has_cells:
         rows = found.corrupted_cells[0]
         lines.append(f"Found {counted(len(rows), 'corrupted cell')}{examples(np.unique(rows))}")
     return lines

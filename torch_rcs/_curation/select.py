@@ -1,5 +1,6 @@
 """`select`: represent, screen, spend the budget, assign."""
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -25,6 +26,7 @@ def select(
     seed: int = 0,
     *,
     compare: str = "auto",
+    embed: str | os.PathLike[str] | Callable[[Any], Any] | None = None,
     solver: Callable[..., Any] | None = None,
     balance: str = "proportional",
     extend: Any = None,
@@ -36,12 +38,15 @@ def select(
 
     Args:
         samples: a tensor, array, memmap, sparse matrix, data frame or Dataset of shape (n, ...).
-            NaN means missing. Of a Dataset's tuples, the first item is the sample.
+            NaN means missing. Of a Dataset's tuples, the first item is the sample. Texts and the
+            paths of images are embedded.
         k: a count, a fraction of n, `{label: count}`, or None to let the convex program decide.
         labels: one hashable value per sample, a continuous target, or the name of a frame's
             column. None, NaN, blank text, and -1 beside classes numbered from 0, mean unlabelled.
         seed: the same seed gives the same picks.
         compare: "direction" for images, embeddings and subspaces, "position" for tables, or "auto".
+        embed: compare by content: "auto" for the default encoder of texts or pictures, the name or
+            folder of a Hugging Face model, or a callable from a batch to its features.
         solver: an `UnrolledADMM`, or any `solver(D, k=k)` that returns k distinct column indices or
             has them as `.columns`. It makes the picks, among repaired and trusted samples.
         balance: how a count is split over classes, "proportional" or "even".
@@ -61,9 +66,8 @@ def select(
     """
     extend, exclude = (s.indices if isinstance(s, Selection) else s for s in (extend, exclude))
     k = k.to_dict() if k is not None and hasattr(k, "to_dict") else k  # a pandas Series
-    request = read_request(
-        samples, k, labels, seed, balance, compare, solver, extend, exclude, device, Peers(group)
-    )
+    options = (seed, balance, compare, embed, solver, extend, exclude, device, Peers(group))
+    request = read_request(samples, k, labels, *options)
     with (
         torch.no_grad(),
         without_autocast(request.source.device),
@@ -89,6 +93,8 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
         found.screen.references,
         pool.encoded.features[order],
         request.classes(pool.strata[order]),
+        request.source.embed,
+        found.originals,
     )
     ranks, weights = scale.assign(
         request,
@@ -98,6 +104,12 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
         lambda share: advance(1 - (1 - _SURVEYED) * (1 - share)),
     )
     scores = summarise(
-        found.verdict, found.corruption, ranks, picks, request.labels, request.offset
+        found.verdict,
+        found.corruption,
+        found.duplicates,
+        ranks,
+        picks,
+        request.labels,
+        request.offset,
     )
     return Selection(**scores, indices=picks, weights=weights, explained=explained, _model=model)

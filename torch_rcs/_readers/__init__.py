@@ -1,38 +1,59 @@
 """Files and folders as samples. A reader's library is imported only when it is needed."""
 
 import dataclasses
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from unicodedata import normalize
 
+from torch_rcs._extras import require
+from torch_rcs._readers import content
 from torch_rcs._readers.arrays import read_arrays
-from torch_rcs._readers.extras import require
 from torch_rcs._readers.folders import walk
-from torch_rcs._readers.kinds import ARRAYS, STACKS, TEXT, TYPED_TABLES, VIDEOS, suffix_of
+from torch_rcs._readers.images import read_images
+from torch_rcs._readers.kinds import (
+    ARRAYS,
+    STACKS,
+    TEXT,
+    TYPED_TABLES,
+    VIDEOS,
+    WORKBOOKS,
+    suffix_of,
+)
 from torch_rcs._readers.labels import LABEL_FILES, counting_order, from_file
 from torch_rcs._readers.source import NO_LABEL, Options, Source, counted
 
 __all__ = ["Options", "Source", "read"]
 
 _WAYS_OUT = {
-    (".xlsx", ".xls", ".ods"): "save the sheet as CSV",
+    (".xls", ".xlsb", ".ods"): "save the sheet as .xlsx or CSV",
     (".pkl", ".pickle", ".joblib"): "a pickle can run code; save the array with numpy.save",
-    (".jpg", ".jpeg", ".png"): "give the folder that holds the images",
+    (".jpg", ".jpeg", ".png", ".heic", ".webp"): "give the folder that holds the images",
     (".zip", ".gz", ".tar", ".bz2", ".xz"): "unpack it first",
 }
+_FOR_TABLES = ("labels", "id", "columns", "ignore", "standardise")
+_ALWAYS = ("no_labels", "size", "categories", "embed", "device")  # apply to any input
 
 
-def read(path: Path, options: Options) -> Source:
-    """Read a folder of images, a video, an array file or a table."""
+def read(path: Path, options: Options, check: Callable[[Source], object] = id) -> Source:
+    """Read a folder of images, a video, an array file or a table.
+
+    `check` sees the source before its pictures are decoded or anything is embedded.
+    """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     if path.is_file() and not path.stat().st_size:
         raise ValueError(f"{path} is empty")
-    if options.labels and Path(options.labels).suffix.lower() in LABEL_FILES:
-        source = _read_kind(path, dataclasses.replace(options, labels=None, no_labels=True))
-        source.labels = from_file(Path(options.labels), source, options)
-        source.notes.append(f"Labels: {options.labels}.")
-    else:
-        source = _read_kind(path, options)
+    beside = Path(options.labels or "")
+    if is_beside := beside.suffix.lower() in LABEL_FILES:
+        beside.stat()
+        options = dataclasses.replace(options, labels=None, no_labels=True)
+    source = _read_kind(path, options)
+    check(source)
+    content.load(source, options)
+    if is_beside:
+        source.labels = from_file(beside, source, options)
+        source.notes.append(f"Labels: {beside}.")
     if source.labels:  # labels that look the same are the same, however they were typed
         plain = {each: " ".join(normalize("NFC", each).split()) for each in set(source.labels)}
         source.labels = [plain[label] or NO_LABEL for label in source.labels]
@@ -47,21 +68,22 @@ def read(path: Path, options: Options) -> Source:
 def _read_kind(path: Path, options: Options) -> Source:
     suffix = suffix_of(path)
     images, others = walk(path) if path.is_dir() else ([], [])
-    files = [] if images else _shards(path, others)
+    files = [] if images else _in_order(path, others, TYPED_TABLES)
+    if not images and not files and (parts := _in_order(path, others, (".csv", ".tsv"))):
+        require("tables", "reading a table")
+        from torch_rcs._readers.delimited import read_delimited
+
+        return read_delimited(path, parts, options)
     if suffix in TYPED_TABLES and not path.is_dir():
         files = [path]
     if files:
-        used = ("labels", "id", "columns", "ignore", "standardise", "encoding")
-        _refuse_unused(options, "Parquet, Arrow or JSON", *used)
+        _refuse_unused(options, "Parquet, Arrow or JSON", *_FOR_TABLES, "encoding")
         require("tables", "reading Parquet, Arrow or JSON")
         from torch_rcs._readers.arrow import read_tables
 
         return read_tables(path, files, options)
     if path.is_dir():
         _refuse_unused(options, "a folder of images")
-        require("images", "reading images")
-        from torch_rcs._readers.images import read_images
-
         return read_images(path, images, others, options)
     if suffix in STACKS:
         _refuse_unused(options, "a stack of images")
@@ -69,7 +91,13 @@ def _read_kind(path: Path, options: Options) -> Source:
         from torch_rcs._readers.stack import read_stack
 
         return read_stack(path, options)
-    if suffix in VIDEOS:
+    if suffix in WORKBOOKS:
+        _refuse_unused(options, "a workbook", *_FOR_TABLES, "header", "array")
+        require("excel", "reading a workbook")
+        from torch_rcs._readers.workbook import read_workbook
+
+        return read_workbook(path, options)
+    if suffix in VIDEOS or (suffix not in (*ARRAYS, *TEXT) and _plays(path)):
         _refuse_unused(options, "a video")
         require("video", "reading a video")
         from torch_rcs._readers.video import read_video
@@ -82,24 +110,32 @@ def _read_kind(path: Path, options: Options) -> Source:
         require("tables", "reading a table")
         from torch_rcs._readers.delimited import read_delimited
 
-        return read_delimited(path, options)
+        return read_delimited(path, [path], options)
     way_out = next(
         (advice for suffixes, advice in _WAYS_OUT.items() if suffix in suffixes),
         "give a folder of images or shards, a video, .tif, .npy, .npz, .pt, .safetensors, "
-        ".parquet, .arrow, .jsonl, .csv or .tsv",
+        ".parquet, .arrow, .jsonl, .xlsx, .csv or .tsv",
     )
     raise ValueError(f"cannot read {path}: {way_out}")
+
+
+def _plays(path: Path) -> bool:
+    with suppress(ImportError):
+        from torch_rcs._readers.video import is_video
+
+        return path.is_file() and is_video(path)
+    return False
 
 
 def _refuse_unused(options: Options, kind: str, *used: str) -> None:
     """An option that does nothing would leave the user believing that it had."""
     for option in dataclasses.fields(options):
         given = getattr(options, option.name) != option.default
-        if given and option.name not in (*used, "no_labels", "size", "categories"):
+        if given and option.name not in (*used, *_ALWAYS):
             raise ValueError(f"--{option.name} does not apply to {kind}")
 
 
-def _shards(folder: Path, names: list[str]) -> list[Path]:
-    """The tables among a folder's files, in counting order. Plain .json is metadata."""
-    tables = [x for x in names if suffix_of(Path(x)) in TYPED_TABLES and not x.endswith(".json")]
+def _in_order(folder: Path, names: list[str], suffixes: tuple[str, ...]) -> list[Path]:
+    """A folder's shards, in counting order. Plain .json is metadata."""
+    tables = [x for x in names if suffix_of(Path(x)) in suffixes and not x.endswith(".json")]
     return [folder / name for name in sorted(tables, key=counting_order)]

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 
 from torch_rcs._checks import check_memory, real_tensor
-from torch_rcs._readers.extras import require
+from torch_rcs._extras import require
+from torch_rcs._readers.array_writer import array_writer
 from torch_rcs._readers.scaling import standardise
 from torch_rcs._readers.source import LABEL_NAMES, Options, Source, label_text, listed
 
@@ -27,6 +28,11 @@ def read_arrays(path: Path, options: Options) -> Source:
     """Read one array of samples, and labels and ids if the file holds them too."""
     notes: list[str] = []
     arrays = _load(path, notes)
+    if {"format", "shape", "data"} <= arrays.keys():
+        require("sparse", "reading a sparse .npz")
+        from torch_rcs._readers.sparse import read_sparse
+
+        return read_sparse(path, options)
     name = options.array or _samples_name(path, arrays)
     samples = _named(path, arrays, name, "--array")
     if not _holds_samples(samples) or 0 in samples.shape:
@@ -34,7 +40,7 @@ def read_arrays(path: Path, options: Options) -> Source:
             f"{path} must hold real numbers of shape (samples, ...), with two or more axes, "
             f"got {_described(samples)}"
         )
-    source = Source(samples, notes=notes)
+    source = Source(samples, notes=notes, writer=array_writer(path, arrays, len(samples)))
     which = f" '{name}'" if len(arrays) > 1 else ""
     notes.append(f"Samples: the array{which}, {_described(samples)}.")
 

@@ -1,19 +1,19 @@
 """Parquet, Arrow and JSON files, alone or as shards of one table."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import torch
 
 from torch_rcs._checks import check_memory
-from torch_rcs._readers.kinds import JSON, PARQUET, suffix_of
-from torch_rcs._readers.records import read_records
-from torch_rcs._readers.source import Options, Source, label_text, listed
-from torch_rcs._readers.table import Column, assemble
+from torch_rcs._readers.kinds import ARROW, JSON, PARQUET, suffix_of, with_gzip
+from torch_rcs._readers.records import read_records, write_records
+from torch_rcs._readers.source import Options, Source, Writer, listed
+from torch_rcs._readers.table import assemble
+from torch_rcs._readers.typed import columns_of
 
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
 
@@ -35,9 +35,29 @@ def read_tables(path: Path, files: list[Path], options: Options) -> Source:
         raise ValueError(f"the shards in {path} have different columns ({error})") from None
     if not table.num_rows:
         raise ValueError(f"{path} has no rows")
-    named = zip(table.column_names, table.columns, strict=True)
-    columns = [_column(path, name, cells) for name, cells in named]
-    return assemble(path, columns, options, notes, lambda row: f"row {row}")
+    place_of = "row {}".format
+    source = assemble(path, columns_of(path, table, place_of), options, notes, place_of)
+    if (suffix := suffix_of(files[0])) not in JSON:
+        source.writer = Writer((suffix, *PARQUET, *ARROW), partial(_write, table, files[0]))
+    elif all(suffix_of(file) in JSON for file in files):
+        writer = partial(write_records, files, options.encoding)
+        source.writer = Writer(with_gzip(suffix, *JSON), writer)
+    return source
+
+
+def _write(table: pa.Table, like: Path, rows: Sequence[int], target: Path) -> None:
+    """With the schema's metadata, from which pandas and Hugging Face restore their types."""
+    views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    plain = [field.with_type(views.get(field.type, field.type)) for field in table.schema]
+    part = table.cast(pa.schema(plain, table.schema.metadata)).take(pa.array(rows, pa.int64()))
+    part = part.cast(table.schema)
+    if suffix_of(target) in PARQUET:
+        pq.write_table(part, target)
+        return
+    with like.open("rb") as file:
+        is_stream = suffix_of(target) == suffix_of(like) and file.read(6) != b"ARROW1"
+    with (pa.ipc.new_stream if is_stream else pa.ipc.new_file)(str(target), part.schema) as writer:
+        writer.write_table(part)
 
 
 def _load(path: Path, held: int) -> pa.Table:
@@ -70,41 +90,3 @@ def _load(path: Path, held: int) -> pa.Table:
     except (pa.ArrowException, OSError) as error:
         reason, kind = str(error).split(". ")[0], "Parquet" if is_parquet else "Arrow"
         raise ValueError(f"{path} is damaged or is no {kind} file ({reason})") from None
-
-
-def _column(path: Path, name: str, cells: pa.ChunkedArray) -> Column:
-    kind = cells.type
-    if _is_number(kind):
-        return Column(name, partial(_texts, cells), _floats(cells))
-    if not isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType):
-        is_opaque = pa.types.is_nested(kind) or kind in (pa.binary(), pa.large_binary())
-        return Column(name, list if is_opaque else partial(_texts, cells))
-    if not _is_number(kind.value_type):
-        return Column(name, list)
-    lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
-    filled = lengths > 0
-    width = lengths[filled.argmax()]
-    if (odd := np.flatnonzero(filled & (lengths != width))).size:
-        problem = (
-            f"{path}, row {odd[0]}, column {name}: {lengths[odd[0]]} numbers where earlier rows "
-            f"have {width}; pad them, or --ignore the column"
-        )
-        return Column(name, list, np.empty((len(cells), 0)), problem)
-    flat = _floats(pc.list_flatten(cells))
-    numbers = np.full((len(cells), max(width, 1)), np.nan, flat.dtype)
-    numbers[filled] = flat.reshape(-1, numbers.shape[1])
-    return Column(name, list, numbers if width else None)
-
-
-def _is_number(kind: pa.DataType) -> bool:
-    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-
-
-def _floats(cells: pa.ChunkedArray) -> np.ndarray:
-    narrow = cells.type in (pa.float16(), pa.float32())
-    return cells.cast(pa.float32() if narrow else pa.float64(), safe=False).to_numpy()
-
-
-def _texts(cells: pa.ChunkedArray) -> list[str]:
-    cells = cells.cast(pa.string()) if pa.types.is_temporal(cells.type) else cells
-    return [label_text(value) for value in cells.to_pylist()]

@@ -1,33 +1,58 @@
 """CSV and its relatives, as people really save them."""
 
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from torch_rcs._progress import progress_bar
 from torch_rcs._readers.cells import Cells, is_missing, is_number
+from torch_rcs._readers.columns import Column
+from torch_rcs._readers.kinds import TEXT, suffix_of, with_gzip
 from torch_rcs._readers.layout import SEPARATORS, Layout, Row, find_layout, rows_of
-from torch_rcs._readers.source import Options, Source, counted, listed
-from torch_rcs._readers.table import Column, assemble
-from torch_rcs._readers.text import decode
+from torch_rcs._readers.source import Options, Source, Writer, counted, listed
+from torch_rcs._readers.table import assemble
+from torch_rcs._readers.text import decode, verbatim, write
 
 _BATCH_CELLS = 2**19  # held as Python strings at a time
 _FOOTER_ROWS = 10
-_TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
+_BREAK = re.compile(r"\r\n|\r|\n")
 
 
-def read_delimited(path: Path, options: Options) -> Source:
-    """Read a table whose rows are samples."""
+class _Part(NamedTuple):
+    """One file."""
+
+    path: Path
+    layout: Layout
+    spans: list[tuple[int, int]]  # the first and the last line of each data row, from 1
+    batches: list[list[pa.Array]]
+    footer: list[int]
+
+
+def read_delimited(path: Path, files: list[Path], options: Options) -> Source:
+    """Read the `files` that make up `path` as one table whose rows are samples."""
     notes: list[str] = []
-    text = decode(path, options.encoding, notes)
-    layout = find_layout(text, options.header)
-    if layout is None:
-        raise ValueError(f"{path} holds no rows of numbers")
-    lines, cells, footer = _read_cells(path, text, layout)
-    del text
+    parts = [_read_part(file, options, notes) for file in files]
+    layout, footer = parts[0].layout, parts[0].footer
+    if odd := [part.path for part in parts if part.layout.names != layout.names]:
+        raise ValueError(f"{files[0]} and {odd[0]} have different columns: give one file")
+    if len(files) > 1:
+        notes.append(f"Shards, in this order: {listed([file.name for file in files], 4)}.")
+    batches = (batch for part in parts for batch in part.batches)
+    cells = [Cells(pa.concat_arrays(column)) for column in zip(*batches, strict=True)]
+    spans = [(at, *span) for at, part in enumerate(parts) for span in part.spans]
+    del parts
+
+    def place_of(row: int) -> str:
+        shard, _, line = spans[row]
+        return f"{files[shard].name}, line {line}" if path.is_dir() else f"line {line}"
+
     numeric = [column.are_numbers for column in cells]
     proven = {
         mark for column, is_ in zip(cells, numeric, strict=True) if is_ for mark in column.marks
@@ -38,19 +63,22 @@ def read_delimited(path: Path, options: Options) -> Source:
         problem = None
         if trouble is not None:
             row, cause = trouble
-            where = f"{path}, line {lines[row]}, column {name or place + 1}"
+            where = f"{path}, {place_of(row)}, column {name or place + 1}"
             problem = f"{where}: {column.texts()[row][:40]!r} {cause}"
         numbers = column.numbers(mark) if numeric[place] else None
         columns.append(Column(name, column.texts, numbers, problem))
 
     notes.append(
-        f"Separated by {SEPARATORS[layout.separator]}"
+        (f"Separated by {SEPARATORS[layout.separator]}" if layout.width > 1 else "One column")
         + (", with decimal commas" if "," in (options.decimal or proven) else "")
         + ("." if layout.header else "; no header, so columns go by number (--header if wrong).")
     )
     if passed := [str(line) for line in (*layout.passed, *footer)]:
         notes.append(f"Passed over as title or footer: line {listed(passed)}.")
-    return assemble(path, columns, options, notes, lambda row: f"line {lines[row]}")
+    source = assemble(path, columns, options, notes, place_of)
+    suffixes = with_gzip(suffix_of(files[0]), *TEXT)
+    source.writer = Writer(suffixes, partial(_write, files, spans, options.encoding))
+    return source
 
 
 def read_texts(path: Path, encoding: str | None) -> tuple[list[str], list[list[str]]]:
@@ -64,22 +92,39 @@ def read_texts(path: Path, encoding: str | None) -> tuple[list[str], list[list[s
     return names, [[cells[at] for cells in body] for at in range(len(names))]
 
 
-def _read_cells(path: Path, text: str, layout: Layout) -> tuple[list[int], list[Cells], list[int]]:
-    """The line of each data row, the columns, and the lines of the footer."""
-    footer: list[int] = []
-    rows = _without_footer(_data_rows(path, text, layout), layout.width, footer)
-    lines: list[int] = []
-    batches = []
+def _read_part(path: Path, options: Options, notes: list[str]) -> _Part:
+    text = decode(path, options.encoding, notes)
+    if (layout := find_layout(text, options.header, suffix_of(path) == ".txt")) is None:
+        raise ValueError(f"{path} holds no rows of numbers")
+    part = _Part(path, layout, [], [], [])
+    rows = _without_footer(_data_rows(path, text, layout), layout.width, part.footer)
     last_line = max(text.count("\n"), text.count("\r"), 1)
     with progress_bar("Reading rows") as advance:
         while batch := list(islice(rows, 1 + _BATCH_CELLS // layout.width)):
-            lines += [line for line, _ in batch]
-            fitted = [_to_width(path, row, layout.width) for row in batch]
-            batches.append([pa.array(column, pa.string()) for column in zip(*fitted, strict=True)])
-            advance(lines[-1] / last_line)
-    if not lines:
+            part.spans.extend((end - len(_BREAK.findall(",".join(x))), end) for end, x in batch)
+            columns = zip(*(_to_width(path, row, layout.width) for row in batch), strict=True)
+            part.batches.append([pa.array(column, pa.string()) for column in columns])
+            advance(batch[-1][0] / last_line)
+    if not part.spans:
         raise ValueError(f"{path} holds no rows of numbers")
-    return lines, [Cells(pa.concat_arrays(parts)) for parts in zip(*batches, strict=True)], footer
+    return part
+
+
+def _write(
+    files: list[Path],
+    spans: list[tuple[int, int, int]],
+    encoding: str | None,
+    rows: Sequence[int],
+    target: Path,
+) -> None:
+    """All above the first row, and then the rows' own lines."""
+    texts, encodings = zip(*(verbatim(file, encoding) for file in files), strict=True)
+    mark = "\ufeff" * texts[0].startswith("\ufeff")
+    lines = [list(io.StringIO(x.removeprefix("\ufeff").rstrip("\x1a\0"), "")) for x in texts]
+    ending = found[0] if (found := _BREAK.search(texts[0])) else "\n"
+    chosen = ("".join(lines[at][first - 1 : last]) for at, first, last in (spans[x] for x in rows))
+    body = (row if row.endswith(("\n", "\r")) else row + ending for row in chosen)
+    write(target, [mark, *lines[0][: spans[0][1] - 1], *body], encodings[0])
 
 
 def _data_rows(path: Path, text: str, layout: Layout) -> Iterator[Row]:
@@ -95,7 +140,7 @@ def _data_rows(path: Path, text: str, layout: Layout) -> Iterator[Row]:
 
 def _holds_a_row(cell: str, layout: Layout) -> bool:
     rows = (line.split(layout.separator) for line in cell.splitlines()[1:])
-    return any(len(row) == layout.width and any(map(is_number, row)) for row in rows)
+    return any(len(row) == layout.width > 1 and any(map(is_number, row)) for row in rows)
 
 
 def _without_footer(rows: Iterator[Row], width: int, footer: list[int]) -> Iterator[Row]:
@@ -109,7 +154,7 @@ def _without_footer(rows: Iterator[Row], width: int, footer: list[int]) -> Itera
         filled = [cell.strip() for cell in held[-1][1] if cell.strip()]
         is_word = not is_number(filled[0]) and not is_missing(filled[0])
         is_remark = len(filled) == 1 < width and is_word and "\n" not in filled[0]
-        if not is_remark and not _TOTAL.fullmatch(filled[0]):
+        if not is_remark and not TOTAL.fullmatch(filled[0]):
             break
         footer.insert(0, held.pop()[0])
     yield from held

@@ -2,11 +2,8 @@
 
 from pathlib import Path
 
-_SUFFIXES = {
-    *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".jp2", ".avif"),
-    *(".pgm", ".ppm", ".pbm", ".pnm"),
-    *(".heic", ".heif", ".dng", ".cr2", ".nef", ".dcm"),  # not decoded, but listed as skipped
-}
+from torch_rcs._content.items import IMAGE_SUFFIXES
+
 _LITTER = ("__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
 
 
@@ -20,7 +17,7 @@ def walk(folder: Path) -> tuple[list[str], list[str]]:
             if entry.name.startswith((".", "torch-rcs-")) or entry.name in _LITTER:
                 continue
             if not entry.is_dir():
-                kind = images if entry.suffix.lower() in _SUFFIXES else others
+                kind = images if entry.suffix.lower() in IMAGE_SUFFIXES else others
                 kind.append(entry.relative_to(folder).as_posix())
             elif entry.resolve() not in above:
                 visit(entry, above | {entry.resolve()})

@@ -5,8 +5,8 @@ from collections import Counter
 from pathlib import Path, PurePosixPath
 from unicodedata import normalize
 
+from torch_rcs._extras import require
 from torch_rcs._readers.arrays import read_label_array
-from torch_rcs._readers.extras import require
 from torch_rcs._readers.source import LABEL_NAMES, Options, Source, counted, listed
 from torch_rcs._readers.text import decode
 

@@ -6,11 +6,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice, pairwise
+from typing import Any
 
 from torch_rcs._readers.cells import is_missing, is_number
 from torch_rcs._readers.source import LABEL_NAMES
+from torch_rcs._roles import words_in
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+# In place of a separator, for one text to a row: with quotes as in CSV, or each line as it is.
+QUOTED, LINES = "\x1f", "\x1e"
 _HEAD_ROWS = 100  # the layout is worked out from this many rows,
 _HEAD_CELLS = 40  # and from this many cells at either end of each
 
@@ -32,17 +36,20 @@ def rows_of(text: str, separator: str) -> Iterator[Row]:
     lines: Iterable[str] = (line[0] for line in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n|$)", text))
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    quoting: Any = csv.QUOTE_NONE if separator == LINES else csv.QUOTE_MINIMAL
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, quoting=quoting)
     csv.field_size_limit(max(csv.field_size_limit(), len(text) + 1))
     for cells in reader:
-        is_comment = len(cells) == 1 and cells[0].startswith("#")
+        is_comment = len(cells) == 1 and cells[0].startswith("#") and separator in SEPARATORS
         if any(map(str.strip, cells)) and not is_comment:
             yield reader.line_num, cells
 
 
-def find_layout(text: str, has_header: bool | None) -> Layout | None:
-    """The layout, or None if there are no rows to go by."""
+def find_layout(text: str, has_header: bool | None, is_plain: bool = False) -> Layout | None:
+    """The layout, or None if there are no rows to go by. A `plain` file may be bare sentences."""
     separator, head = _separator(text)
+    if layout := _of_sentences(text, LINES if is_plain else QUOTED, head, has_header):
+        return layout
     body = [cells for _, cells in head[len(head) // 2 :]]
     width = Counter(map(len, reversed(body))).most_common(1)[0][0] if body else 0
     numeric = [place for place in _ends(range(width)) if _mostly_numbers(body, place)]
@@ -86,6 +93,23 @@ def find_layout(text: str, has_header: bool | None) -> Layout | None:
     names = _names(header or [], width, body)
     passed = [line for at, (line, _) in enumerate(head[:start]) if at != top]
     return Layout(separator, len(names), header, names, head[start][0], passed)
+
+
+def _of_sentences(
+    text: str, separator: str, split: list[Row], has_header: bool | None
+) -> Layout | None:
+    """One column, if the rows are mostly words and the best separator does not `split` them alike."""
+    widths = Counter(len(cells) for _, cells in split)
+    if not split or any(width > 1 and 2 * rows > len(split) for width, rows in widths.items()):
+        return None
+    head = list(islice(rows_of(text, separator), _HEAD_ROWS))
+    texts = [cells[0] for _, cells in head]
+    letters = sum(map(str.isalpha, "".join(texts)))
+    if len(head) < 2 or 2 * letters <= sum(map(len, texts)) or words_in(texts) <= 1:
+        return None
+    is_titled = words_in(texts[:1]) == 1 if has_header is None else has_header
+    header = head[0][1] if is_titled else None
+    return Layout(separator, 1, header, header or ["text"], head[is_titled][0], [])
 
 
 def _of_words(

@@ -1,7 +1,7 @@
 """JSON Lines, or one JSON list of records, as an Arrow table."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,41 +10,57 @@ import pyarrow as pa
 
 from torch_rcs._readers.cells import Cells
 from torch_rcs._readers.source import label_text
-from torch_rcs._readers.text import decode
+from torch_rcs._readers.text import decode, verbatim, write
 
+_GAP = " \t\r\n,\ufeff\u200b\x1a\0"  # between records
 _EXACT = 2**53  # a longer number was quoted because it is an id that a float would change
 
 
 def read_records(path: Path, encoding: str | None, notes: list[str]) -> pa.Table:
     """A key that a record lacks is a missing cell, and a nested object gives `outer.inner`."""
     text = decode(path, encoding, notes)
-    records = [dict(_flat(record)) for record in _records(path, text)]
+    records = [dict(_flat(record)) for record, *_ in _records(path, text)]
     names = dict.fromkeys(name for record in records for name in record)
-    return pa.table({name: _array([record.get(name) for record in records]) for name in names})
+    return pa.table({name: array_of([record.get(name) for record in records]) for name in names})
 
 
-def _records(path: Path, text: str) -> Iterator[dict[str, Any]]:
-    """Objects may span lines, as they do after a formatter."""
-    decoder, at = json.JSONDecoder(), 0
-    while True:
-        while at < len(text) and text[at] in " \t\r\n,":
-            at += 1
-        if at == len(text):
-            return
+def write_records(
+    files: list[Path], encoding: str | None, rows: Sequence[int], target: Path
+) -> None:
+    """The records as they are spelled: in a list if they were, and otherwise one after another."""
+    texts, encodings = zip(*(verbatim(file, encoding) for file in files), strict=True)
+    spelled = [
+        text[start:end]
+        for file, text in zip(files, texts, strict=True)
+        for _, start, end in _records(file, text)
+    ]
+    chosen, mark = [spelled[row] for row in rows], "\ufeff" * texts[0].startswith("\ufeff")
+    if texts[0].lstrip(_GAP).startswith("["):
+        write(target, [mark, "[\n", ",\n".join(chosen), "\n]\n"], encodings[0])
+    else:
+        write(target, [mark, *(f"{record}\n" for record in chosen)], encodings[0])
+
+
+def _records(path: Path, text: str) -> Iterator[tuple[dict[str, Any], int, int]]:
+    """Each object with its start and end. It may span lines, as it does after a formatter."""
+    decoder, at, in_list = json.JSONDecoder(), 0, False
+    while at < len(text):
+        if text[at] in _GAP or text[at] == "[]"[in_list]:
+            at, in_list = at + 1, in_list != (text[at] not in _GAP)
+            continue
         try:
-            value, end = decoder.raw_decode(text, at)
+            record, end = decoder.raw_decode(text, at)
         except json.JSONDecodeError as error:
             raise ValueError(f"{path}, line {error.lineno}: not JSON ({error.msg})") from None
         except RecursionError:
             raise ValueError(f"{path} is nested too deeply to be a table") from None
-        for record in value if isinstance(value, list) else [value]:
-            if not isinstance(record, dict):
-                line = text.count("\n", 0, at) + 1
-                raise ValueError(
-                    f'{path}, line {line}: each row must be an object, like {{"x": 1}}'
-                )
-            yield record
+        if not isinstance(record, dict):
+            line = text.count("\n", 0, at) + 1
+            raise ValueError(f'{path}, line {line}: each row must be an object, like {{"x": 1}}')
+        yield record, at, end
         at = end
+    if in_list:
+        raise ValueError(f"{path} is cut short: its list is not closed")
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -55,7 +71,8 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
             yield prefix + key, value
 
 
-def _array(values: list[Any]) -> pa.Array:
+def array_of(values: list[Any]) -> pa.Array:
+    """The values in their common type, or else as text."""
     try:
         array = pa.array(values)
     except (pa.ArrowException, OverflowError, UnicodeError):  # mixed types, or half an emoji

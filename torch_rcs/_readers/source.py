@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 # Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
 Pictures = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
 
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets")
 NO_LABEL = "(none)"
+_SIZE, _SIZE_TO_EMBED = 64, 224
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,23 @@ class Options:
     header: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
-    size: int = 64
+    size: int | None = None
+    embed: str = "none"
+    device: torch.device | None = None
     categories: bool = True  # whether they are features; no flag, but the command's choice
+
+    @property
+    def longest(self) -> int:
+        """Pixels on the longer side of a picture that is held in memory."""
+        return self.size or (_SIZE if self.embed in ("auto", "none") else _SIZE_TO_EMBED)
+
+
+class Writer(NamedTuple):
+    """Writes some of the input's own rows, in its format."""
+
+    suffixes: tuple[str, ...]  # that the file may have, the input's first; none for a folder
+    write: Callable[[Sequence[int], Path], None]
+    refusal: str | None = None  # why it cannot
 
 
 @dataclass
@@ -43,6 +60,11 @@ class Source:
     name_title: str = "id"
     notes: list[str] = field(default_factory=list)  # every choice made on the user's behalf
     skipped: list[tuple[str, str]] = field(default_factory=list)  # file and reason
+
+    holds: str = "numbers"  # or "texts" or "files", which `samples` lists until they are loaded
+    embed: str | None = None  # the encoder that gave the samples
+    writer: Writer | None = None
+    places: list[int] | None = None  # each sample's row for the `writer`, if some were skipped
 
     folder: Path | None = None  # of images: `names` are paths below it
     pictures: Pictures | None = None  # sharper than the samples, read again on demand
@@ -79,9 +101,3 @@ def label_text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return "" if value is None or value != value else str(value).strip()
-
-
-def fitted(width: float, height: float, longest: int | None) -> tuple[int, int]:
-    """The size shrunk, never enlarged, until no side is longer than `longest`."""
-    factor = 1 if longest is None else min(1, longest / max(width, height))
-    return max(1, round(width * factor)), max(1, round(height * factor))

@@ -1,28 +1,30 @@
-"""Which columns of a table are features, which holds the labels and which names the rows."""
+"""Which columns of a table are the data, which holds the labels and which names the rows."""
 
-import re
 import unicodedata
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torch_rcs._readers.columns import (
+    Column,
+    find_column,
+    label_column,
+    labels_of,
+    naming_column,
+    texts_of,
+    why_no_feature,
+)
+from torch_rcs._readers.content import can_embed
+from torch_rcs._readers.pictured import names_pictures, pictures_in, pictures_named
 from torch_rcs._readers.scaling import standardise
-from torch_rcs._readers.source import LABEL_NAMES, Options, Source, counted, listed
+from torch_rcs._readers.source import Options, Source, counted, listed
 from torch_rcs._readers.vectors import vectors_in
-from torch_rcs._roles import ID_NAME, levels_in, one_hot, role_of_texts
+from torch_rcs._roles import FEW_FEATURES, joined, levels_in, one_hot, prose_to_embed, role_of_texts
 
-_PROSE = 25  # characters a cell; longer than a date or a category
-_ROWS_TO_TRUST = 20  # with fewer, whole numbers may rise or be a permutation by chance
-
-
-@dataclass(eq=False)
-class Column:
-    name: str
-    texts: Callable[[], list[str]]  # gives no texts at all for lists and bytes
-    numbers: np.ndarray | None = None  # (n,), or (n, d) for an embedding; None for text
-    problem: str | None = None  # raised if the column is to be a feature
+_BLOB = 200  # characters without a space, from which a cell is encoded data and no code
 
 
 def assemble(
@@ -35,133 +37,133 @@ def assemble(
     """Give each column its role, and say so in the notes. `place_of` names a row in an error."""
     for place, column in enumerate(columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
-        if column.numbers is None and (found := vectors_in(column.texts(), place_of)):
-            column.numbers, column.texts = found[0], list
-            column.problem = found[1] and f"{path}, column {column.name}, {found[1]}"
+        if column.numbers is None:
+            _look_inside(path, column, place_of)
 
     def find(flag: str, name: str) -> Column:
-        return _find(path, columns, flag, name)
+        return find_column(path, columns, flag, name)
 
     ignored = [find("--ignore", name) for name in options.ignore or ()]
     asked = [find("--columns", name) for name in options.columns or ()]
     free = [column for column in columns if column not in {*ignored, *asked}]
-    label = find("--labels", options.labels) if options.labels else _label_column(free)
+    label = find("--labels", options.labels) if options.labels else label_column(free)
     unused = dict.fromkeys(ignored, "as asked")
     for column in free:
-        if column is not label and (reason := _why_no_feature(column, column is columns[0])):
+        if column is not label and (reason := why_no_feature(column, column is columns[0])):
             unused[column] = reason
     if options.categories:
         unused = {each: reason for each, reason in unused.items() if reason != "category"}
-    naming = find("--id", options.id) if options.id else _naming_column(unused)
-    features = asked or [column for column in free if column not in {label, naming, *unused}]
-    embeddings = [each for each in features if each.numbers is not None and each.numbers.ndim == 2]
-    if len(embeddings) > 1 and not asked:
-        names = listed([column.name for column in embeddings])
-        raise ValueError(f"{path} has several embedding columns ({names}): choose with --columns")
-    if embeddings and not asked:
-        unused |= {each: "beside the embedding" for each in features if each not in embeddings}
-        features = embeddings
-    if not features:
-        reasons = listed([f"{column.name} ({reason})" for column, reason in unused.items()])
-        raise ValueError(f"{path} has no column of numbers to use: {reasons}; see --columns")
+    naming = find("--id", options.id) if options.id else None
+    offered = asked or [column for column in free if column not in (label, naming)]
+    features = asked or [column for column in offered if column not in unused]
 
-    parts = [part for column in features for part in _expanded(column, options.categories)]
-    source = Source(_stack(path, parts, place_of), "row", notes=notes)
-    notes.append(
-        f"Columns used ({len(features):,}): {listed([each.name for each in features], 16)}."
-    )
+    used, holds, samples = _data(path, offered, features, bool(asked), options)
+    unused = {each: reason for each, reason in unused.items() if each not in used}
+    if not used:
+        reasons = listed([f"{column.name} ({reason})" for column, reason in unused.items()])
+        way_out = "--embed auto" if options.categories and options.embed == "none" else "--columns"
+        raise ValueError(f"{path} has no column of numbers to use: {reasons}; see {way_out}")
+    beside = "the embedding" if holds == "numbers" else listed([x.name for x in used], 4)
+    unused |= {each: f"beside {beside}" for each in features if each not in used}
+    source = Source(samples, "row", notes=notes, holds=holds)
+    notes.append(f"Columns used ({len(used):,}): {listed([each.name for each in used], 16)}.")
     if label is not None and options.no_labels:
         unused[label] = "labels"
     elif label is not None:
-        source.labels = _labels(label)
+        source.labels = labels_of(label)
         notes.append(f"Labels: the column {label.name} (--no-labels ignores it).")
-    if naming is not None:
-        source.names = _texts("--id", naming)
+    are_names = holds == "files" and not used[0].pictures
+    if naming := naming or naming_column(unused) or (used[0] if are_names else None):
+        source.names = texts_of("--id", naming)
         notes.append(f"Ids: the column {naming.name}.")
-    prose = (each.texts() for each, reason in unused.items() if reason == "not numbers")
-    source.texts = next(
-        (texts for texts in prose if sum(map(len, texts)) > _PROSE * len(texts)), None
-    )
+    wordy = (each.texts() for each, reason in unused.items() if reason == "not numbers")
+    prose = (texts for texts in wordy if texts and role_of_texts(texts) == "prose")
+    source.texts = samples if holds == "texts" else next(prose, None)
     if left := [f"{each.name} ({reason})" for each, reason in unused.items() if each is not naming]:
         notes.append(f"Columns not used: {listed(left, 16)}.")
-    if missing := int(np.isnan(source.samples).sum()):
-        notes.append(f"Missing: {counted(missing, 'cell')}.")
-    if not embeddings:
-        source.columns = [column.name for column in parts]
-    if embeddings and not options.standardise:
-        notes.append("Values left as they are: an embedding.")
-    else:
-        standardise(source, options.standardise)
+    if holds == "numbers":
+        _fill(path, source, used, options, place_of)
+        if not asked and source.samples[0].size < FEW_FEATURES:
+            _warn_of_unread([each for each in offered if each in unused], options)
     return source
 
 
-def _find(path: Path, columns: list[Column], flag: str, name: str) -> Column:
-    """The column of that name, in any case if need be, or at that position from 1."""
-    wanted = unicodedata.normalize("NFC", name.strip())
-    found = [column for column in columns if column.name == wanted]
-    found = found or [column for column in columns if column.name.casefold() == wanted.casefold()]
-    if len(found) > 1:
-        raise ValueError(f"{flag} {name}: {path} has several such columns; give a position from 1")
-    if found:
-        return found[0]
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(columns):
-        return columns[int(wanted) - 1]
-    names = listed([column.name for column in columns], 16)
-    raise ValueError(f"{flag} {name}: {path} has no such column, only {names}")
+def _look_inside(path: Path, column: Column, place_of: Callable[[int], str]) -> None:
+    """Find the pictures or embeddings that a column of text spells out."""
+    texts = column.texts()
+    if pictures := pictures_in(texts):
+        column.pictures, column.texts = pictures, list
+    elif found := vectors_in(texts, place_of):
+        column.numbers, column.texts = found[0], list
+        column.problem = found[1] and f"{path}, column {column.name}, {found[1]}"
+    elif len(first := next(filter(None, texts), "")) > _BLOB and first.isascii():
+        column.unread = " " not in first and "://" not in first
 
 
-def _label_column(columns: list[Column]) -> Column | None:
-    """The first column that is named like labels and holds classes, not measurements."""
-    for column in columns:
-        if column.name.lower() in LABEL_NAMES:
-            texts = column.texts()
-            if 0 < len(set(texts) - {""}) <= len(texts) / 2:
-                return column
-    return None
+def _data(
+    path: Path, offered: list[Column], features: list[Column], asked: bool, options: Options
+) -> tuple[list[Column], str, Any]:
+    """The columns that are the data, what they hold, and that, unless it is numbers.
+
+    An embedding comes before pictures, and those before prose, unless an encoder is named.
+    """
+    is_named = options.embed not in ("auto", "none")
+    embeddings = [each for each in features if each.numbers is not None and each.numbers.ndim == 2]
+    if embeddings and not is_named:
+        return features if asked else _only(path, embeddings, "embedding"), "numbers", None
+    plain = [x for x in features if x.numbers is not None or role_of_texts(x.texts()) == "category"]
+    others = [each for each in offered if each not in plain]
+    if options.categories:
+        files = {each: each.pictures for each in others if each.pictures}
+        if not files and (is_named or len(plain) < FEW_FEATURES):
+            files = {x: found for x in others if (found := pictures_named(path, x.texts()))}
+        if files:
+            (column,) = _only(path, list(files), "picture")
+            return [column], "files", files[column]
+    if options.embed != "none":
+        texts = {x: x.texts() for x in others if asked or why_no_feature(x, False) == "not numbers"}
+        names = prose_to_embed({x.name: texts[x] for x in texts}, 0 if is_named else len(plain))
+        prose = [each for each in texts if each.name in names or (asked and not plain)]
+        if prose and (is_named or not plain or can_embed("text", "comparing prose")):
+            return prose, "texts", joined(texts[each] for each in prose)
+    return features, "numbers", None
 
 
-def _labels(column: Column) -> list[str]:
-    return [re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in _texts("--labels", column)]
+def _only(path: Path, columns: list[Column], kind: str) -> list[Column]:
+    if len(columns) > 1:
+        names = listed([column.name for column in columns])
+        raise ValueError(f"{path} has several {kind} columns ({names}): choose with --columns")
+    return columns
 
 
-def _texts(flag: str, column: Column) -> list[str]:
-    if not (texts := column.texts()):
-        raise ValueError(f"{flag} {column.name}: the column holds lists or bytes, not names")
-    return texts
+def _warn_of_unread(unused: list[Column], options: Options) -> None:
+    for column in unused if options.categories else ():
+        if column.unread:
+            cause = "holds bytes or objects that are neither pictures nor numbers"
+        elif names_pictures(column.texts()):
+            cause = "names pictures that are not beside the table, and nothing is downloaded"
+        else:
+            continue
+        message = f"the column {column.name} {cause}, so the picks rest on the other columns"
+        warnings.warn(f"{message} (--ignore {column.name} accepts that)", stacklevel=1)
 
 
-def _why_no_feature(column: Column, is_first: bool) -> str | None:
-    numbers = column.numbers
-    if numbers is not None and numbers.ndim == 2:
-        return None
-    is_whole = numbers is not None and not np.any(np.floor(numbers) < numbers)
-    if ID_NAME.fullmatch(column.name) and (numbers is None or is_whole):
-        return "id"
-    if numbers is None or np.isnan(numbers).all():
-        if numbers is not None or set(texts := column.texts()) == {""}:
-            return "empty"
-        return "category" if role_of_texts(texts) == "category" else "not numbers"
-    if is_whole and column.name.lower() in LABEL_NAMES:
-        return "too many values to be classes"
-    rows = np.flatnonzero(np.isfinite(numbers))
-    if is_whole and len(rows) > max(2, len(numbers) / 2):
-        numbers = numbers[rows]
-        steps, many = np.diff(numbers), len(numbers) >= _ROWS_TO_TRUST
-        shuffled = numbers.min() in (0, 1) and (np.diff(np.sort(numbers)) == 1).all()
-        running = ((steps == 1) | (steps == np.diff(rows))).all()
-        if running or (many and (shuffled or (is_first and (steps > 0).all()))):
-            return "row number"
-    return None
-
-
-def _naming_column(unused: dict[Column, str]) -> Column | None:
-    """The first id that tells the rows apart; failing that such a text, then a row number."""
-    for wanted in ("id", "not numbers", "row number"):
-        for column in (column for column, reason in unused.items() if reason == wanted):
-            texts = column.texts()
-            if len(set(texts)) > 0.9 * len(texts):
-                return column
-    return None
+def _fill(
+    path: Path, source: Source, used: list[Column], options: Options, place_of: Callable[[int], str]
+) -> None:
+    """Set the samples from columns of numbers."""
+    parts = [part for column in used for part in _expanded(column, options.categories)]
+    source.samples = _stack(path, parts, place_of)
+    if missing := int(np.isnan(source.samples).sum()):
+        source.notes.append(f"Missing: {counted(missing, 'cell')}.")
+    if not any(each.numbers is not None and each.numbers.ndim == 2 for each in used):
+        source.columns = [column.name for column in parts]
+    elif not options.standardise:
+        source.notes.append("Values left as they are: an embedding.")
+        if len(used) == 1 and len(used[0].shape) > 1:
+            source.samples = source.samples.reshape(-1, *used[0].shape)
+        return
+    standardise(source, options.standardise)
 
 
 def _expanded(column: Column, categories: bool) -> list[Column]:

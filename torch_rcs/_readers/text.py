@@ -5,17 +5,19 @@ import gzip
 import io
 import re
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from torch_rcs._readers.source import counted
 
 LARGEST_TEXT = 2**30  # bytes; reading a table takes several times its size in memory
 _GZIP = b"\x1f\x8b"
 _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
@@ -23,25 +25,7 @@ _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "c
 
 def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
     """The file's text. A legacy code page can only be guessed, which adds to `notes`."""
-    data = _bytes(path)
-    encoding = encoding or _marked(data)
-    errors = "strict"
-    if encoding is None and not _decodes(data, "utf-8"):
-        attempt = data.decode(errors="replace")
-        stray = attempt.count("\ufffd")
-        if len(attempt) - len(attempt.encode("ascii", "ignore")) > 2 * stray:
-            errors = "replace"
-            notes.append(f"Read as UTF-8, with {counted(stray, 'invalid character')} replaced.")
-        else:
-            encoding = _code_page(data)
-            notes.append(f"Not UTF-8, so read as {encoding}: if names look wrong, pass --encoding.")
-    try:
-        text = data.decode(encoding or "utf-8", errors)
-    except LookupError:
-        raise ValueError(f"--encoding {encoding}: no such encoding; try utf-8 or cp1252") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}: not valid {encoding}; pass --encoding") from None
+    text = _decoded(path, encoding, notes, "replace")[0]
     # Joined files carry marks in the middle, and old tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
     if "\x00" in text:
@@ -51,6 +35,40 @@ def decode(path: Path, encoding: str | None, notes: list[str]) -> str:
             "if it is a spreadsheet, save it as CSV"
         )
     return text
+
+
+def verbatim(path: Path, encoding: str | None) -> tuple[str, str]:
+    """The file's text with nothing tidied, and the encoding in which `write` restores its bytes."""
+    return _decoded(path, encoding, [], "surrogateescape")
+
+
+def write(path: Path, pieces: Iterable[str], encoding: str) -> None:
+    """Write text as it is, gzipped if the name says so."""
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    with opener(path, "wt", encoding=encoding, errors="surrogateescape", newline="") as file:
+        file.writelines(pieces)
+
+
+def _decoded(path: Path, encoding: str | None, notes: list[str], invalid: str) -> tuple[str, str]:
+    data = _bytes(path)
+    encoding = encoding or _marked(data)
+    errors = "strict"
+    if encoding is None and not _decodes(data, "utf-8"):
+        attempt = data.decode(errors="replace")
+        stray = attempt.count("\ufffd")
+        if len(attempt) - len(attempt.encode("ascii", "ignore")) > 2 * stray:
+            errors = invalid
+            notes.append(f"Read as UTF-8, with {counted(stray, 'invalid character')} replaced.")
+        else:
+            encoding = _code_page(data)
+            notes.append(f"Not UTF-8, so read as {encoding}: if names look wrong, pass --encoding.")
+    try:
+        return data.decode(encoding or "utf-8", errors), encoding or "utf-8"
+    except LookupError:
+        raise ValueError(f"--encoding {encoding}: no such encoding; try utf-8 or cp1252") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: not valid {encoding}; pass --encoding") from None
 
 
 def _bytes(path: Path) -> bytes:

@@ -12,10 +12,13 @@ from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 
 from torch_rcs._checks import check_memory
+from torch_rcs._content.items import fitted
 from torch_rcs._progress import progress_bar
-from torch_rcs._readers.source import Options, Source, counted, fitted
+from torch_rcs._readers.images import save_frames
+from torch_rcs._readers.source import Options, Source, Writer, counted
 
 _USUAL_RATE = 25.0  # frames a second, for a file that states none
+_NO_VIDEO = ("image2", "tty", "bin", "concat", "hls", "dash")  # stills, text art and playlists
 
 
 def read_video(path: Path, options: Options) -> Source:
@@ -27,7 +30,7 @@ def read_video(path: Path, options: Options) -> Source:
         stream = container.streams.video[0]
         rate = float(stream.average_rate or stream.guessed_rate or _USUAL_RATE)
         expected = stream.frames or round((container.duration or 0) / av.time_base * rate)
-        shrink = _Shrinker(stream, options.size)
+        shrink = _Shrinker(stream, options.longest)
         for frame in _frames(container, damage):
             frames.append(shrink(frame))
             times.append(frame.time)
@@ -43,6 +46,7 @@ def read_video(path: Path, options: Options) -> Source:
     source = Source(np.stack(frames), "frame", name_title="time", frame_rate=rate)
     source.names = [timestamp(time - known[0]) for time in known]
     source.pictures = partial(_pictures, path)
+    source.writer = Writer((), partial(save_frames, source))
     height, width = frames[0].shape[:2]
     source.notes.append(f"Frames read at {width} x {height} pixels (--size), {rate:.4g} a second.")
     if damage:
@@ -51,6 +55,16 @@ def read_video(path: Path, options: Options) -> Source:
             "and indices count the frames that could."
         )
     return source
+
+
+def is_video(path: Path) -> bool:
+    """Whether FFmpeg finds moving pictures in a file, whatever its suffix."""
+    try:
+        with _open(path) as container:
+            name = container.format.name
+    except (ValueError, OSError):
+        return False
+    return name not in _NO_VIDEO and not name.endswith("_pipe")
 
 
 def timestamp(seconds: float) -> str:
@@ -100,7 +114,14 @@ class _Shrinker:
     def __call__(self, frame: av.VideoFrame) -> np.ndarray:
         self.size = self.size or fitted(frame.width * self.stretch, frame.height, self.longest)
         small = self.reformatter.reformat(frame, *self.size, "rgb24", interpolation="AREA")
-        return np.rot90(small.to_ndarray(), round(frame.rotation / 90)).copy()
+        pixels, matrix = small.to_ndarray(), frame.side_data.get("DISPLAYMATRIX")
+        if matrix is None:
+            return pixels.copy()
+        # A player shows the point (x, y) at (a x + c y, b x + d y), which may also mirror it.
+        a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+        if abs(b) > abs(a):
+            pixels, a, d = pixels.swapaxes(0, 1), c, b
+        return pixels[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1].copy()
 
 
 def _pictures(

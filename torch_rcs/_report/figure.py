@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torch_rcs._curation.result.selection import Selection
-from torch_rcs._readers.extras import require
+from torch_rcs._extras import require
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings
 
@@ -22,7 +22,7 @@ _GAP = 0.1  # between pictures, as a share of their width
 class _Strip(NamedTuple):
     title: str
     tint: str
-    pictures: np.ndarray
+    pictures: Sequence[np.ndarray]
     captions: Sequence[str]
 
 
@@ -52,7 +52,7 @@ def plot(chosen: Selection, samples: Any, labels: Any = None) -> "Figure":
 def draw(figure: "Figure", found: Findings) -> "Figure":
     """Fill and size an empty figure."""
     if found.has_pictures:
-        height, width = found.pictures(found.take([0])).shape[1:3]
+        height, width = found.pictures_of([0])[0].shape[:2]
         across = int(np.clip(16 * height / width, 4, 16))
         strips = _strips(found, across)
         heights = [min(2.0, _WIDTH / across * height / width) + 0.5] * len(strips)
@@ -96,7 +96,7 @@ def _strips(found: Findings, across: int) -> list[_Strip]:
         _Strip(
             f"{title} ({min(across, len(indices))} of {len(indices):,})",
             tint,
-            found.pictures(found.take(indices[:across])),
+            found.pictures_of(indices[:across]),
             captions or [label(index)[:12] for index in indices[:across]],
         )
         for title, tint, indices, captions in groups
@@ -105,15 +105,17 @@ def _strips(found: Findings, across: int) -> list[_Strip]:
     repaired, before, after = found.repairs(across // 2)
     if repaired.size:
         pairs = found.pictures(np.stack([before, after], 1).reshape(-1, *found.shape))
-        strips.append(_Strip("Repairs", charts.INK, pairs, ["before", "after"] * len(repaired)))
+        strips.append(
+            _Strip("Repairs", charts.INK, list(pairs), ["before", "after"] * len(repaired))
+        )
     return strips
 
 
 def _draw_strip(axes: "Axes", strip: _Strip, across: int) -> None:
-    height = strip.pictures.shape[1] / strip.pictures.shape[2]
+    height = max(picture.shape[0] / picture.shape[1] for picture in strip.pictures)
     for place, (picture, caption) in enumerate(zip(strip.pictures, strip.captions, strict=True)):
         left = place * (1 + _GAP)
-        axes.imshow(picture, extent=(left, left + 1, 0, height))
+        axes.imshow(picture, extent=(left, left + 1, 0, picture.shape[0] / picture.shape[1]))
         text = caption.replace(" → ", "\n→ ") if len(caption) > 12 else caption
         axes.text(left + 0.5, -0.06, text, size=8, ha="center", va="top", parse_math=False)
     axes.set(xlim=(0, across * (1 + _GAP)), ylim=(0, height), anchor="W")

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._curation.inputs.source import Source
+from torch_rcs._content.embed import Embedded
+from torch_rcs._content.items import channels_last, item_of, kind_of
 from torch_rcs._curation.result.selection import Selection
 
 _MAP_POINTS = 1200  # more make a fuller map, at about a second of t-SNE for each 400
 _MAP_ENTRIES = 2048  # of each sample; more barely move the points
+_THUMBNAIL = 160  # half the pixels on the longer side of a photograph that is shown
 _BLOCK = 2**22  # entries repaired at a time
 _FEWEST_FOR_TSNE = 100  # below this it invents structure, and principal components are used
 
@@ -21,7 +23,7 @@ class Findings:
     """A `Selection` beside its samples. Only the samples that are shown are ever read."""
 
     def __init__(self, chosen: Selection, samples: Any, labels: Any = None) -> None:
-        self.chosen, self._source = chosen, Source(samples, None, labels, chosen._model.layout)
+        self.chosen, self._source = chosen, chosen._model.open(samples, labels)
         labels = self._source.labels
         self.shape = self._source.shape or ()
         self.picks = chosen.indices.cpu().numpy()
@@ -33,15 +35,22 @@ class Findings:
         self.mislabelled = chosen.mislabelled.cpu().numpy()
         self.corruption = chosen.corruption.cpu().numpy()
         self.count = len(self.assignments)
+        duplicates = chosen.duplicates
+        self.duplicates = (
+            np.full(self.count, -1) if duplicates is None else duplicates.cpu().numpy()
+        )
+        self.copies = np.flatnonzero(self.duplicates >= 0)
+        self.is_embedded = chosen._model.embed is not None
+        self.has_cells = len(self.shape) == 1 and not self.is_embedded  # that a user could mend
         self.labels: list[Hashable] | None = None
         if labels is not None:
             values = labels.tolist() if hasattr(labels, "tolist") else labels
             self.labels = [label.item() if hasattr(label, "item") else label for label in values]
-        for name, values in (("samples", samples), ("labels", self.labels)):
-            if values is not None and len(values) != self.count:
+        labelled = self.count if self.labels is None else len(self.labels)
+        for name, count in (("samples", self._source.n), ("labels", labelled)):
+            if count != self.count:
                 raise ValueError(
-                    f"{name} must be the {self.count} that the selection was made from, "
-                    f"got {len(values)}"
+                    f"{name} must be the {self.count} that the selection was made from, got {count}"
                 )
 
     def take(self, indices: list[int] | np.ndarray) -> np.ndarray:
@@ -56,14 +65,30 @@ class Findings:
 
     @cached_property
     def has_pictures(self) -> bool:
-        return _picture_axes(self.shape) is not None
+        if isinstance(embedded := self._source.samples, Embedded):
+            return not embedded.is_text and kind_of(embedded.raw) is not None
+        return not self.is_embedded and channels_last(self.shape) is not None
+
+    def pictures_of(self, indices: list[int] | np.ndarray) -> list[np.ndarray]:
+        """The samples at `indices` as uint8 RGB, each (height, width, 3)."""
+        if not isinstance(embedded := self._source.samples, Embedded):
+            return list(self.pictures(self.take(indices)))
+        from torch_rcs._content.decode import as_rgb
+
+        return [np.asarray(as_rgb(item_of(embedded.raw, int(at)), _THUMBNAIL)) for at in indices]
+
+    def groups(self, most: int) -> list[list[int]]:
+        """The largest groups of copies, each with its original first."""
+        originals, counts = np.unique(self.duplicates[self.copies], return_counts=True)
+        largest = originals[np.argsort(-counts, kind="stable")[:most]].tolist()
+        return [[first, *np.flatnonzero(self.duplicates == first).tolist()] for first in largest]
 
     def pictures(self, values: np.ndarray) -> np.ndarray:
         """Samples (m, ...) as uint8 RGB (m, height, width, 3); missing entries are pink."""
-        axes = _picture_axes(self.shape)
+        axes = channels_last(self.shape)
         assert axes is not None
         values = values[..., None] if len(self.shape) == 2 else values
-        values = values.transpose(axes)[..., :3]
+        values = values.transpose(0, *(1 + axis for axis in axes))[..., :3]
         low, high = self._range
         levels = np.nan_to_num((values - low) / (high - low)).clip(0, 1)
         rgb = np.broadcast_to(255 * levels, (*levels.shape[:3], 3)).round().astype(np.uint8)
@@ -88,7 +113,7 @@ class Findings:
         shares = np.where(self.assignments >= 0, self.corruption, 0)
         tried = np.argsort(-shares, kind="stable")[: max(most, _BLOCK // self._source.width)]
         tried = tried[shares[tried] > 0]
-        if not tried.size:
+        if not tried.size or self.is_embedded:
             return tried, np.empty((0, *self.shape)), np.empty((0, *self.shape))
         before = self.take(tried)
         after = self.chosen.repair(before).cpu().numpy()
@@ -119,7 +144,8 @@ class Findings:
         entries = self._source.width
         kept = np.random.default_rng(0).permutation(entries)[:_MAP_ENTRIES]
         blocks = np.array_split(shown, min(len(shown), 1 + len(shown) * entries // _BLOCK))
-        rows = [self.chosen.repair(self.take(block)).reshape(len(block), -1) for block in blocks]
+        mend = torch.from_numpy if self.is_embedded else self.chosen.repair
+        rows = [mend(self.take(block)).reshape(len(block), -1) for block in blocks]
         return shown, _flatten(torch.cat([block[:, kept].cpu() for block in rows]).double().numpy())
 
 
@@ -134,16 +160,6 @@ def _label_order(label: Hashable) -> tuple[float, str]:
         return float(str(label)), ""
     except ValueError:
         return math.inf, str(label)
-
-
-def _picture_axes(shape: tuple[int, ...]) -> tuple[int, ...] | None:
-    """The order that puts channels last in a batch of such samples; None if not pictures."""
-    shape = (*shape, 1) if len(shape) == 2 else shape
-    if len(shape) == 3 and shape[2] in (1, 3, 4) and min(shape[:2]) > 4:
-        return 0, 1, 2, 3
-    if len(shape) == 3 and shape[0] in (1, 3, 4) and min(shape[1:]) > 4:
-        return 0, 2, 3, 1
-    return None
 
 
 def _flatten(rows: np.ndarray) -> np.ndarray:

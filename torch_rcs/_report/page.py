@@ -14,7 +14,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from torch_rcs._readers.source import NO_LABEL, Source, counted, fitted
+from torch_rcs._content.items import fitted
+from torch_rcs._readers.source import NO_LABEL, Source, counted
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings
 from torch_rcs._version import __version__
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 # How much is shown. The CSV files hold the rest, and the page stays at a few megabytes.
 _PICKS, _FLAGGED, _REPAIRS, _MEMBERS, _COLUMNS, _CLASSES = 60, 24, 12, 4, 40, 50
+_GROUPS, _IN_GROUP = 12, 4
 _LARGE, _SMALL = 320, 96  # pixels on a thumbnail's longer side
 _TIMELINE_STEPS = 600
 _TRACE_POINTS = 96
@@ -35,7 +37,8 @@ def render(title: str, source: Source, found: Findings, remarks: Sequence[str] =
     outliers = found.outliers[:_FLAGGED].tolist()
     doubtful = found.mislabelled[:_FLAGGED].tolist()
     members = {pick: found.stood_for(pick, _MEMBERS).tolist() for pick in picks}
-    large = {*picks, *outliers, *doubtful}
+    groups = found.groups(_GROUPS)
+    large = {*picks, *outliers, *doubtful, *(at for group in groups for at in group[:_IN_GROUP])}
     small = {member for group in members.values() for member in group}
     thumbnails = _thumbnails(source, found, large, small) if found.has_pictures else {}
     columns = source.columns if source.columns and len(source.columns) <= _COLUMNS else []
@@ -69,13 +72,16 @@ def render(title: str, source: Source, found: Findings, remarks: Sequence[str] =
         source=source,
         found=found,
         columns=columns,
-        shape=_frame(found),
+        shape=_frame(source, found),
         picks=[
             entry(pick, weight=int(weight), members=[entry(member) for member in members[pick]])
             for pick, weight in zip(picks, found.weights, strict=False)
         ],
         outliers=[entry(index, score=found.outlier_scores[index]) for index in outliers],
         doubtful=[entry(index, suggested=suggested[at]) for at, index in enumerate(doubtful)],
+        groups=[{"size": len(x), "members": [*map(entry, x[:_IN_GROUP])]} for x in groups],
+        group_count=len(set(found.duplicates[found.copies].tolist())),
+        clean=len(found.chosen.clean),
         damaged=int((found.corruption > 0).sum()),
         repairs=_repairs(source, found),
         classes=_classes(found),
@@ -98,11 +104,15 @@ def _share(value: float) -> str:
     return f"{value:.1%}" if 0 < value < 0.1 or 0.99 < value < 1 else f"{value:.0%}"
 
 
-def _frame(found: Findings) -> dict[str, Any] | None:
+def _frame(source: Source, found: Findings) -> dict[str, Any] | None:
     """The proportions of a thumbnail, and how many pixels its longer side has."""
     if not found.has_pictures:
         return None
-    height, width = found.pictures(found.take([0])).shape[1:3]
+    if source.pictures is None or not found.is_embedded:
+        height, width = found.pictures_of([0])[0].shape[:2]
+    else:
+        shown = source.pictures(found.picks[:_MEMBERS].tolist(), _LARGE)
+        height, width = np.median([picture.shape[:2] for _, picture in shown], 0)
     return {"ratio": float(np.clip(width / height, 0.6, 2.5)), "side": max(height, width)}
 
 
@@ -113,7 +123,7 @@ def _thumbnails(
     if source.pictures is not None:
         pictures = source.pictures(indices, _LARGE)
     else:
-        pictures = ((index, found.pictures(found.take([index]))[0]) for index in indices)
+        pictures = ((index, found.pictures_of([index])[0]) for index in indices)
     return {
         index: _embedded(each, _LARGE if index in large else _SMALL) for index, each in pictures
     }

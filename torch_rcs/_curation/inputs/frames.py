@@ -1,17 +1,28 @@
 """pandas, polars and Arrow frames and Hugging Face datasets, as samples. None is imported here."""
 
 import numbers
+import os
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from torch_rcs._content.items import is_picture_file, kind_of
 from torch_rcs._curation.inputs.labels import cells_of, plain
-from torch_rcs._roles import ID_NAME, levels_in, one_hot, role_of_texts
+from torch_rcs._roles import (
+    FEW_FEATURES,
+    ID_NAME,
+    joined,
+    levels_in,
+    one_hot,
+    prose_to_embed,
+    role_of_texts,
+)
 
-# The columns that are features: each one's name, and its levels if it is a category. None stands
-# for all the columns of a frame of numbers, by position.
-Layout = tuple[tuple[str, tuple[str, ...] | None], ...] | None
+# The columns that are features: each one's name, and its levels if it is a category or else one of
+# the words below. None stands for all the columns of a frame of numbers, by position.
+Layout = tuple[tuple[str, tuple[str, ...] | str | None], ...] | None
+_PROSE, _FILES = "prose", "files"
 
 
 def is_frame(samples: Any) -> bool:
@@ -32,6 +43,9 @@ def open_frame(samples: Any, labels: Any, layout: Layout = None) -> tuple[Any, A
 
     Anything but a frame is returned as it is.
     """
+    if type(samples).__name__ == "Column" and hasattr(samples, "column_name"):  # dataset["text"]
+        source, name = samples.source, samples.column_name
+        samples = source.select_columns(name) if is_frame(source) else list(samples)
     if not is_frame(samples):
         return samples, labels, layout
     columns, by_name = _columns(samples), isinstance(labels, str)
@@ -116,43 +130,63 @@ def _texts(cells: Any) -> list[str]:
 
 
 def _are_pictures(cells: Any) -> bool:
-    return isinstance(cells, _Pictures) or (len(cells) > 0 and hasattr(cells[0], "getbands"))
+    """Whether the cells hold pictures or their files' bytes, and do not only name them."""
+    if isinstance(cells, _Pictures):
+        return True
+    kind = kind_of(cells) if cells.dtype == object else None
+    first = next((x for x in cells if plain(x) is not None), None) if kind else None
+    return hasattr(first, "getbands") or (
+        kind == "files" and (isinstance(first, dict) or is_picture_file(first))
+    )
+
+
+def _name_pictures(cells: Any) -> bool:
+    if kind_of(cells) != "files":
+        return False
+    return os.path.isfile(next(filter(None, _texts(cells))))
 
 
 def _choose(columns: list[tuple[str, Any]], blocks: list[np.ndarray | None]) -> Layout:
-    """The one column of embeddings or pictures; failing that, numbers and categories."""
+    """The one column of embeddings or pictures; failing that, prose, or numbers and categories."""
     pairs = list(zip(columns, blocks, strict=True))
     whole = [name for (name, _), x in pairs if x is not None and x.ndim > 1]
     whole = whole or [name for name, cells in columns if _are_pictures(cells)]
+    layout: list[tuple[str, tuple[str, ...] | str | None]] = []
+    wordy, files = {}, []
+    for (name, cells), block in () if whole else pairs:
+        if block is not None:
+            if not (ID_NAME.fullmatch(name) and (block % 1 == 0).all()):
+                layout.append((name, None))
+        elif _name_pictures(cells):
+            files.append(name)
+        elif not ID_NAME.fullmatch(name):
+            role = role_of_texts(texts := _texts(cells))
+            if role == "category":
+                layout.append((name, levels_in(texts)))
+            elif role in ("prose", "codes"):
+                wordy[name] = texts
+    whole = whole or (files if len(layout) < FEW_FEATURES else [])
     if len(whole) > 1:
         raise ValueError(
             f"samples has several columns of embeddings or pictures: keep one of {whole}"
         )
     if whole:
-        return ((whole[0], None),)
-    layout: list[tuple[str, tuple[str, ...] | None]] = []
-    for (name, cells), block in pairs:
-        if block is not None:
-            if not (ID_NAME.fullmatch(name) and (block % 1 == 0).all()):
-                layout.append((name, None))
-            continue
-        role = role_of_texts(texts := _texts(cells))
-        if role == "prose":
-            raise ValueError(
-                f"column {name!r} holds prose, which cannot be compared as it is: pass "
-                "embeddings of it, or drop the column to select by the others"
-            )
-        if role == "category" and not ID_NAME.fullmatch(name):
-            layout.append((name, levels_in(texts)))
-    if not layout:
+        return ((whole[0], _FILES if files else None),)
+    prose = prose_to_embed(wordy, len(layout)) or ([""] if list(wordy) == [""] else [])
+    if not layout and not prose:
         names = [name for name, _ in columns]
-        raise ValueError(f"samples has no column of numbers or categories, only {names!r:.200}")
-    return tuple(layout)
+        raise ValueError(f"samples has no column of numbers, categories or prose: {names!r:.200}")
+    return tuple((name, _PROSE) for name in prose) or tuple(layout)
 
 
 def _features(columns: list[tuple[str, Any]], layout: Layout) -> Any:
+    assert layout
+    if len(columns) == len(layout) == 1 and not columns[0][0]:  # a bare column needs no name
+        columns = [(layout[0][0], columns[0][1])]
+    if layout[0][1] in (_PROSE, _FILES):
+        return joined(_texts(_named(columns, name, "this selection")) for name, _ in layout)
     blocks = []
-    for name, levels in layout or ():
+    for name, levels in layout:
         cells = _named(columns, name, "this selection")
         if _are_pictures(cells):
             return cells if isinstance(cells, _Pictures) else list(cells)

@@ -50,6 +50,7 @@ def read_request(
     seed: int,
     balance: str,
     compare: str,
+    embed: Any,
     solver: Any,
     extend: Any,
     exclude: Any,
@@ -58,27 +59,32 @@ def read_request(
 ) -> Request:
     """Check everything that can be checked without reading the samples."""
     with peers.together():
-        source, seed = Source(samples, device, labels), whole("seed", seed, least=-(2**63))
+        seed = whole("seed", seed, least=-(2**63))
         one_of("balance", balance, BALANCES)
         one_of("compare", compare, ("auto", "direction", "position"))
         check_solver(solver)
         if isinstance(k, list | tuple) or getattr(k, "ndim", 0) > 0:
             raise ValueError("k must be a count, and got many; pass labels as labels=")
+        source = Source(samples, device, labels, embed=embed)
         names, codes = None, torch.zeros(source.n, dtype=torch.int64, device=source.device)
         if labels is not None:
             distinct, codes = number_labels(source.labels, source.n)
             names = dict(zip(distinct, codes.bincount().tolist(), strict=True))
-    shards = peers.each((source.n, source.shape, source.dtype, names))
+    encoder = source.embed if isinstance(source.embed, str) else None
+    shards = peers.each((source.n, source.shape, source.dtype, names, encoder))
     n, offset = (sum(shard[0] for shard in part) for part in (shards, shards[: peers.rank]))
     if not n:
         raise ValueError("samples is empty: there are no samples to select from")
     filled = [shard for shard in shards if shard[0]]
-    if len({(shape, names is None) for _, shape, _, names in filled}) > 1:
+    if len({(shape, names is None) for _, shape, _, names, _ in filled}) > 1:
         raise ValueError(
             "all ranks must pass samples of one shape, and all or none labels; got "
             + ", ".join(f"{s[1]} {'without' if s[3] is None else 'with'} labels" for s in filled)
         )
     source.shape = filled[0][1]
+    if (encoder := filled[0][4]) is not None:
+        source.embed = source.embed if source.n else encoder
+        compare = "direction" if compare == "auto" else compare
     if any(shard[2] == torch.float64 for shard in filled):
         source.dtype = torch.float64
     elif not source.n:
@@ -97,6 +103,7 @@ def read_request(
         if len(both := extend[torch.isin(extend, exclude)]):
             raise ValueError(f"sample {int(both[0])} is in both extend and exclude")
     settings = {"k": k, "seed": seed, "balance": balance, "compare": compare}
+    settings["embed"] = source.embed if isinstance(source.embed, str) else None
     settings["the columns and their categories"] = source.layout
     peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
     forced, excluded = (_marks(indices - offset, strata) for indices in (extend, exclude))

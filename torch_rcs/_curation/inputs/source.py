@@ -10,6 +10,9 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from torch_rcs._checks import real_tensor
+from torch_rcs._content import surface
+from torch_rcs._content.embed import Embedded, resolve
+from torch_rcs._content.items import item_of
 from torch_rcs._curation.inputs.frames import Layout, open_frame
 from torch_rcs._curation.inputs.sparse import SparseRows, without_sparse
 
@@ -33,10 +36,18 @@ def without_frame(samples: Any) -> Any:
         ) from None
 
 
+def _usable(device: torch.device | str | None) -> torch.device | None:
+    try:
+        return None if device is None else torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError) as error:
+        raise ValueError(f"device {device!r} cannot be used: {error}") from None
+
+
 class Source:
     """Samples of one shape, read as flat float32 or float64 rows on `device`.
 
-    `labels` are those given, or the column of a frame that they name.
+    `labels` are those given, or the column of a frame that they name. Samples that `embed` applies
+    to are read as their features.
     """
 
     def __init__(
@@ -45,10 +56,11 @@ class Source:
         device: torch.device | str | None = None,
         labels: Any = None,
         layout: Layout = None,
+        embed: Any = None,
     ) -> None:
         samples, self.labels, self.layout = open_frame(samples, labels, layout)
         samples = without_sparse(without_frame(samples))
-        self.is_array = isinstance(samples, Tensor | np.ndarray | SparseRows)
+        self.is_array = isinstance(samples, Tensor | np.ndarray | SparseRows | Embedded)
         self._mode: str | None = None  # of the first picture, which the others are converted to
         if (
             isinstance(samples, str | bytes | Mapping | IterableDataset)
@@ -59,18 +71,21 @@ class Source:
                 "samples must be a tensor, an array or a map-style Dataset, of shape (n, ...), "
                 f"got {type(samples).__name__}"
             )
-        self.samples, self.n = samples, len(samples)
-        first = real_tensor("samples", samples[:1]) if self.is_array else None
-        if first is None and self.n:
-            first = self._item(0)[None]
+        self.raw, self.n = samples, len(samples)
+        device = _usable(device)
+        self.embed = samples.embed if isinstance(samples, Embedded) else resolve(embed, samples)
+        if self.embed is not None and self.n and not isinstance(samples, Embedded):
+            item = item_of(samples, 0)
+            place = device or (item.device if isinstance(item, Tensor) else "cpu")
+            samples, self.is_array = Embedded(samples, self.embed, torch.device(place)), True
+        self.samples, first = samples, None
+        if isinstance(samples, Embedded):
+            first = torch.empty(0, *samples.shape[1:], dtype=torch.float32, device=samples.device)
+        elif self.is_array or self.n:
+            first = real_tensor("samples", samples[:1]) if self.is_array else self._item(0)[None]
         self.shape = None if first is None else tuple(first.shape[1:])
         self.dtype = torch.float32 if first is None else first.dtype
-        try:
-            self.device = torch.empty(
-                0, device=device or ("cpu" if first is None else first.device)
-            ).device
-        except (AssertionError, RuntimeError) as error:
-            raise ValueError(f"device {device!r} cannot be used: {error}") from None
+        self.device = device or (torch.device("cpu") if first is None else first.device)
         if self.device.type == "meta":
             raise ValueError("samples are on the meta device and hold no values")
         if self.n and not self.width:
@@ -94,6 +109,18 @@ class Source:
                 )
             yield rows
 
+    def surfaces(self, rows: Tensor | slice) -> Tensor:
+        """(rows, s) how the raw samples look or are spelled; s is 0 without a named encoder."""
+        if isinstance(self.samples, Embedded) and isinstance(self.embed, str):
+            wanted = rows if isinstance(rows, slice) else rows.cpu().numpy()
+            return torch.tensor(self.samples.surfaces(wanted), device=self.device)
+        count = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+        return torch.empty(count, self.surface_width, dtype=torch.float32, device=self.device)
+
+    @property
+    def surface_width(self) -> int:
+        return surface.WIDTH if isinstance(self.embed, str) else 0
+
     def _first_infinite(self, height: int) -> int | None:
         for start in range(0, self.n, height):
             found = self._read(range(start, min(self.n, start + height))).isinf().any(1).nonzero()
@@ -110,6 +137,7 @@ class Source:
                     raise ValueError(
                         f"samples must share one shape: sample 0 has {self.shape} and "
                         f"sample {i} has {tuple(item.shape)}"
+                        + ('; embed="auto" compares pictures by content' if self._mode else "")
                     )
             rows = torch.stack(items)
         elif isinstance(indices, range):
@@ -122,15 +150,12 @@ class Source:
         return rows.reshape(len(indices), -1).to(self.device).contiguous()
 
     def _item(self, index: int) -> Tensor:
-        item = self.samples[index]
+        item = item_of(self.samples, index)
         if isinstance(item, Mapping):
             raise ValueError(
                 f"sample {index} is a mapping with keys {list(item)}; wrap the Dataset so that it "
                 "returns the features, or (features, label)"
             )
-        if isinstance(item, tuple | list) and item and not np.isscalar(item[0]):
-            # (features, label, ...), unless it is a nested list of numbers
-            item = item if isinstance(item, list) and isinstance(item[-1], list) else item[0]
         if hasattr(item, "getbands"):
             self._mode = self._mode or (item.mode if item.mode in _PLAIN_MODES else "RGB")
             item = item.convert(self._mode)

@@ -27,7 +27,9 @@ class SparseRows:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: slice | Tensor) -> Tensor:
+    def __getitem__(self, rows: int | slice | Tensor) -> Tensor:
+        if isinstance(rows, int):
+            return self[rows : rows + 1][0]
         if isinstance(rows, slice):
             rows = torch.arange(*rows.indices(len(self)), device=self.device)
         counts = self.starts[rows + 1] - self.starts[rows]

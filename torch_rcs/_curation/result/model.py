@@ -6,14 +6,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_rcs._content.embed import Embed
 from torch_rcs._curation.inputs.frames import Layout
+from torch_rcs._curation.inputs.source import Source
 from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
 from torch_rcs._curation.represent import Encoder
+from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import References, Screen, Verdict, fit_screen
+from torch_rcs._curation.screen.duplicates import Originals, marks_of, search_around
+
+CALLABLE = ""  # as `Model.embed`, for a callable that was left behind when saving
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,8 @@ class Model:
     references: References
     picks: Tensor  # (k, p)
     pick_classes: Tensor  # (k,) -1 where there is no label
+    embed: Embed
+    originals: Originals | None  # None if a file does not say which samples its references are
 
     @cached_property
     def screen(self) -> Screen:
@@ -40,6 +49,30 @@ class Model:
     def on(self, device: torch.device) -> "Model":
         """This model, or a copy on another `device`."""
         return self if device == self.picks.device else moved(self, device)
+
+    def open(self, samples: Any, labels: Any) -> Source:
+        """Samples, read as those selected from were. With a named encoder, its features will do."""
+        device = (
+            self.picks.device if self.embed is not None and not hasattr(samples, "device") else None
+        )
+        is_features = isinstance(samples, Tensor | np.ndarray) and samples.shape[1:] == self.shape
+        embed = None if is_features and isinstance(self.embed, str) else self.embed
+        if self.embed == CALLABLE and not is_features:
+            raise ValueError(
+                "this selection was made with a callable as embed, which a file cannot hold: "
+                f"pass its features, of shape (n, {', '.join(map(str, self.shape))})"
+            )
+        return Source(samples, device, labels, self.layout, embed)
+
+    def copied_by(self, encoded: Encoded, surfaces: Tensor, around: Tensor) -> Tensor:
+        """The original sample that each new one copies, or -1."""
+        assert self.originals is not None
+        references = self.references
+        stored = self.originals.surfaces[:, : surfaces.shape[1]]  # bare features come without
+        marks = marks_of(encoded.features, encoded.log_size, surfaces)
+        known = marks_of(references.features, references.log_sizes, stored)
+        around = search_around(marks, known).long() if surfaces.shape[1] else around
+        return self.originals.copied_by(marks, known, around)
 
     def assign(self, features: Tensor, classes: Tensor, verdict: Verdict) -> Tensor:
         """The rank of each sample's nearest pick, or -1 for an outlier.
@@ -63,6 +96,6 @@ def moved(value: Any, device: torch.device) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {f.name: moved(getattr(value, f.name), device) for f in dataclasses.fields(value)}
         return dataclasses.replace(value, **fields)
-    if isinstance(value, References):
-        return References._make(moved(field, device) for field in value)
+    if isinstance(value, References | Originals):
+        return type(value)(*(moved(field, device) for field in value))
     return value.to(device) if isinstance(value, Tensor) else value

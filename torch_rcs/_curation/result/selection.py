@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, Subset
 
 from torch_rcs._checks import check_memory
 from torch_rcs._curation.inputs.labels import from_json, number_labels, to_json, unlabelled
-from torch_rcs._curation.inputs.source import Source, without_frame
+from torch_rcs._curation.inputs.source import Source
 from torch_rcs._curation.result import storage
 from torch_rcs._curation.result.model import Model, moved
+from torch_rcs._curation.result.subset import subset_of
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._precision import without_autocast
@@ -34,6 +34,8 @@ class Scores:
             not among them.
         suggested_labels: a better label for each of `mislabelled`.
         corruption: (n,) the share of its entries that are corrupted or missing.
+        duplicates: (n,) the index of the selection's sample that it copies, or -1. None if the
+            selection was loaded from a file that does not hold them.
     """
 
     assignments: Tensor
@@ -43,13 +45,25 @@ class Scores:
     mislabelled: Tensor
     suggested_labels: list[Hashable]
     corruption: Tensor
+    duplicates: Tensor | None = field(default=None, kw_only=True)
+    _offset: int = field(default=0, kw_only=True)  # samples on the lower ranks
+
+    @property
+    def clean(self) -> Tensor:
+        """The indices, rising, of the samples that are no outlier, copy or doubtful label."""
+        kept = self.outlier_scores <= 1
+        kept.index_fill_(0, self.mislabelled - self._offset, False)
+        if self.duplicates is not None:
+            kept &= self.duplicates < 0
+        return kept.nonzero()[:, 0] + self._offset
 
     def __repr__(self) -> str:
         return f"Scores({len(self.assignments)} samples, {self._flags()})"
 
     def _flags(self) -> str:
         labels = "" if self.label_scores is None else f", {len(self.mislabelled)} doubtful labels"
-        return f"{len(self.outliers)} outliers{labels}"
+        copies = 0 if self.duplicates is None else int((self.duplicates >= 0).sum())
+        return f"{len(self.outliers)} outliers{labels}" + (f", {copies} copies" if copies else "")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +94,7 @@ class Selection(Scores):
         """Return `samples` with corrupted and missing entries replaced by the fit.
 
         Any samples of the original shape will do. The result is float32, or float64 if they are.
+        If the selection compared embeddings, it is those that are repaired and returned.
         """
         source = self._open(samples)
         encoder = moved(self._model.encoder, source.device)
@@ -102,19 +117,24 @@ class Selection(Scores):
         stream = Stream(source, model.encoder)
         verdict, corruption = stream.blank_scores()
         ranks = torch.empty_like(verdict.suggestion)
+        duplicates = None if model.originals is None else torch.empty_like(ranks)
         with without_autocast(source.device), progress_bar("score") as advance:
             for rows in stream.blocks(advance):
                 encoded = stream.take(rows)
-                verdict.put(rows, model.screen.judge(encoded, classes[rows]))
+                scores, around = model.screen.judge(encoded, classes[rows])
+                verdict.put(rows, scores)
+                if duplicates is not None:
+                    duplicates[rows] = model.copied_by(encoded, source.surfaces(rows), around)
                 corruption[rows] = encoded.corruption
                 ranks[rows] = model.assign(encoded.features, classes[rows], verdict.take(rows))
-        return Scores(**summarise(verdict, corruption, ranks, self.indices.to(ranks), names))
+        picks = self.indices.to(ranks)
+        return Scores(**summarise(verdict, corruption, duplicates, ranks, picks, names))
 
-    def subset(self, dataset: Any) -> Dataset[Any]:
-        """The picks of `dataset`, or of a tensor or array, ready for a DataLoader."""
+    def subset(self, dataset: Any) -> Any:
+        """The picks: of a frame or a Hugging Face dataset as one, and otherwise as a `Subset`."""
         if len(dataset) <= (last := int(self.indices.max())):
             raise ValueError(f"the dataset has {len(dataset)} samples, and sample {last} is a pick")
-        return Subset(without_frame(dataset), self.indices.tolist())
+        return subset_of(dataset, self.indices.tolist())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically: a NumPy `.npz` archive that holds no pickle."""
@@ -128,7 +148,7 @@ class Selection(Scores):
         return cls(**results, _model=model)
 
     def _open(self, samples: Any, labels: Any = None) -> Source:
-        source = Source(samples, None, labels, self._model.layout)
+        source = self._model.open(samples, labels)
         width = torch.Size(self._model.shape).numel()
         if source.shape is not None and source.width != width:
             raise ValueError(
@@ -163,6 +183,7 @@ class Selection(Scores):
 def summarise(
     verdict: Verdict,
     corruption: Tensor,
+    duplicates: Tensor | None,
     ranks: Tensor,
     picks: Tensor,
     labels: list[Hashable] | None,
@@ -183,4 +204,6 @@ def summarise(
         "mislabelled": doubted + offset,
         "suggested_labels": [(labels or [])[c] for c in verdict.suggestion[doubted].tolist()],
         "corruption": corruption,
+        "duplicates": duplicates,
+        "_offset": offset,
     }

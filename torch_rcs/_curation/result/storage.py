@@ -22,15 +22,19 @@ from torch_rcs._curation.represent.direction import Direction
 from torch_rcs._curation.represent.lowrank import LowRank
 from torch_rcs._curation.represent.position import Position
 from torch_rcs._curation.result import format1
-from torch_rcs._curation.result.model import Model
+from torch_rcs._curation.result.model import CALLABLE, Model
 from torch_rcs._curation.screen import References
+from torch_rcs._curation.screen.duplicates import CopyTest, Originals
 
 _FORMAT = "torch_rcs.Selection"
 VERSION = 2
 RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
-    *("label_scores", "mislabelled", "suggested_labels", "corruption"),
+    *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates", "_offset"),
 )
+_ORIGINALS = ("reference_originals", "reference_surfaces", "copy_test")
+# What a file without these entries means.
+_DEFAULTS = {"duplicates": None, "_offset": 0, "embed": None} | dict.fromkeys(_ORIGINALS)
 
 Entries = dict[str, Any]  # tensors, and values that JSON holds
 
@@ -64,6 +68,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Entries, Model]:
                     arrays = (name for name in archive.files if name != "header")
                     entries |= {name: torch.from_numpy(archive[name]) for name in arrays}
                     entries = format1.upgrade(entries) if header["version"] == 1 else entries
+                    entries = _DEFAULTS | entries
                     entries["suggested_labels"] = list(entries["suggested_labels"])
                     return {name: entries[name] for name in RESULTS}, _model_from(entries)
         except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
@@ -80,6 +85,8 @@ def _entries_of(model: Model) -> Entries:
         "layout": model.layout,
         "labels": model.labels,
         "seed": model.seed,
+        "embed": CALLABLE if callable(model.embed) else model.embed,
+        **dict(zip(_ORIGINALS, model.originals or (), strict=False)),
         "references": model.references.features,
         "reference_log_sizes": model.references.log_sizes,
         "reference_classes": model.references.classes,
@@ -93,6 +100,7 @@ def _entries_of(model: Model) -> Entries:
 
 def _model_from(entries: Entries) -> Model:
     names = ("references", "reference_log_sizes", "reference_classes", "reference_counts")
+    indices, surfaces, test = (entries[name] for name in _ORIGINALS)
     return Model(
         entries["shape"],
         entries["layout"],
@@ -102,6 +110,8 @@ def _model_from(entries: Entries) -> Model:
         References._make(entries[name] for name in (*names, "typical_references", "copy_radius")),
         entries["picks"],
         entries["pick_classes"],
+        entries["embed"],
+        None if indices is None else Originals(indices, surfaces, CopyTest(*test)),
     )
 
 

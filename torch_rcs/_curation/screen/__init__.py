@@ -16,6 +16,7 @@ from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import outliers
 from torch_rcs._curation.screen.copies import copy_radius, find_originals, separation
+from torch_rcs._curation.screen.duplicates import AROUND
 from torch_rcs._curation.screen.labels import (
     LABEL_CUT,
     VOTERS,
@@ -74,8 +75,8 @@ class Screen:
     cuts: Cuts
     label_model: LabelModel | None
 
-    def judge(self, encoded: Encoded, classes: Tensor) -> Verdict:
-        """Score samples, whose `classes` are -1 where they have no label."""
+    def judge(self, encoded: Encoded, classes: Tensor) -> tuple[Verdict, Tensor]:
+        """Scores for samples, whose `classes` are -1 if unknown, and their nearest references."""
         points, labelled = encoded.features, self.label_model is not None
         isolation, near = look_around(
             self.index, self.references, points, encoded.log_size, labelled
@@ -85,9 +86,11 @@ class Screen:
         around = self.references.classes[nearest]
         lone = (isolation / self.cuts.isolation[around]).sqrt_()
         outlier = (remoteness / self.cuts.remoteness[around]).sqrt_().maximum(lone)
-        if self.label_model is None:
-            return Verdict(outlier, lone, torch.zeros_like(lone), torch.zeros_like(classes))
-        return Verdict(outlier, lone, *self.label_model.judge(points, near, classes))
+        labels = torch.zeros_like(lone), torch.zeros_like(classes)
+        if self.label_model is not None:
+            labels = self.label_model.judge(points, near, classes)
+        ranks = torch.arange(AROUND, device=points.device).clamp_(max=near.places.shape[1] - 1)
+        return Verdict(outlier, lone, *labels), near.places[:, ranks]
 
 
 def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[References, Tensor]:

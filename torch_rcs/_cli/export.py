@@ -1,0 +1,93 @@
+"""The user's own rows and images, written back: checked before the work, and moved in after."""
+
+import argparse
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from torch_rcs._cli import output
+from torch_rcs._curation.result.selection import Selection
+from torch_rcs._readers import Source
+from torch_rcs._readers.images import copy_files, save_frames
+from torch_rcs._readers.kinds import ARRAYS, TEXT, TYPED_TABLES, VIDEOS
+from torch_rcs._readers.source import counted
+
+_FOLDERS = ("--copy-to", "--link-to")
+_FILES = (*ARRAYS, *TEXT, *TYPED_TABLES, *VIDEOS, ".zip")  # no folder is meant by such a name
+
+
+def targets_of(options: argparse.Namespace) -> dict[str, Path]:
+    """The paths to write, by their flags."""
+    flags = (*_FOLDERS, "--write-picks", "--write-clean")
+    paths = (getattr(options, flag[2:].replace("-", "_")) for flag in flags)
+    return {flag: path for flag, path in zip(flags, paths, strict=True) if path is not None}
+
+
+def check_places(options: argparse.Namespace, results: Path, names: Sequence[str]) -> None:
+    """No target may cost the user a file, or meet another or one of the `names` in `results`."""
+    taken = {(results / name).resolve(): "the results" for name in names}
+    for flag, path in targets_of(options).items():
+        place = path.resolve()
+        output.check_writable(path if flag in _FOLDERS or path.is_dir() else path.parent)
+        if path.is_dir() and any(path.iterdir()):
+            raise FileExistsError(f"{path} is not empty: {flag} needs a new folder")
+        for other, owner in taken.items():
+            if other.is_relative_to(place) or place.is_relative_to(other):
+                raise ValueError(f"{flag} needs a place of its own, and {path} is used for {owner}")
+        taken[place] = flag
+        read = (options.input, Path(options.labels or options.input))
+        if path.exists() and any(x.exists() and path.samefile(x) for x in read):
+            raise FileExistsError(f"{flag} {path}: that is the input, which is never replaced")
+        if flag not in _FOLDERS and place.is_relative_to(options.input.resolve()):
+            raise ValueError(f"{flag} {path}: inside the input, the next run would read it too")
+        if os.path.lexists(path) and not path.is_dir() and not options.overwrite:
+            raise FileExistsError(f"{path} exists: pass --overwrite, or choose another name")
+
+
+def check_formats(options: argparse.Namespace, source: Source) -> None:
+    """Whether this input can be written to each target."""
+    for flag, path in targets_of(options).items():
+        if flag == "--link-to" and source.folder is None:
+            raise ValueError("--link-to needs a folder of images")
+        if flag == "--copy-to" and source.pictures is None and source.folder is None:
+            raise ValueError("--copy-to needs a folder of images or a video; see --write-picks")
+        if flag in _FOLDERS:
+            continue
+        if source.writer is None or source.writer.refusal:
+            cause = source.writer.refusal if source.writer else "the shards differ in format"
+            raise ValueError(f"{flag}: {cause}")
+        if not (suffixes := source.writer.suffixes):
+            if path.is_file() or path.suffix.lower() in (*_FILES, options.input.suffix or None):
+                raise ValueError(f"{flag} {path}: {source.noun}s are written into a new folder")
+        elif path.is_dir() or not path.name.lower().endswith(suffixes):
+            raise ValueError(
+                f"{flag} {path}: the rows keep the input's format, so name a {suffixes[0]} file"
+            )
+
+
+@contextmanager
+def exported(options: argparse.Namespace, source: Source, chosen: Selection) -> Iterator[list[str]]:
+    """Write every target, and move them into place if the block succeeds. Yields what to say."""
+    lines = []
+    with ExitStack() as stack:
+        for flag, path in targets_of(options).items():
+            indices = (chosen.clean if flag == "--write-clean" else chosen.indices).tolist()
+            if flag in _FOLDERS:
+                draft, link = stack.enter_context(output.staged(path)), flag == "--link-to"
+                if source.folder is None:
+                    save_frames(source, indices, draft)
+                else:
+                    copy_files(source.folder, source.names or [], indices, draft, link)
+                lines.append(f"{'Linked' if link else 'Copied'} the picks into {path}")
+                continue
+            assert source.writer is not None
+            is_file = bool(source.writer.suffixes)
+            staging = (
+                output.staged_file(path, options.overwrite) if is_file else output.staged(path)
+            )
+            rows = indices if source.places is None else [source.places[at] for at in indices]
+            source.writer.write(rows, stack.enter_context(staging))
+            kind = "clean" if flag == "--write-clean" else "picked"
+            lines.append(f"Wrote {counted(len(rows), f'{kind} {source.noun}')} to {path}")
+        yield lines

@@ -1,0 +1,97 @@
+"""Raw samples one at a time: what they are, and what tells one from another."""
+
+import hashlib
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+IMAGE_SUFFIXES = (
+    *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".jp2", ".avif"),
+    *(".pgm", ".ppm", ".pbm", ".pnm", ".heic", ".heif"),
+    *(".dng", ".cr2", ".nef", ".dcm"),  # not decoded, but listed as skipped
+)
+_MAGIC = re.compile(
+    rb"\xff\xd8\xff|\x89PNG|GIF8|BM....\0\0\0\0|II\*\0|MM\0\*|RIFF....WEBP"
+    rb"|....ftyp(hei|avi|mif)|....jP  ",
+    re.DOTALL,
+)
+_PROBES = 100  # leading samples in which to look for one that is not missing
+_LEAST_SIDE = 5  # pixels; a shorter axis holds channels
+
+
+def item_of(samples: Any, index: int) -> Any:
+    """A sample without its label; of Hugging Face's `{"bytes", "path"}`, whichever is set."""
+    item = samples[index]
+    if (
+        isinstance(item, tuple | list)
+        and item
+        and not isinstance(item[0], int | float | np.number | np.bool_)
+    ):
+        # (sample, label, ...), unless it is a nested list of numbers
+        item = item if isinstance(item, list) and isinstance(item[-1], list) else item[0]
+    if isinstance(item, Mapping) and item and set(item) <= {"bytes", "path"}:
+        return item.get("bytes") or item.get("path")
+    missing = type(item).__name__ == "NAType" or (isinstance(item, float) and item != item)
+    return None if missing else item
+
+
+def kind_of(samples: Any) -> str | None:
+    """One of "text", "files" and "pixels", going by the first sample; None for other numbers."""
+    if isinstance(samples, Tensor) or (
+        isinstance(samples, np.ndarray) and samples.dtype.kind in "biufc"
+    ):
+        return "pixels" if channels_last(tuple(samples.shape[1:])) else None
+    items = (item_of(samples, at) for at in range(min(len(samples), _PROBES)))
+    item = next((x for x in items if x is not None and not (isinstance(x, str) and not x)), None)
+    if isinstance(item, str):
+        is_name = item.lower().endswith(IMAGE_SUFFIXES)
+        return "files" if is_name and (" " not in item or os.path.isfile(item)) else "text"
+    if isinstance(item, os.PathLike | bytes):
+        return "files"
+    is_array = isinstance(item, Tensor | np.ndarray) and channels_last(tuple(item.shape))
+    return "pixels" if is_array or hasattr(item, "getbands") else None
+
+
+def is_picture_file(data: Any) -> bool:
+    """Whether `data` is bytes that start as an image file does."""
+    return isinstance(data, bytes) and bool(_MAGIC.match(data))
+
+
+def channels_last(shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The order that puts a picture's channels last, adding one if need be; None for no picture."""
+    shape = (*shape, 1) if len(shape) == 2 else shape
+    if len(shape) == 3 and shape[2] in (1, 3, 4) and min(shape[:2]) >= _LEAST_SIDE:
+        return 0, 1, 2
+    if len(shape) == 3 and shape[0] in (1, 3, 4) and min(shape[1:]) >= _LEAST_SIDE:
+        return 1, 2, 0
+    return None
+
+
+def fitted(width: float, height: float, longest: int | None) -> tuple[int, int]:
+    """The size shrunk, never enlarged, until no side is longer than `longest`."""
+    factor = 1 if longest is None else min(1, longest / max(width, height))
+    return max(1, round(width * factor)), max(1, round(height * factor))
+
+
+def fingerprint(item: Any, is_text: bool) -> bytes:
+    """A hash of the content, or of a file's place, size and times, which spares reading it."""
+    content: Any = b""
+    if is_text or item is None:
+        about: Any = item
+    elif isinstance(item, str | os.PathLike):
+        status = os.stat(item)
+        about = (os.path.abspath(item), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    elif isinstance(item, bytes):
+        about, content = "file", item
+    elif hasattr(item, "getbands"):
+        content = item.tobytes()
+        looks = (item.getpalette(), item.info.get("transparency"), item.info.get("exif"))
+        about = (item.mode, item.size, *looks)
+    else:
+        array = np.asarray(item.detach().cpu().float() if isinstance(item, Tensor) else item)
+        about, content = (array.dtype.str, array.shape), array.tobytes()
+    return hashlib.sha256(ascii(about).encode() + content).digest()

@@ -1,0 +1,123 @@
+"""One sheet of an Excel workbook."""
+
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+import pyarrow as pa
+from openpyxl.cell import WriteOnlyCell
+
+from torch_rcs._readers.delimited import TOTAL
+from torch_rcs._readers.records import array_of
+from torch_rcs._readers.source import Options, Source, Writer, label_text, listed
+from torch_rcs._readers.table import assemble
+from torch_rcs._readers.typed import columns_of
+
+LARGEST_UNPACKED = 2**29  # bytes of XML
+MOST_CELLS = 20_000_000  # empty ones included, which take no room in the file
+
+Row = list[tuple[Any, str]]  # each cell's value and number format
+
+
+def read_workbook(path: Path, options: Options) -> Source:
+    """Read the sheet that `--array` names, or else the visible one with the most rows."""
+    notes: list[str] = []
+    title, rows = _sheet(path, options.array, notes)
+    filled = {line: _filled(row) for line, row in rows.items()}
+    if not rows:
+        raise ValueError(f"{path} has no rows")
+    usual = Counter(map(len, filled.values())).most_common(1)[0][0]
+    lines = list(rows)
+    top = next(at for at, line in enumerate(lines) if 2 * len(filled[line]) > usual)
+    is_header = options.header
+    if is_header is None:
+        first = filled[lines[top]]
+        is_header = 2 * sum(isinstance(x, str) for x in first) > len(first)
+        is_header |= [x for x in first if not isinstance(x, str)][:3] == [0, 1, 2]  # from pandas
+    head, body = lines[: top + is_header], lines[top + is_header :]
+    footer = []
+    while body and isinstance(word := filled[body[-1]][0], str):
+        if not TOTAL.fullmatch(word.strip()) and not len(filled[body[-1]]) == 1 < usual - 1:
+            break
+        footer.append(body.pop())
+    if not body:
+        raise ValueError(f"{path} has no rows below its header")
+    if passed := sorted([*lines[:top], *footer]):
+        notes.append(f"Passed over as title or footer: row {listed([*map(str, passed)])}.")
+
+    def cell(line: int, place: int) -> Any:
+        return rows[line][place][0] if place < len(rows[line]) else None
+
+    arrays, names = [], []
+    for place in range(max(len(rows[line]) for line in body)):
+        values = [cell(line, place) for line in body]
+        name = " ".join(label_text(cell(head[-1], place)).split()) if is_header else ""
+        if name or any(value is not None for value in values):
+            arrays.append(array_of(values))
+            names.append(name)
+    columns = columns_of(path, pa.table(arrays, names), lambda row: f"row {body[row]}", typed=False)
+    source = assemble(path, columns, options, notes, lambda row: f"row {body[row]}")
+    above, below = ([rows[line] for line in part] for part in (head, body))
+    source.writer = Writer((".xlsx",), partial(_write, title, above, below))
+    return source
+
+
+def _filled(row: Row) -> list[Any]:
+    return [value for value, _ in row if value is not None and str(value).strip()]
+
+
+def _sheet(path: Path, wanted: str | None, notes: list[str]) -> tuple[str, dict[int, Row]]:
+    """A sheet's title and its rows that are not blank, by number. Formulas give their results."""
+    way_out = "save the sheet as CSV"
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > LARGEST_UNPACKED:
+            raise MemoryError(f"{path} unpacks to over {LARGEST_UNPACKED >> 20} MiB: {way_out}")
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            titles = [x.title for x in book.worksheets if wanted or x.sheet_state == "visible"]
+            sheets = {x: _rows(path, book[x]) for x in titles if wanted in (None, x)}
+    except MemoryError:
+        raise
+    except Exception as error:  # the parser raises many kinds
+        raise ValueError(f"{path} is damaged, locked or no workbook ({error}); {way_out}") from None
+    if not sheets:
+        raise ValueError(f"--array {wanted}: {path} has no such sheet, only {listed(titles)}")
+    title = max(sheets, key=lambda title: len(sheets[title]))
+    if len(titles) > 1:
+        notes.append(f"Sheet: {title}, of {listed(titles)} (--array names another).")
+    return title, sheets[title]
+
+
+def _rows(path: Path, sheet: Any) -> dict[int, Row]:
+    sheet.reset_dimensions()  # which some writers state wrongly
+    rows, cells = {}, 0
+    for line, row in enumerate(sheet.iter_rows(), 1):
+        if (cells := cells + 1 + len(row)) > MOST_CELLS:
+            raise MemoryError(f"{path} has over {MOST_CELLS:,} cells: save the sheet as CSV")
+        values = [(cell.value, cell.number_format or "General") for cell in row]
+        if _filled(values):
+            rows[line] = values
+    return rows
+
+
+def _write(title: str, head: list[Row], body: list[Row], rows: Sequence[int], path: Path) -> None:
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet(title)
+
+    def written(value: Any, number_format: str) -> Any:
+        cell = WriteOnlyCell(sheet, value)
+        cell.number_format = number_format
+        if isinstance(value, str):
+            cell.data_type = "s"  # even if it begins with =
+        return cell
+
+    for row in (*head, *(body[at] for at in rows)):
+        sheet.append([written(*cell) for cell in row])
+    book.save(path)
