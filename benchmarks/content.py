@@ -21,7 +21,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
 from sklearn.preprocessing import normalize
 
-from benchmarks.real import cleanlab
+from benchmarks.real import confident_learning
 from benchmarks.scale import mixture
 from benchmarks.timing import timed
 from torch_rcs import Selection, select
@@ -54,7 +54,7 @@ def command(path, k, out):
 
 def flags(name, chosen, features, labels, truth, seconds):
     wrong, ours = labels != truth, np.isin(np.arange(len(labels)), chosen.mislabelled)
-    rival = cleanlab(features, np.unique(labels, return_inverse=True)[1])[1]
+    rival = confident_learning(features, np.unique(labels, return_inverse=True)[1])[1]
     print(
         f"{name}: F1 {f1_score(wrong, ours):.1%}, cleanlab {f1_score(wrong, rival):.1%}; wrong "
         f"labels among {len(chosen.indices)} picks {wrong[chosen.indices].mean():.1%}, among all "

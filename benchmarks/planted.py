@@ -42,3 +42,42 @@ def blobs(groups=6, size=50, features=60, spread=0.3, seed=0):
     labels = torch.arange(groups * size) % groups
     noise = torch.randn(len(labels), features, generator=generator)
     return centres[labels] + spread * noise, labels
+
+
+def sentences(count=40, seed=0):
+    """Texts on three topics in turn, from words drawn at random, and their topics."""
+    topics = (
+        "goal striker match league keeper penalty coach stadium referee tournament midfield cup",
+        "bank shares market profit inflation bond investor dividend loan currency merger tax",
+        "oven flour butter garlic recipe simmer onion dough pepper sauce bake vinegar",
+    )
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.randint(12, (3 * count, 14), generator=generator).tolist()
+    groups = [at % 3 for at in range(3 * count)]
+    words = [topic.split() for topic in topics]
+    return [" ".join(words[at % 3][x] for x in row) for at, row in enumerate(draws)], groups
+
+
+def landscapes(count=60, seed=0):
+    """Smooth random colour fields as PIL images, no two alike."""
+    from PIL import Image
+
+    generator = torch.Generator().manual_seed(seed)
+    fields = torch.randint(256, (count, 7, 7, 3), generator=generator, dtype=torch.uint8).numpy()
+    return [Image.fromarray(x).resize((96, 80), Image.Resampling.BICUBIC) for x in fields]
+
+
+def scenes(count=20, seed=0):
+    """Patches of scikit-learn's two photographs in turn, as PIL images of varied sizes."""
+    from PIL import Image
+    from sklearn.datasets import load_sample_images
+
+    photos = [Image.fromarray(pixels) for pixels in load_sample_images().images]
+    areas = ((20, 120, 300, 420), (170, 90, 450, 370))  # the temple, and the flower
+    generator, patches = torch.Generator().manual_seed(seed), []
+    for at in range(2 * count):
+        x, y, size, angle = torch.rand(4, generator=generator).tolist()
+        turned = photos[at % 2].crop(areas[at % 2]).rotate(360 * angle)
+        left, top = 40 + int(80 * x), 40 + int(80 * y)
+        patches.append(turned.crop((left, top, left + 80 + int(40 * size), top + 80)))
+    return patches, [at % 2 for at in range(2 * count)]

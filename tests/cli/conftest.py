@@ -55,3 +55,9 @@ def clip(tmp_path):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
         container.mux(stream.encode())
     return frames
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes most of a small run, and many tests never look at it."""
+    monkeypatch.setattr("torch_rcs._report.page.render", lambda *_: "")

@@ -29,12 +29,6 @@ def photos(tmp_path, planted):
     (folder / "broken.jpg").write_text("no picture")
 
 
-@pytest.fixture
-def no_report(monkeypatch):
-    """Drawing takes most of a small run, and many tests never look at it."""
-    monkeypatch.setattr("torch_rcs._report.page.render", lambda *_: "")
-
-
 def test_picks_are_those_of_the_library_in_every_output(run, rows, planted):
     status, printed, errors = run("select", "data.npy", "-k", "10%", "--json", "--seed", 3)
     assert (status, errors) == (0, "")

@@ -1,5 +1,7 @@
 """Frames, sparse matrices, pictures and labels, in the forms that their libraries give them."""
 
+import pickle
+
 import datasets
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pytest
 import torch
 from PIL import Image
 from scipy import sparse
+from torch.utils.data import DataLoader
 
 from benchmarks.planted import blobs
 from torch_rcs import Selection, select
@@ -125,3 +128,22 @@ def test_several_labels_a_sample_are_refused(labels):
 def test_labels_in_the_place_of_k_are_named():
     with pytest.raises(ValueError, match="pass labels as labels="):
         select(X, Y)
+
+
+@every_frame
+def test_a_subset_of_a_frame_is_a_frame_with_every_column(frame):
+    table = pa.table({"e": list(X), "name": [f"row {at}" for at in range(60)]})
+    chosen, whole = select(X, 6), frame(table)
+    part = chosen.subset(whole)
+    assert type(part) is type(whole)
+    assert [str(name) for name in part["name"]] == [f"row {at}" for at in chosen.indices.tolist()]
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame])
+def test_a_subset_of_a_frame_of_numbers_still_feeds_a_data_loader(kind):
+    chosen, whole = select(X, 6), kind({f"m{at}": column for at, column in enumerate(X.T)})
+    part = pickle.loads(pickle.dumps(chosen.subset(whole)))
+    assert isinstance(part, kind)
+    assert part["m3"].to_list() == X[chosen.indices, 3].tolist()
+    assert part[0].tolist() == X[chosen.indices[0]].tolist()
+    assert torch.equal(next(iter(DataLoader(part, 6))), torch.tensor(X[chosen.indices]))

@@ -84,8 +84,9 @@ def test_copies_are_found_when_neither_is_in_the_pool(features):
     noise = 0.01 * torch.randn(500, features, generator=torch.Generator().manual_seed(0))
     near = samples[500:1000] + noise * samples.std() * (features > 3)
     found = select(torch.cat([samples, samples[:500], near]), 20).duplicates
-    assert torch.equal(found[8000:8500], torch.arange(500))
-    assert (found[8500:] == torch.arange(500, 1000)).float().mean() > 0.95
+    first = torch.where(found < 0, torch.arange(9000), found)
+    assert torch.equal(found[8000:8500], first[:500])
+    assert (found[8500:] == first[500:1000]).float().mean() > 0.95
     assert (found[:8000] >= 0).sum() < 20
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from safetensors.torch import save_file
+from scipy import sparse
 
 from torch_rcs._readers import Options, read
 
@@ -94,3 +95,19 @@ def test_an_array_that_is_no_set_of_samples_is_described(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(ValueError, match=r"must hold real numbers .* got .* of shape"):
         read(tmp_path / "a.npy", Options())
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"indices": np.array([0, 1, 10**6])}, ValueError, "is damaged"),
+        ({"shape": np.array([3, 10**12])}, MemoryError, "3 x 1,000,000,000,000"),
+    ],
+)
+def test_a_sparse_file_is_not_trusted(tmp_path, change, error, message):
+    sparse.save_npz(tmp_path / "a.npz", sparse.csr_array(np.eye(3)))
+    assert read(tmp_path / "a.npz", Options()).samples[:].tolist() == np.eye(3).tolist()
+    with np.load(tmp_path / "a.npz") as file:
+        np.savez(tmp_path / "b.npz", **{**file, **change})
+    with pytest.raises(error, match=message):
+        read(tmp_path / "b.npz", Options())

@@ -91,3 +91,69 @@ def test_more_pictures_than_memory_holds_are_refused(tmp_path, monkeypatch):
     for path in (tmp_path, write_video(tmp_path / "a.mp4")):
         with pytest.raises(MemoryError, match="Lower --size"):
             read(path, Options())
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("name", ["a.tif", "a.png", "a.heic"])
+def test_every_orientation_is_read_upright_in_its_proportions(tmp_path, name, orientation):
+    import pillow_heif
+
+    pillow_heif.register_heif_opener()
+    undo = dict(zip(range(2, 9), (0, 3, 1, 5, 2, 6, 4), strict=True))
+    image = Image.fromarray(GREY)
+    image = image.transpose(undo[orientation]) if orientation > 1 else image
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    image.save(tmp_path / name, exif=exif.tobytes())
+    found = read(tmp_path, Options()).samples[0]
+    assert np.abs(found.reshape(24, 32, -1) - GREY[..., None].astype(float)).mean() < 3
+
+
+@pytest.mark.parametrize(("codec", "layout"), [("png", "rgb48be"), ("tiff", "rgb48le")])
+def test_dim_16_bit_colour_keeps_its_levels(tmp_path, codec, layout):
+    levels = np.stack([GREY, 2 * GREY.astype("u2"), 3 * GREY.astype("u2")], -1)
+    encoder = av.CodecContext.create(codec, "w")
+    encoder.width, encoder.height, encoder.pix_fmt = 32, 24, layout
+    (packet,) = encoder.encode(av.VideoFrame.from_ndarray(levels, layout)) + encoder.encode()
+    (tmp_path / f"a.{codec}").write_bytes(bytes(packet))
+    np.testing.assert_allclose(read(tmp_path, Options()).samples[0] * np.float32(257), levels, 1e-3)
+
+
+def test_a_huge_jpeg_is_decoded_small_and_a_huge_png_is_skipped(tmp_path, monkeypatch):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 100_000)
+    for name, size in {"a.jpg": (400, 300), "b.jpg": (1200, 900), "c.png": (1200, 900)}.items():
+        Image.fromarray(GREY).resize(size).save(tmp_path / name)
+    source = read(tmp_path, Options())
+    assert source.names == ["a.jpg", "b.jpg"]
+    assert "megapixels" in source.skipped[0][1]
+
+
+@pytest.mark.parametrize("degrees", [0, 90, 180, 270])
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_video_is_turned_and_mirrored_as_a_player_does(tmp_path, degrees, mirrored):
+    with av.open(str(tmp_path / "a.mov"), "w") as container:
+        stream = container.add_stream("png", 5, width=32, height=24, pix_fmt="gray")
+        stream.set_display_rotation(degrees, hflip=mirrored)
+        container.mux(stream.encode(av.VideoFrame.from_ndarray(GREY, "gray")) + stream.encode())
+    expected = np.rot90(GREY, degrees // 90)[:, :: -1 if mirrored else 1]
+    assert (read(tmp_path / "a.mov", Options()).samples[0, ..., 0] == expected).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "container", "codec"),
+    [
+        ("a.flv", "flv", "flv"),
+        ("a.mts", "mpegts", "mpeg2video"),
+        ("a.3gp", "3gp", "mpeg4"),
+        ("a.y4m", "yuv4mpegpipe", "rawvideo"),
+        ("a.nut", "nut", "ffv1"),
+        ("recording", "matroska", "ffv1"),
+    ],
+)
+def test_any_container_that_pyav_opens_is_a_video(tmp_path, name, container, codec):
+    with av.open(str(tmp_path / name), "w", container) as file:
+        stream = file.add_stream(codec, 25, width=32, height=24, pix_fmt="yuv420p")
+        for _ in range(9):
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(GREY, "gray")))
+        file.mux(stream.encode())
+    assert read(tmp_path / name, Options()).samples.shape == (9, 24, 32, 3)

@@ -98,7 +98,7 @@ def find_layout(text: str, has_header: bool | None, is_plain: bool = False) -> L
 def _of_sentences(
     text: str, separator: str, split: list[Row], has_header: bool | None
 ) -> Layout | None:
-    """One column, if the rows are mostly words and the best separator does not `split` them alike."""
+    """One column, if the rows are words that the best separator does not `split` alike."""
     widths = Counter(len(cells) for _, cells in split)
     if not split or any(width > 1 and 2 * rows > len(split) for width, rows in widths.items()):
         return None

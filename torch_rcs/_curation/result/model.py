@@ -18,7 +18,7 @@ from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import References, Screen, Verdict, fit_screen
-from torch_rcs._curation.screen.duplicates import Originals, marks_of, search_around
+from torch_rcs._curation.screen.duplicates import Originals, marks_of
 
 CALLABLE = ""  # as `Model.embed`, for a callable that was left behind when saving
 
@@ -64,15 +64,11 @@ class Model:
             )
         return Source(samples, device, labels, self.layout, embed)
 
-    def copied_by(self, encoded: Encoded, surfaces: Tensor, around: Tensor) -> Tensor:
+    def copied_by(self, encoded: Encoded, surfaces: Tensor) -> Tensor:
         """The original sample that each new one copies, or -1."""
         assert self.originals is not None
-        references = self.references
-        stored = self.originals.surfaces[:, : surfaces.shape[1]]  # bare features come without
         marks = marks_of(encoded.features, encoded.log_size, surfaces)
-        known = marks_of(references.features, references.log_sizes, stored)
-        around = search_around(marks, known).long() if surfaces.shape[1] else around
-        return self.originals.copied_by(marks, known, around)
+        return self.originals.copied_by(marks, self.references.features, self.references.log_sizes)
 
     def assign(self, features: Tensor, classes: Tensor, verdict: Verdict) -> Tensor:
         """The rank of each sample's nearest pick, or -1 for an outlier.

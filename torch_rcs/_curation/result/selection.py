@@ -121,10 +121,9 @@ class Selection(Scores):
         with without_autocast(source.device), progress_bar("score") as advance:
             for rows in stream.blocks(advance):
                 encoded = stream.take(rows)
-                scores, around = model.screen.judge(encoded, classes[rows])
-                verdict.put(rows, scores)
+                verdict.put(rows, model.screen.judge(encoded, classes[rows])[0])
                 if duplicates is not None:
-                    duplicates[rows] = model.copied_by(encoded, source.surfaces(rows), around)
+                    duplicates[rows] = model.copied_by(encoded, source.surfaces(rows))
                 corruption[rows] = encoded.corruption
                 ranks[rows] = model.assign(encoded.features, classes[rows], verdict.take(rows))
         picks = self.indices.to(ranks)

@@ -32,7 +32,7 @@ RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
     *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates", "_offset"),
 )
-_ORIGINALS = ("reference_originals", "reference_surfaces", "copy_test")
+_ORIGINALS = ("original_indices", "original_surfaces", "other_originals", "copy_test")
 # What a file without these entries means.
 _DEFAULTS = {"duplicates": None, "_offset": 0, "embed": None} | dict.fromkeys(_ORIGINALS)
 
@@ -100,7 +100,7 @@ def _entries_of(model: Model) -> Entries:
 
 def _model_from(entries: Entries) -> Model:
     names = ("references", "reference_log_sizes", "reference_classes", "reference_counts")
-    indices, surfaces, test = (entries[name] for name in _ORIGINALS)
+    indices, surfaces, others, test = (entries[name] for name in _ORIGINALS)
     return Model(
         entries["shape"],
         entries["layout"],
@@ -111,7 +111,7 @@ def _model_from(entries: Entries) -> Model:
         entries["picks"],
         entries["pick_classes"],
         entries["embed"],
-        None if indices is None else Originals(indices, surfaces, CopyTest(*test)),
+        None if indices is None else Originals(indices, surfaces, others, CopyTest(*test)),
     )
 
 

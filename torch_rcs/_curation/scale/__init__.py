@@ -13,18 +13,14 @@ from torch.nn import functional as F
 from torch_rcs._curation.inputs.request import Request
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent import fit_encoder
+from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.draw import draw_pool, gather_pool, read_sketch
-from torch_rcs._curation.scale.marks import Marks
+from torch_rcs._curation.scale.marks import Marks, find_copies
 from torch_rcs._curation.scale.search import find_rare_groups
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import References, Screen, Verdict, find_references, fit_screen
-from torch_rcs._curation.screen.duplicates import (
-    Originals,
-    copy_share,
-    find_duplicates,
-    search_around,
-)
+from torch_rcs._curation.screen.duplicates import Originals
 
 Advance = Callable[[float], object]
 _RECHECK = 0.7  # the isolation score from which a sample is judged again once the pool has grown
@@ -62,16 +58,16 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     width = stream.width + 1 + source.surface_width
     marks = Marks(source.n, int(request.budget.sizes.sum()), width, Rng(request.seed, rng.device))
 
-    def judge(rows: Tensor | slice) -> None:
+    def judge(rows: Tensor | slice) -> tuple[Encoded, Tensor]:
         encoded = stream.take(rows)
         scores, around = screen.judge(encoded, request.classes(request.strata[rows]))
         verdict.put(rows, scores)
-        marks.put(rows, encoded, source.surfaces(rows), around)
         corruption[rows] = encoded.corruption
+        return encoded, around
 
     with peers.together():
         for block in stream.blocks(lambda share: advance((1 + share) / 2)):
-            judge(block)
+            marks.put(block, *judge(block), source.surfaces(block))
     rare = find_rare_groups(request, stream, screen, verdict.isolation, pooled, rng)
     if rare is not None:
         references = _joined(references, rare, request.classes(rare.strata))
@@ -86,7 +82,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
     pool_verdict = Verdict(*map(peers.sum_, shared))
     flaws = verdict.doubted() + corruption / 2  # a right label counts for more than any entry
-    duplicates, originals = _copies(request, marks, flaws, pool.take(original), encoder.compare)
+    duplicates, originals = find_copies(request, marks, flaws, pool, original, encoder.compare)
     original = original & (duplicates[pool.indices] < 0)
     duplicates = duplicates[request.offset :][: source.n]
     return Survey(
@@ -111,26 +107,6 @@ def assign(
     places, own = request.locate(picks)
     ranks[own] = places.masked_fill(found.verdict.outlier[own] > 1, -1)
     return ranks, request.peers.sum_(ranks[ranks >= 0].bincount(minlength=len(picks)))
-
-
-def _copies(
-    request: Request, marks: Marks, flaws: Tensor, distinct: Pool, compare: str
-) -> tuple[Tensor, Originals]:
-    """What each sample of any rank copies. Every rank compares them all."""
-    join, references = request.peers.concatenate, distinct.indices
-    around = join(marks.around)
-    share = copy_share(distinct.encoded.features, around[references], len(around), compare)
-    values = join(marks.values)
-    if request.source.surface_width:
-        around = search_around(values, values[references])
-    found, test = find_duplicates(values, around, references, share, join(flaws))
-    found = request.peers.from_first(found)
-    surfaces = join(request.source.surfaces(request.locate(references)[1]))
-    # The ranks' references come one rank after another.
-    ends = references.new_tensor(request.peers.each(request.offset + request.source.n))
-    order = torch.searchsorted(ends, references, right=True).argsort(stable=True)
-    originals = Originals(found[references], surfaces[order.argsort()], test)
-    return found.masked_fill(found == torch.arange(len(found), device=found.device), -1), originals
 
 
 def _joined(references: References, rare: Pool, classes: Tensor) -> References:

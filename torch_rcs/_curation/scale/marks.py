@@ -3,9 +3,17 @@
 import torch
 from torch import Tensor
 
+from torch_rcs._curation.inputs.request import Request
+from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.screen.duplicates import AROUND, marks_of
+from torch_rcs._curation.screen.duplicates import (
+    AROUND,
+    Originals,
+    find_duplicates,
+    marks_of,
+    search_around,
+)
 from torch_rcs._scratch import scratch
 
 _WHOLE = 2**25  # entries up to which marks are kept as they are
@@ -27,8 +35,30 @@ class Marks:
             self.values = torch.empty(shape, dtype=dtype, device=rng.device)
         self.around = torch.empty(n, AROUND, dtype=torch.int32, device=rng.device)
 
-    def put(self, rows: Tensor | slice, encoded: Encoded, surfaces: Tensor, around: Tensor) -> None:
-        """Note some of the samples."""
+    def put(self, rows: slice, encoded: Encoded, around: Tensor, surfaces: Tensor) -> None:
+        """Note some samples. All must be placed among the same references, or copies would part."""
         marks = marks_of(encoded.features, encoded.log_size, surfaces)
         marks = marks if self.projection is None else marks @ self.projection
         self.values[rows], self.around[rows] = marks.to(self.values.dtype), around.int()
+
+
+def find_copies(
+    request: Request, marks: Marks, flaws: Tensor, pool: Pool, is_reference: Tensor, compare: str
+) -> tuple[Tensor, Originals]:
+    """What each sample of any rank copies, or -1. Every rank compares them all."""
+    peers, source, references = request.peers, request.source, pool.indices[is_reference]
+    values, around, flaws = map(peers.concatenate, (marks.values, marks.around, flaws))
+    if source.surface_width:  # the screen knew nothing of those
+        around = search_around(values, values[references])
+    found, test = find_duplicates(values, around, references, flaws, compare)
+    found = peers.from_first(found)
+
+    others = pool.take(~is_reference & ~torch.isin(found[pool.indices], references))
+    known = torch.cat([references, others.indices])
+    places, rows = request.locate(known)
+    surfaces = peers.concatenate(source.surfaces(rows))[peers.concatenate(places).argsort()]
+    bare = marks_of(
+        others.encoded.features, others.encoded.log_size, others.encoded.features[:, :0]
+    )
+    originals = Originals(found[known], surfaces, bare, test)
+    return found.masked_fill(found == torch.arange(len(found), device=found.device), -1), originals

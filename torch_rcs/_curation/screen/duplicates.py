@@ -43,14 +43,19 @@ class CopyTest(NamedTuple):
 
 
 class Originals(NamedTuple):
-    """What a selection needs, beside its references, to tell which new samples copy them."""
+    """What a selection needs, beside its references, to tell which new samples copy its pool."""
 
-    indices: Tensor  # (m,) the sample that each reference is, or that it copies
-    surfaces: Tensor  # (m, s)
+    indices: Tensor  # the sample that each reference and each of `others` is, or that it copies
+    surfaces: Tensor  # of the same
+    others: Tensor  # features and log size of the pool's samples too near a reference to be one
     test: CopyTest
 
-    def copied_by(self, marks: Tensor, known: Tensor, around: Tensor) -> Tensor:
-        """(n,) the sample that each of `marks` copies, or -1. `known` are the references' marks."""
+    def copied_by(self, marks: Tensor, features: Tensor, log_sizes: Tensor) -> Tensor:
+        """(n,) the sample that each of `marks` copies, or -1, given the references."""
+        bare = torch.cat([marks_of(features, log_sizes, features[:, :0]), self.others])
+        surfaces = self.surfaces[:, : marks.shape[1] - bare.shape[1]]  # features alone have none
+        known = marks_of(bare[:, :-1], bare[:, -1], surfaces)
+        around = search_around(marks, known).long()
         distances = distances_around(marks, known, around)
         least, place = distances.min(1, keepdim=True)
         nearest = self.indices[around.gather(1, place)[:, 0]]
@@ -63,7 +68,7 @@ def marks_of(features: Tensor, log_sizes: Tensor, surfaces: Tensor) -> Tensor:
 
 
 def search_around(marks: Tensor, known: Tensor) -> Tensor:
-    """(n, AROUND) the nearest of `known`. With surfaces, they are not those nearest in features."""
+    """(n, AROUND) the nearest of `known`."""
     index = build_index(known.float(), False, Rng(0, known.device))
     count = min(AROUND, len(known))
     ranks = torch.arange(AROUND, device=known.device).clamp_(max=count - 1)
@@ -80,20 +85,8 @@ def distances_around(marks: Tensor, known: Tensor, around: Tensor) -> Tensor:
     )
 
 
-def copy_share(features: Tensor, around: Tensor, n: int, compare: str) -> float:
-    """r over R among n samples, from the references' `features` and those `around` each."""
-    m, stride = len(features), -(-len(features) // _PROBES)
-    if m < AROUND:
-        return 0.0
-    distances = distances_around(features[::stride], features, around[::stride].long())
-    near, far = distances.sort(1).values[:, [_NEAR, _FAR]].unbind(1)
-    # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.
-    exponent = float((far / near).log().nan_to_num(0).median()) / math.log(_FAR / _NEAR)
-    return min((_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / features.shape[1]), _MOST[compare])
-
-
 def find_duplicates(
-    marks: Tensor, around: Tensor, references: Tensor, share: float, flaws: Tensor
+    marks: Tensor, around: Tensor, references: Tensor, flaws: Tensor, compare: str
 ) -> tuple[Tensor, CopyTest]:
     """For each sample, the member of its group of copies with the least `flaws`; often itself.
 
@@ -106,10 +99,7 @@ def find_duplicates(
         return torch.cat([distances_around(marks[x], known, around[x].long()) for x in parts])
 
     probes = references[:: -(-len(references) // _PROBES)]
-    usual = spread(probes).sort(1).values[:, _FAR].median()
-    test = CopyTest(
-        share, float(usual), _EXACT * float(marks[probes].float().square().sum(1).mean())
-    )
+    test = _fit(spread(probes), marks[probes].float(), len(references), n, _MOST[compare])
     reach = max(test.share * test.usual, test.exact)
     groups = torch.arange(n, device=marks.device)
     rows = groups
@@ -123,6 +113,15 @@ def find_duplicates(
         groups = _joined(groups, pairs)
         rows = groups[pairs[0]].unique()
     return _least_flawed(groups, flaws), test
+
+
+def _fit(distances: Tensor, marks: Tensor, m: int, n: int, most: float) -> CopyTest:
+    near, far = distances.sort(1).values[:, [_NEAR, _FAR]].unbind(1)
+    # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.
+    exponent = float((far / near).log().nan_to_num(0).median()) / math.log(_FAR / _NEAR)
+    share = (_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / marks.shape[1]) if m >= AROUND else 0.0
+    exact = _EXACT * float(marks.square().sum(1).mean())
+    return CopyTest(min(share, most), float(far.median()), exact)
 
 
 def _nearest_pairs(
