@@ -12,6 +12,7 @@ import tempfile
 import time
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,10 @@ import torch
 from PIL import Image
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
-from sklearn.preprocessing import normalize
 
-from benchmarks.real import confident_learning
+from benchmarks.real import confident_learning, directions
 from benchmarks.scale import mixture
+from benchmarks.table import Table
 from benchmarks.timing import timed
 from torch_rcs import Selection, select
 from torch_rcs._content import encoders
@@ -77,20 +78,24 @@ def labels(args, work):
     features = Embedded(files, encoders.PHOTOS, CPU)[:]
     flags("photos", chosen, features, given, truth, (first, again))
 
-    # Both sets of picks train a classifier on the ready-made features, which favours their own.
+    # Picks look best in the features that they were made from, so both kinds judge both.
     with np.load(args.features) as file:
         ready, noisy, right = file["samples"].astype("f4"), file["labels"], file["truth"]
-    unit, numbers = normalize(ready - ready.mean(0)), np.array([int(x.stem) for x in files])
-    for k in (100, 300):
+    numbers, table = np.array([int(x.stem) for x in files]), Table()
+    judges = {"ready-made features": ready, "our encoder": features[numbers.argsort()]}
+    for k in (50, 100, 200, 300):
         picks = {
             "the command": numbers[command(args.photos, k, work / "out")[0].indices],
-            "select on the features": select(ready, k, noisy).indices.numpy(),
+            "select on the ready-made features": select(ready, k, noisy).indices.numpy(),
         }
         rest = np.setdiff1d(np.arange(len(ready)), np.concatenate([*picks.values()]))
-        for name, rows in picks.items():
+        for (name, rows), (kind, x) in product(picks.items(), judges.items()):
+            unit = directions(x)
             model = LogisticRegression(C=10, max_iter=200).fit(unit[rows], noisy[rows])
-            accuracy, wrong = model.score(unit[rest], right[rest]), (noisy != right)[rows].mean()
-            print(f"  {k} picks of {name}: accuracy {accuracy:.1%}, wrong labels {wrong:.1%}")
+            table[name][kind].append(100 * model.score(unit[rest], right[rest]))
+            table[name]["wrong labels"].append(100 * (noisy != right)[rows].mean())
+    for name, row in table.items():
+        print(f"  {name}:", ", ".join(f"{kind} {np.mean(x):.1f}%" for kind, x in row.items()))
 
     records = read_texts(args.texts)
     given, truth = np.array([[x["label"], x.pop("truth")] for x in records]).T

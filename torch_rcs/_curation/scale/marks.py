@@ -11,6 +11,7 @@ from torch_rcs._curation.screen.duplicates import (
     AROUND,
     Originals,
     find_duplicates,
+    fit_copy_test,
     marks_of,
     search_around,
 )
@@ -50,15 +51,15 @@ def find_copies(
     values, around, flaws = map(peers.concatenate, (marks.values, marks.around, flaws))
     if source.surface_width:  # the screen knew nothing of those
         around = search_around(values, values[references])
-    found, test = find_duplicates(values, around, references, flaws, compare)
-    found = peers.from_first(found)
-
-    others = pool.take(~is_reference & ~torch.isin(found[pool.indices], references))
-    known = torch.cat([references, others.indices])
-    places, rows = request.locate(known)
+    places, rows = request.locate(pool.indices)
     surfaces = peers.concatenate(source.surfaces(rows))[peers.concatenate(places).argsort()]
-    bare = marks_of(
-        others.encoded.features, others.encoded.log_size, others.encoded.features[:, :0]
-    )
-    originals = Originals(found[known], surfaces, bare, test)
+    features, log_sizes = pool.encoded.features, pool.encoded.log_size
+    whole = marks_of(features[is_reference], log_sizes[is_reference], surfaces[is_reference])
+    test = fit_copy_test(whole, around[references], len(around), compare)
+    found = peers.from_first(find_duplicates(values, around, references, flaws, test))
+
+    is_other = ~is_reference & ~torch.isin(found[pool.indices], references)
+    bare = marks_of(features[is_other], log_sizes[is_other], surfaces[is_other, :0])
+    known = torch.cat([is_reference.nonzero(), is_other.nonzero()])[:, 0]
+    originals = Originals(found[pool.indices[known]], surfaces[known], bare, test)
     return found.masked_fill(found == torch.arange(len(found), device=found.device), -1), originals

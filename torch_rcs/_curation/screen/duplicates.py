@@ -85,9 +85,21 @@ def distances_around(marks: Tensor, known: Tensor, around: Tensor) -> Tensor:
     )
 
 
+def fit_copy_test(known: Tensor, around: Tensor, n: int, compare: str) -> CopyTest:
+    """For n samples, from the marks of the references and the places of those `around` each."""
+    m, stride = len(known), -(-len(known) // _PROBES)
+    distances = distances_around(known[::stride], known, around[::stride].long())
+    near, far = distances.sort(1).values[:, [_NEAR, _FAR]].unbind(1)
+    # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.
+    exponent = float((far / near).log().nan_to_num(0).median()) / math.log(_FAR / _NEAR)
+    share = (_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / known.shape[1]) if m >= AROUND else 0.0
+    exact = _EXACT * float(known.square().sum(1).mean())
+    return CopyTest(min(share, _MOST[compare]), float(far.median()), exact)
+
+
 def find_duplicates(
-    marks: Tensor, around: Tensor, references: Tensor, flaws: Tensor, compare: str
-) -> tuple[Tensor, CopyTest]:
+    marks: Tensor, around: Tensor, references: Tensor, flaws: Tensor, test: CopyTest
+) -> Tensor:
     """For each sample, the member of its group of copies with the least `flaws`; often itself.
 
     `references` are rows of `marks`, and `around` (n, AROUND) holds places among them.
@@ -98,8 +110,6 @@ def find_duplicates(
         parts = rows.split(max(1, BLOCK // marks.shape[1]))
         return torch.cat([distances_around(marks[x], known, around[x].long()) for x in parts])
 
-    probes = references[:: -(-len(references) // _PROBES)]
-    test = _fit(spread(probes), marks[probes].float(), len(references), n, _MOST[compare])
     reach = max(test.share * test.usual, test.exact)
     groups = torch.arange(n, device=marks.device)
     rows = groups
@@ -112,16 +122,7 @@ def find_duplicates(
             break
         groups = _joined(groups, pairs)
         rows = groups[pairs[0]].unique()
-    return _least_flawed(groups, flaws), test
-
-
-def _fit(distances: Tensor, marks: Tensor, m: int, n: int, most: float) -> CopyTest:
-    near, far = distances.sort(1).values[:, [_NEAR, _FAR]].unbind(1)
-    # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.
-    exponent = float((far / near).log().nan_to_num(0).median()) / math.log(_FAR / _NEAR)
-    share = (_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / marks.shape[1]) if m >= AROUND else 0.0
-    exact = _EXACT * float(marks.square().sum(1).mean())
-    return CopyTest(min(share, most), float(far.median()), exact)
+    return _least_flawed(groups, flaws)
 
 
 def _nearest_pairs(
