@@ -10,7 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from benchmarks.planted import blobs, subspaces
+from benchmarks.planted import blobs, sentences, subspaces
 from torch_rcs import select, solve
 from torch_rcs._curation.scale import draw
 
@@ -48,6 +48,10 @@ def cases(rank, group):
                 (chosen.indices, chosen.weights, chosen.assignments, chosen.outliers),
             )
 
+        texts = sentences(10)[0] * 2
+        chosen = select(shard(texts, cut // 2), 3, group=group)
+        yield (split, "copies"), (chosen.duplicates, chosen.clean, chosen.score(texts).duplicates)
+
     mine, broken = shard(samples, 70), shard(samples, 70).clone()
     broken[5, 0] = torch.inf if rank else 0
     for name, call in {
@@ -76,6 +80,7 @@ def ranks(tmp_path_factory):
     environment = os.environ | {
         "PYTHONPATH": str(Path(__file__).parents[1]),
         "OMP_NUM_THREADS": "1",
+        "TORCH_RCS_CACHE": str(folder),
     }
     environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     workers = [
@@ -116,6 +121,14 @@ def test_select_gives_every_rank_the_picks_of_one_process(ranks, split, labelled
     assert first[1].tolist() == second[1].tolist() == alone.weights.tolist()
     assert torch.equal(torch.cat([first[2], second[2]]), alone.assignments)
     assert torch.cat([first[3], second[3]]).tolist() == alone.outliers.tolist() == [251]
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_copies_are_found_across_ranks(ranks, split):
+    first, second = (rank[split, "copies"] for rank in ranks)
+    assert torch.cat([first[0], second[0]]).tolist() == [-1] * 30 + list(range(30))
+    assert torch.cat([first[1], second[1]]).tolist() == list(range(30))
+    assert first[2].tolist() == second[2].tolist() == list(range(30)) * 2
 
 
 def test_the_sketched_route_finds_a_rare_group_on_one_rank(ranks):

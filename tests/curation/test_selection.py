@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
-from benchmarks.planted import blobs
+from benchmarks.planted import blobs, sentences
 from torch_rcs import Selection, select
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -63,6 +63,7 @@ def test_released_files_score_and_repair_as_they_did_and_can_be_saved_again(tmp_
     Selection.load(FIXTURES / f"{prefix}npz").save(tmp_path / "again")
     for loaded in map(Selection.load, (FIXTURES / f"{prefix}npz", tmp_path / "again")):
         assert torch.equal(loaded.indices, then["indices"])
+        assert (loaded.duplicates, 5 in loaded.clean, 6 in loaded.clean) == (None, False, True)
         assert torch.equal(loaded.outlier_scores, then["outlier_scores"])
         labels = None if loaded.label_scores is None else then["labels"]
         scores = loaded.score(then["samples"], labels)
@@ -71,6 +72,13 @@ def test_released_files_score_and_repair_as_they_did_and_can_be_saved_again(tmp_
         assert (scores.assignments == then["assignments"]).float().mean() > 0.95
         repaired = loaded.repair(then["samples"])
         torch.testing.assert_close(repaired[6:], then["repaired"][6:], rtol=0, atol=0.1)
+
+
+def test_a_stored_selection_of_texts_still_embeds_and_finds_copies():
+    loaded, texts = Selection.load(FIXTURES / "selection-v2-texts.npz"), sentences(8)[0]
+    assert loaded.duplicates.tolist() == [-1] * 24 + [0]
+    assert loaded.score(texts[:3], [0, 1, 0]).mislabelled.tolist() == [2]
+    assert loaded.score(texts).duplicates.tolist() == list(range(24))
 
 
 def test_a_label_that_json_cannot_hold_is_still_recognised(tmp_path):
