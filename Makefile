@@ -3,13 +3,22 @@ PYTHON ?= python3
 TORCH := torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark-tools
+.PHONY: demo test test-lowest lint benchmark-tools
 
 demo: .venv/.demo
 	$(BIN)/torch-rcs demo
 
 test: .venv/.dev lint
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+# The suite on the lowest version of every dependency; 6 GB, as older torch comes with CUDA.
+# We read only wordllama's files, so it may go without the newer NumPy that it asks for.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py | grep -v wordllama > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install --quiet --requirement .venv-lowest/pins.txt --editable ".[test]"
+	.venv-lowest/bin/pip install --quiet --no-deps $$($(PYTHON) .ci/lowest.py | grep wordllama)
+	.venv-lowest/bin/pytest -q -n 2 --dist loadgroup -W ignore::DeprecationWarning -W ignore::FutureWarning
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -2,14 +2,13 @@
 
 import math
 import numbers
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_rcs._memory import host_memory
 from torch_rcs._precision import widest
 
 
@@ -117,15 +116,4 @@ def _memory_of(device: torch.device) -> float:
     return _HOST_MEMORY if device.type in ("cpu", "mps") else math.inf
 
 
-def _host_memory() -> float:
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        return math.inf
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # no container, or one without a limit
-        return physical
-
-
-_HOST_MEMORY = _host_memory()
+_HOST_MEMORY = host_memory()

@@ -25,6 +25,10 @@ _PACKAGES = {
 }
 
 
+def is_installed(extra: str) -> bool:
+    return all(find_spec(module) for module in _PACKAGES[extra])
+
+
 def require(extra: str, purpose: str) -> None:
     """Raise `ImportError` unless every library of `extra` is installed. Imports none of them."""
     missing = [name for module, name in _PACKAGES[extra].items() if find_spec(module) is None]

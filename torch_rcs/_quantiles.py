@@ -1,5 +1,6 @@
 """Quantiles that leave out NaN, at any size and on any device."""
 
+import torch
 from torch import Tensor
 
 QUARTILE_IN_SIGMAS = 0.6745  # from the median of a normal distribution to its upper quartile
@@ -9,4 +10,12 @@ def quantiles(values: Tensor, *shares: float) -> tuple[Tensor, ...]:
     """For each share, the value of nearest rank along dimension 0; NaN if there is none."""
     ordered = values.sort(0).values  # NaN sorts last
     last = ((values == values).sum(0, keepdim=True) - 1).clamp_(min=0).float()
-    return tuple(ordered.gather(0, (share * last).round().long())[0] for share in shares)
+    return ordered.gather(0, torch.cat([share * last for share in shares]).round_().long()).unbind()
+
+
+def lower_median(values: Tensor) -> Tensor:
+    """(n, 1) for each row. A GPU's own `nanmedian` is not deterministic, and it sorts quickly."""
+    if values.device.type == "cpu":
+        return values.nanmedian(1, keepdim=True).values
+    last = ((values == values).sum(1, keepdim=True) - 1).clamp_(min=0)
+    return values.sort(1).values.gather(1, last // 2)

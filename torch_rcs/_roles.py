@@ -21,6 +21,7 @@ _PROBES, _LONGEST = 1000, 5000  # cells, and characters of each, in which words 
 _PROSE = 4  # words in a cell, on average, from which distinct texts are sentences
 FEW_FEATURES = 32  # beside a column that names picture files, fewer are taken for metadata
 _MOST_LEVELS = 50  # of a category; with more, one-hot columns would outweigh all the others
+_LONGEST_LEVEL = 15  # words, on average; longer texts are prose, however often they recur
 _PER_LEVEL = 4  # rows for each level, on average: with fewer, the texts are codes
 
 
@@ -31,9 +32,10 @@ def role_of_texts(texts: Sequence[str]) -> str:
         return "empty"
     if all(map(_DATE.fullmatch, distinct)):
         return "dates"
-    if len(distinct) <= min(_MOST_LEVELS, len(texts) / _PER_LEVEL):
+    words = words_in([text for text in texts if text])
+    if len(distinct) <= min(_MOST_LEVELS, len(texts) / _PER_LEVEL) and words < _LONGEST_LEVEL:
         return "category"
-    return "prose" if words_in([text for text in texts if text]) >= _PROSE else "codes"
+    return "prose" if words >= _PROSE else "codes"
 
 
 def words_in(texts: Sequence[str]) -> float:

@@ -175,3 +175,21 @@ def test_a_late_failure_leaves_the_earlier_file(run, monkeypatch):
     assert run("select", "data.npy", "-k", 3, "--write-picks", "mine.npy", "--overwrite")[0] == 1
     assert sorted(path.name for path in Path().iterdir()) == ["data.npy", "mine.npy"]
     assert Path("mine.npy").read_text() == "mine"
+
+
+@pytest.mark.parametrize("kind", ["csv", "jsonl"])
+def test_the_metadata_of_images_gives_labels_and_is_cut_with_them(written, rows, kind):
+    Path("photos/train").mkdir(parents=True)
+    names = [f"{at:02}.png" for at in range(60)]
+    for name, page in zip(names, PAGES, strict=True):
+        page.save(f"photos/train/{name}")
+    frame = pd.DataFrame({"file_name": names, "label": np.arange(60) % 3, "text": "a,\nb"})
+    if kind == "csv":
+        frame.to_csv("photos/train/metadata.csv", index=False)
+    else:
+        frame.to_json("photos/train/metadata.jsonl", orient="records", lines=True)
+    for path, kept in written("photos"):
+        file = path / f"train/metadata.{kind}"
+        found = pd.read_csv(file) if kind == "csv" else pd.read_json(file, lines=True)
+        assert found.values.tolist() == frame.iloc[sorted(kept)].values.tolist()
+    assert {row["label"] for row in rows("out/selection.csv")} == set("012")

@@ -256,3 +256,29 @@ def test_the_module_runs_and_starts_without_optional_libraries():
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "torch" in imported
     assert not imported & {"matplotlib", "PIL", "av", "pyarrow", "jinja2", "sklearn"}
+
+
+@pytest.mark.usefixtures("planted", "no_report")
+def test_the_next_run_removes_what_a_killed_one_left_and_spares_a_living_one(run):
+    code = (
+        "import os, pathlib; from torch_rcs._cli.output import staged\n"
+        "with staged(pathlib.Path('out')) as new: (new / 'half.csv').touch(); os._exit(9)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 9
+    (killed,) = Path().glob(".torch-rcs-*")
+    with output.staged(Path("other")) as living:
+        assert run("select", "data.npy", "-k", 3, "-o", "out")[0] == 0
+        assert living.exists()
+    assert not killed.exists()
+
+
+@pytest.mark.usefixtures("photos")
+def test_a_disk_without_links_is_found_before_the_work(run, monkeypatch):
+    def refuse(*_):
+        raise OSError(22, "A required privilege is not held by the client")
+
+    monkeypatch.setattr(Path, "symlink_to", refuse)
+    monkeypatch.setattr("torch_rcs._cli.select.read", lambda *_: pytest.fail("it began"))
+    status, _, errors = run("select", "photos", "--link-to", "best")
+    assert (status, "use --copy-to" in errors) == (1, True)
+    assert not list(Path().glob(".torch-rcs-*"))

@@ -67,6 +67,7 @@ def test_texts_are_embedded_unasked_and_judged_by_their_topic():
     [
         np.array,
         pd.Series,
+        pd.array,
         pl.Series,
         pa.array,
         lambda x: list(zip(x, TOPICS, strict=True)),
@@ -174,6 +175,8 @@ def test_a_callable_gets_lists_of_texts():
         (torch.ones(9, 4), {"embed": encoders.TEXT}, "neither"),
         (TEXTS, {"embed": lambda batch: torch.ones(200, 4)}, "one row for each"),
         (TEXTS, {"embed": lambda batch: torch.ones(len(batch), len(batch))}, "of one shape"),
+        (["README.txt", "a.jpg", "b.jpg"], {}, r"sample 0 \(README.txt\) cannot be read"),
+        (TEXTS, {"embed": "none"}, "leave it out"),
         ([*TEXTS, PHOTOS[0]], {}, "sample 120 is Image"),
         ([as_png(PHOTOS[0]), "gone.jpg"], {}, r"sample 1 \(gone.jpg\) cannot be read"),
     ],

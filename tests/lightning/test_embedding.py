@@ -1,11 +1,11 @@
 """What `embed` gets, and what the pass over the data leaves behind."""
 
 import random
+from importlib import import_module
 
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.strategies import FSDPStrategy
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.lightning.rig import (
@@ -151,6 +151,7 @@ def test_bad_features_are_a_clear_error_that_leaves_the_model_training(embed, me
     assert all(part.training for part in model.modules())
 
 
-def test_refuses_a_sharded_model():
+@pytest.mark.parametrize("package", ["lightning.pytorch", "pytorch_lightning"])
+def test_refuses_a_sharded_model(package):
     with pytest.raises(ValueError, match="whole model on every rank"):
-        require_whole_model(FSDPStrategy())
+        require_whole_model(import_module(f"{package}.strategies").FSDPStrategy())

@@ -162,6 +162,7 @@ def test_refuses_features_of_another_length():
 
 
 def test_without_lightning_the_import_error_names_the_extra():
-    code = "import sys; sys.modules['lightning'] = None; import torch_rcs, torch_rcs.lightning"
+    code = "import sys; sys.modules.update(lightning=None, pytorch_lightning=None)"
+    code += "; import torch_rcs.lightning"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stderr.strip().endswith("torch-rcs[lightning]: pip install lightning")

@@ -157,3 +157,18 @@ def test_a_workbook_past_a_limit_is_refused(tmp_path, monkeypatch, limit):
     monkeypatch.setattr(workbook, limit, 50)
     with pytest.raises(MemoryError, match="save the sheet as CSV"):
         read(tmp_path / "t.xlsx", Options())
+
+
+@pytest.mark.parametrize("kind", ["csv", "excel"])
+def test_the_last_texts_are_no_footer_for_lack_of_a_label(tmp_path, kind):
+    path, gaps = tmp_path / f"t.{'xlsx' if kind == 'excel' else kind}", [None] * 3
+    frame = pd.DataFrame({"text": TEXTS, "label": [0, 1, "NaN"] * 3 + gaps, "n": [1] * 9 + gaps})
+    getattr(frame, f"to_{kind}")(path, index=False)
+    assert read(path, AUTO).labels == ["0", "1", "(none)"] * 3 + ["(none)"] * 3
+
+
+def test_texts_that_recur_are_prose_if_they_are_long_or_an_encoder_is_named(tmp_path):
+    for times, options in ((3, AUTO), (1, Options(embed="wordllama"))):
+        texts = [f"{text} " * times + "." for text in TEXTS[2:6]] * 5
+        pd.DataFrame({"body": texts}).to_parquet(tmp_path / "t.parquet")
+        assert read(tmp_path / "t.parquet", options).texts == texts

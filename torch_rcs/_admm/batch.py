@@ -122,6 +122,8 @@ def checked_atoms(atoms: Any, D: Tensor) -> Tensor:
         )
     if atoms.shape[-1] == 0:
         raise ValueError("atoms is empty; pass at least one column index, or None for all")
+    if atoms.device.type == "cpu" and D.device.type != "cpu" and not torch.compiler.is_compiling():
+        index_tensor("atoms", atoms.unique(), D.shape[-1])  # while that costs no wait
     return atoms.to(D.device, torch.int64)
 
 
@@ -137,7 +139,10 @@ def checked_budget(k: Any, D: Tensor, atoms: Tensor | None, given: Any) -> int:
 
 
 def columns_of(D: Tensor, atoms: Tensor) -> Tensor:
-    # The kernel checks the range: reading the indices here would wait for the device.
+    """On an accelerator, reading the indices would wait, and one out of range gives NaN."""
+    if D.device.type != "cpu":
+        inside = atoms.clamp(0, D.shape[-1] - 1)
+        return take(D, inside, -1).masked_fill((inside != atoms)[..., None, :], torch.nan)
     try:
         return take(D, atoms, -1)
     except RuntimeError as error:

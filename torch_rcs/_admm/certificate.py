@@ -27,9 +27,9 @@ class Program:
     zero_diagonal: bool
     peers: Peers
 
-    def total(self, values: Tensor) -> float:
+    def total(self, values: Tensor) -> Tensor:
         """Sum a vector over its entries and the ranks."""
-        return float(self.peers.sum_(values.sum(dtype=widest(values.device))))
+        return self.peers.sum_(values.sum(dtype=widest(values.device)))
 
     def own_rows(self, columns: Tensor) -> Tensor | None:
         """For atoms given by global index, the local row that each may not explain, or -1."""
@@ -45,7 +45,7 @@ class Program:
         most = torch.finfo(residual.dtype).eps ** -2
         return (residual * stretch_rows(residual, self.lam, most)).clamp_(-1, 1)
 
-    def loss(self, atoms: Tensor, coefficients: Tensor) -> float:
+    def loss(self, atoms: Tensor, coefficients: Tensor) -> Tensor:
         """The loss of explaining the data by `coefficients @ atoms`."""
         losses = self.data.new_empty(len(self.data))
         height = tile_rows(self.data.shape[1], self.data.device)
@@ -57,16 +57,16 @@ class Program:
             losses[rows] = residual.mul_(self.subgradient(residual)).sum(1)
         return self.total(losses)
 
-    def dual_value(self, Y: Tensor) -> float:
+    def dual_value(self, Y: Tensor) -> Tensor:
         """<Y, D>."""
         return self.total(torch.linalg.vecdot(Y, self.data))
 
     def correlations(self, Y: Tensor, atoms: Tensor, columns: Tensor) -> Tensor:
         """x_i' y_j for the given atoms, (n, m), zero where an atom meets itself."""
         products = Y @ atoms.T
-        if (own := self.own_rows(columns)) is not None:
-            here = (own >= 0).nonzero()[:, 0]
-            products[own[here], here] = 0
+        if (own := self.own_rows(columns)) is not None and len(products):
+            rows = own.clamp(min=0)[None]
+            products.scatter_(0, rows, products.gather(0, rows) * (own < 0))
         return products
 
     def column_norms(self, values: Tensor) -> Tensor:
@@ -92,6 +92,6 @@ class Program:
             squares.append(energy)
         return torch.cat(squares).clamp_(min=0).sqrt_()
 
-    def largest(self, scores: Tensor) -> float:
+    def largest(self, scores: Tensor) -> Tensor:
         """The largest of every rank's scores."""
-        return float(self.peers.max_(scores.amax() if len(scores) else scores.sum()))
+        return self.peers.max_(scores.amax() if len(scores) else scores.sum())

@@ -14,6 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
+from torch_rcs._admm.prox import or_one, stretch
 from torch_rcs._admm.step import Settings
 from torch_rcs._peers import Peers
 from torch_rcs._precision import widest
@@ -32,6 +34,9 @@ def stretch_rows(values: Tensor, lam: float, most: float) -> Tensor:
 
     The squared norm is concave and piecewise linear in t^2, so every iterate is feasible.
     """
+    if values.device.type != "cpu":  # by sorting, as Newton's method must ask whether it is done
+        peaks = or_one(values.abs().amax(1, keepdim=True))
+        return (stretch((values / peaks).T, lam).T / peaks).clamp_(max=most)
     squares = values.square()
     tiny = torch.finfo(values.dtype).tiny
     t2 = (lam**2 / squares.sum(1, keepdim=True).clamp_(min=tiny)).clamp_(max=most**2)
@@ -81,13 +86,13 @@ class InPlaceADMM:
         self.atoms, self.S, self.W, self.peers = atoms, S, W, peers
         self.lam = None if settings.lam is None else float(settings.lam)
         self.mu_residual = float(settings.mu_residual)
-        self.threshold = W.new_tensor(float(settings.gamma / settings.mu_rows))
+        self.threshold = W.new_full((), float(settings.gamma / settings.mu_rows))
         self.relaxation = float(settings.relax_rows)
         self._factorise(float(settings.mu_rows) / self.mu_residual)
         # B is zero at the forbidden entries. W holds zeros there too, so that its norms are right,
         # and their multipliers live here.
         self.forbidden = W.new_zeros(len(atoms))
-        self.ones = W.new_ones(len(atoms))
+        self.ones, self.zero = W.new_ones(len(atoms)), W.new_zeros(1)
         self.tiles = self._tile(data, observed, own)
         for tile in self.tiles:
             self._close(tile)
@@ -135,7 +140,7 @@ class InPlaceADMM:
         self.few_features = X.shape[1] < X.shape[0]
         gram = X.T @ X if self.few_features else X @ X.T
         gram.diagonal().add_(ridge)
-        inverse = torch.linalg.inv(gram)
+        inverse = portable.inverse(gram)
         from_data = inverse @ X.T if self.few_features else X.T @ inverse
         factor = 1 if self.few_features else self.relaxation
         self.from_data = (factor * from_data).to(self.atoms.dtype).contiguous()
@@ -171,7 +176,7 @@ class InPlaceADMM:
     def _close(self, tile: _Tile) -> None:
         if tile.own is not None:
             self.forbidden.index_add_(0, tile.own[1], tile.W[tile.own])
-            tile.W[tile.own] = 0
+            tile.W.index_put_(tile.own, self.zero)  # assigning a number would wait
         torch.sum(torch.mul(tile.W, tile.W, out=tile.A), 0, out=tile.squares)
 
     def _shrink(self) -> None:
@@ -187,7 +192,9 @@ class InPlaceADMM:
         for start in range(0, n, height):
             rows, size = slice(start, start + height), min(height, n - start)
             meets = None
-            if own is not None:
+            if own is not None and size == n and self.peers.size == 1:  # all are here
+                meets = own, torch.arange(m, device=own.device)
+            elif own is not None:
                 atoms = ((own >= start) & (own < start + size)).nonzero()[:, 0]
                 meets = (own[atoms] - start, atoms) if len(atoms) else None
             seen = None if observed is None else observed[rows]

@@ -8,6 +8,8 @@ the l1 norm and `lam` times the l2 norm. Either way h(r) = max <y, r> over the d
 import torch
 from torch import Tensor
 
+from torch_rcs._portable import running_sum
+
 
 def safe_norm(values: Tensor, dim: int) -> Tensor:
     """The l2 norm along `dim`, kept as a dimension of size 1, with every derivative 0 at 0."""
@@ -39,7 +41,7 @@ def project_dual(values: Tensor, lam: Tensor | float | None) -> Tensor:
     """Project each column onto the dual set."""
     if lam is not None:
         unit, peak = _by_peak(values)
-        values = unit * _stretch(unit, lam).minimum(peak)
+        values = unit * stretch(unit, lam).minimum(peak)
     return values.clamp(-1, 1)
 
 
@@ -48,7 +50,7 @@ def subgradient(residual: Tensor, lam: Tensor | float | None) -> Tensor:
     if lam is None:
         return residual.detach().sign()
     unit, _ = _by_peak(residual)
-    return (unit * _stretch(unit, lam)).clamp(-1, 1)
+    return (unit * stretch(unit, lam)).clamp(-1, 1)
 
 
 def loss(residual: Tensor, lam: Tensor | float | None) -> Tensor:
@@ -63,14 +65,14 @@ def _by_peak(values: Tensor) -> tuple[Tensor, Tensor]:
     return values / peak, peak
 
 
-def _stretch(values: Tensor, lam: Tensor | float) -> Tensor:
+def stretch(values: Tensor, lam: Tensor | float) -> Tensor:
     """The t at which |clip(t * column)|_2 reaches `lam`; very large if it never does.
 
     With the j largest entries clipped, t^2 = (lam^2 - j) / (the other entries' energy). A wrong j
     gives too small a value, so the largest over j is exact.
     """
     squares = values.square().sort(-2).values
-    energy = squares.cumsum(-2)
+    energy = running_sum(squares, -2)
     clipped = torch.arange(values.shape[-2] - 1, -1, -1, device=values.device)[:, None]
     tiny = torch.finfo(values.dtype).eps ** 2
     squared = ((lam**2 - clipped) / energy.clamp(min=tiny)).amax(-2, keepdim=True)

@@ -13,7 +13,7 @@ from torch_rcs._admm.certificate import Program
 from torch_rcs._admm.working_set import Iterate, WorkingSetSolver
 from torch_rcs._checks import check_matrix, index_tensor, positive, real_tensor, whole
 from torch_rcs._peers import Peers
-from torch_rcs._precision import widest, without_autocast
+from torch_rcs._precision import full_precision, widest
 from torch_rcs._progress import progress_bar
 
 GAMMA_RATIO = 0.25  # lower explains more, and below about 0.02 every column explains itself
@@ -122,7 +122,7 @@ def solve_quietly(
     group: "torch.distributed.ProcessGroup | None" = None,
 ) -> Fit:
     """`solve` without its warning, for callers to whom a rough solution is enough."""
-    peers = Peers(group)
+    peers = Peers(group, D.device if torch.is_tensor(D) else None)
     with peers.together():
         D = _checked_matrix(D, peers)
         gamma = None if gamma is None else positive("gamma", gamma)
@@ -141,17 +141,19 @@ def solve_quietly(
 
     # Inference mode trims each small operation, but collectives write from threads outside it.
     lean = torch.inference_mode() if peers.size == 1 else nullcontext()
-    with lean, without_autocast(D.device), progress_bar("solve", peers.rank == 0) as advance:
+    with lean, full_precision(D.device), progress_bar("solve", peers.rank == 0) as advance:
         program, scale = _program(D, counts, atoms, lam, zero_diagonal, peers)
         empty = program.data[:0]
         Y = program.subgradient(program.data)
         start = Iterate(program.eligible[:0], empty, empty.new_zeros(len(Y), 0), Y)
         scores = program.scores(Y)
-        scaled_gamma = gamma_ratio * program.largest(scores) if gamma is None else gamma / scale
-        if warm_start is not None and scaled_gamma < program.largest(scores):
+        critical = float(program.largest(scores))
+        scaled_gamma = gamma_ratio * critical if gamma is None else gamma / scale
+        if warm_start is not None and scaled_gamma < critical:
             start = _resume(program, warm_start)
             scores = program.scores(start.dual)
-        solver = WorkingSetSolver(program, max(scaled_gamma, torch.finfo(D.dtype).tiny), start)
+        positive_gamma = max(scaled_gamma, torch.finfo(D.dtype).tiny)
+        solver = WorkingSetSolver(program, positive_gamma, start, sum(counts))
         iterate, objective, gap, iterations = solver.run(
             scores, tol, max_iterations, lambda gap: advance(_share_done(gap, tol))
         )
@@ -207,10 +209,11 @@ def _program(
             eligible = atoms[(atoms >= 0) & (atoms < D.shape[1])]
     data = D.T.clone(memory_format=torch.contiguous_format)
     missing = data.isnan()
-    observed = (~missing).to(data.dtype) if missing.any() else None
     data.nan_to_num_()
     magnitude = peers.sum_(torch.linalg.vector_norm(data, 1, 1).sum(dtype=widest(D.device)))
-    scale = float(magnitude) / (len(D) * sum(counts)) or 1.0
+    total, gaps = torch.stack([magnitude, missing.any().to(magnitude.dtype)]).tolist()
+    observed = (~missing).to(data.dtype) if gaps else None
+    scale = total / (len(D) * sum(counts)) or 1.0
     if lam is not None and lam**2 >= len(D):
         lam = None  # the ball of radius lam then holds the whole cube
     return Program(data.div_(scale), observed, eligible, offset, lam, zero_diagonal, peers), scale

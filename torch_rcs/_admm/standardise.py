@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._admm.batch import Batch, columns_of, scaled_batch
 from torch_rcs._admm.prox import or_one, safe_norm
 from torch_rcs._admm.pruning import Budget
@@ -35,6 +36,7 @@ def budgeted_batch(D: Tensor, atoms: Tensor | None, k: int, *program: Any) -> tu
     every = torch.arange(D.shape[-1], device=D.device) if atoms is None else atoms
     every = every.expand(*D.shape[:-2], -1)
     Z, targets, sizes = _standardised(D, every, k)
+    every = every.clamp(0, D.shape[-1] - 1)  # `columns_of` has refused any other, or made NaN
     root = Z.shape[-2] ** 0.5  # so that the entries, which `gamma` and `mu` refer to, are near 1
     batch = scaled_batch(Z * root, atoms, *program)
     damage = (Z.nan_to_num() - targets).square().sum(-2)
@@ -96,7 +98,7 @@ def _waves(D: Tensor, k: int) -> Tensor:
     # Weyl's sequence stands in for random frequencies, so that no generator is needed.
     steps = torch.stack([D.new_full((), prime**0.5) for prime in _PRIMES[: D.shape[-2]]])
     uniform = (torch.arange(1, _FREQUENCIES + 1, device=D.device)[:, None] * steps).frac()
-    phases = torch.special.ndtri(uniform) @ Z * width.rsqrt()
+    phases = portable.normal_quantile(uniform) @ Z * width.rsqrt()
     return torch.cat([phases.cos(), phases.sin()], -2)
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import project_dual, shrink_rows
+from torch_rcs._portable import solve_definite
 from torch_rcs._precision import widest
 
 _LEAST_RIDGE = 64  # roundings of the Gram matrix: a smaller ridge may leave it indefinite
@@ -88,10 +89,8 @@ def least_squares_gain(X: Tensor, settings: Settings) -> Tensor:
     ridge = (one * settings.mu_rows).maximum(_LEAST_RIDGE * torch.finfo(one.dtype).eps * energy)
     identity = torch.eye(min(m, features), dtype=one.dtype, device=X.device)
     if m <= features:
-        factor = torch.linalg.cholesky_ex(atoms @ atoms.mT + ridge * identity).L
-        gain = torch.cholesky_solve(atoms, factor)
+        gain = solve_definite(atoms @ atoms.mT + ridge * identity, atoms)
     else:
         weighted = atoms / ridge
-        factor = torch.linalg.cholesky_ex(atoms.mT @ weighted + identity).L
-        gain = torch.cholesky_solve(weighted.mT, factor).mT
+        gain = solve_definite(atoms.mT @ weighted + identity, weighted.mT).mT
     return (gain * root.mT).to(X.dtype)

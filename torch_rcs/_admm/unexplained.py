@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_rcs._admm.prox import or_one, take
 from torch_rcs._admm.pruning import RIDGE, TEMPERATURE, Budget, Contest
+from torch_rcs._portable import solve_definite
 
 # The power of both the merits and the gains. Lower lets hopeless atoms pull the weights off.
 _SHARPNESS = 10.0
@@ -19,8 +20,8 @@ def unexplained(budget: Budget, contest: Contest) -> Tensor:
     k, atoms, targets = budget.k, budget.atoms, budget.targets
     picks = take(targets, contest.columns[..., :k], -1)
     identity = torch.eye(k, dtype=picks.dtype, device=picks.device)
-    factor = torch.linalg.cholesky_ex(picks.mT @ picks + RIDGE * identity).L
-    precision = torch.cholesky_solve(identity.expand_as(factor), factor)
+    gram = picks.mT @ picks + RIDGE * identity
+    precision = solve_definite(gram, identity.expand_as(gram))
     fits = precision @ picks.mT
     left = targets - picks @ (fits @ targets)
     others = torch.ones_like(targets[..., 0, :]).scatter(-1, contest.columns[..., :k], 0.0)

@@ -1,6 +1,5 @@
 """Solve a program on a few atoms at a time, growing the set until the whole dual is feasible."""
 
-from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,9 +15,7 @@ from torch_rcs._checks import check_memory
 _RELAXATION = 1.8  # over-relaxation; nearer 2 oscillates
 _MU_RESIDUAL = 1.5  # over the data's mean magnitude; within a factor of 2 it matters little
 _RETUNE = 1.4  # mu_rows changes only by more than this factor, so that it settles
-_CHECK_EVERY = 10  # iterations; a check costs about two
-_LONGEST_ROUND = 50  # iterations on one set before looking for missing atoms anyway
-_ROUND_GAIN = 0.2  # a round ends when its own gap is this share of the last certified one
+_ROUND = 20  # iterations on one set; revising it costs about four, and a wait for an accelerator
 _LEAST_GROWTH = 48  # atoms per round; fewer means more rounds, more means dearer iterations
 _SHORTLIST = 512  # violators compared with each other, at a cost quadratic in their number
 _SAFELY_INACTIVE = 0.9  # an unused atom leaves when its score is below this share of gamma
@@ -44,16 +41,29 @@ class Outcome(NamedTuple):
     iterations: int
 
 
+class _Survey(NamedTuple):
+    """All that the host needs to know between two rounds, read in one wait."""
+
+    objective: float
+    dual_value: float
+    top_score: float
+    raw_loss: float
+    typical: float  # norm of a row of B, weighted by that norm; NaN if all are zero
+    used: float  # counts of atoms
+    staying: float
+    violating: float
+
+
 class WorkingSetSolver:
     """Runs rounds of ADMM, and between them swaps unused atoms for violators of the dual."""
 
-    def __init__(self, program: Program, gamma: float, start: Iterate) -> None:
+    def __init__(self, program: Program, gamma: float, start: Iterate, total: int) -> None:
         self.program, self.gamma = program, gamma
         self.mu_rows = gamma / 2
         self.columns, self.atoms, self.B, self.Y = start
         self.S = torch.addmm(self.Y, self.B, self.atoms, beta=-1 / _MU_RESIDUAL)
         self.W = self.B + self._multipliers(self.atoms, self.columns)
-        self.drops: Counter[int] = Counter()
+        self.drops = self.columns.new_zeros(total)  # of every rank's data points
         self.iterations = 0
         self._evaluate()
 
@@ -62,54 +72,49 @@ class WorkingSetSolver:
     ) -> Outcome:
         """Iterate until the gap is at most `tol`. `scores` are those of the starting dual point."""
         program = self.program
-        raw_loss = program.loss(self.atoms[:0], self.B[:, :0])
-        rounding = _ROUNDING * torch.finfo(self.B.dtype).eps * raw_loss
-        lower = 0.0
+        raw_loss, lower = program.loss(self.atoms[:0], self.B[:, :0]), 0.0
         while True:
-            lower = max(lower, self._bound(program.largest(scores)))
-            gap = _relative(self.objective + rounding, lower)
+            leaving, excess = self._leaving(), self._excess(scores)
+            norms = self.row_norms
+            values = (self.objective, self.dual_value, program.largest(scores), raw_loss)
+            counts = (mask.sum() for mask in (norms > 0, ~leaving, excess > 0))
+            now = _Survey(*_read(*values, norms.square().sum() / norms.sum(), *counts))
+            lower = max(lower, now.dual_value / max(1.0, now.top_score / self.gamma))
+            rounding = _ROUNDING * torch.finfo(self.B.dtype).eps * now.raw_loss
+            gap = _relative(now.objective + rounding, lower)
             advance(gap)
             if gap <= tol or self.iterations >= max_iterations:
                 break
-            self._retune()
-            self._revise(scores)
+            self._retune(now)
+            self._revise(leaving, excess, now)
             if not len(self.columns):
                 break
-            self._round(max(_ROUND_GAIN * min(gap, 1), 0.7 * tol), max_iterations)
+            self._round(min(_ROUND, max_iterations - self.iterations))
             scores = program.scores(self.Y)
-        order = self.row_norms.argsort(descending=True, stable=True)
-        order = order[self.row_norms[order] > 0]
+        order = self.row_norms.argsort(descending=True, stable=True)[: int(now.used)]
         iterate = Iterate(self.columns[order], self.atoms[order], self.B[:, order], self.Y)
-        return Outcome(iterate, self.objective, gap, self.iterations)
+        return Outcome(iterate, now.objective, gap, self.iterations)
 
-    def _round(self, target: float, max_iterations: int) -> None:
+    def _round(self, steps: int) -> None:
         program = self.program
         own = program.own_rows(self.columns)
         settings = Settings(self.gamma, self.mu_rows, _MU_RESIDUAL, program.lam, _RELAXATION)
         admm = InPlaceADMM(
             program.data, program.observed, self.atoms, own, self.S, self.W, settings, program.peers
         )
-        end = min(max_iterations, self.iterations + _LONGEST_ROUND)
-        while self.iterations < end:
-            steps = min(_CHECK_EVERY, end - self.iterations)
-            admm.run(steps)
-            self.iterations += steps
-            self.B, self.Y = admm.coefficients(), admm.dual(self.Y)
-            self._evaluate()
-            if _relative(self.objective, self._bound(float(self.held_scores.max()))) <= target:
-                break
+        admm.run(steps)
+        self.iterations += steps
+        self.B, self.Y = admm.coefficients(), admm.dual(self.Y)
+        self._evaluate()
         admm.release()
 
     def _evaluate(self) -> None:
         program = self.program
         self.row_norms = program.column_norms(self.B)
-        self.objective = program.loss(self.atoms, self.B) + self.gamma * float(self.row_norms.sum())
+        self.objective = program.loss(self.atoms, self.B) + self.gamma * self.row_norms.sum()
         self.dual_value = program.dual_value(self.Y)
         correlations = program.correlations(self.Y, self.atoms, self.columns)
         self.held_scores = program.column_norms(correlations)
-
-    def _bound(self, top_score: float) -> float:
-        return self.dual_value / max(1.0, top_score / self.gamma)
 
     def _multipliers(self, atoms: Tensor, columns: Tensor) -> Tensor:
         """The part of W that the dual point implies, cut so that it alone leaves B at zero."""
@@ -117,24 +122,31 @@ class WorkingSetSolver:
         excess = (self.program.column_norms(correlations) / self.gamma).clamp_(min=1)
         return correlations.div_(excess * self.mu_rows)
 
-    def _retune(self) -> None:
+    def _retune(self, now: _Survey) -> None:
         """Balance mu_rows: multiplier rows have norm gamma, and B's grow with the data."""
-        if not self.row_norms.any():
+        if not now.used:
             return
-        typical = float(self.row_norms.square().sum() / self.row_norms.sum())
-        wanted = self.gamma / max(1.0, 1.5 * typical)
+        wanted = self.gamma / max(1.0, 1.5 * now.typical)
         if not 1 / _RETUNE < wanted / self.mu_rows < _RETUNE:
             self.W = self.B.lerp(self.W, self.mu_rows / wanted)
             self.mu_rows = wanted
 
-    def _revise(self, scores: Tensor) -> None:
+    def _leaving(self) -> Tensor:
         idle = (self.row_norms == 0) & (self.held_scores < _SAFELY_INACTIVE * self.gamma)
         idle &= ~idle.all()  # an empty set could not improve the dual point
-        leaving = [i for i in self.columns[idle].tolist() if self.drops[i] < _MOST_DROPS]
-        self.drops.update(leaving)
-        stay = ~torch.isin(self.columns, self.columns.new_tensor(leaving))
-        columns, atoms = self._violators(scores)
-        size = int(stay.sum()) + len(columns)
+        return idle & (self.drops[self.columns] < _MOST_DROPS)
+
+    def _excess(self, scores: Tensor) -> Tensor:
+        """By how much each eligible atom that is not held exceeds gamma."""
+        held = torch.zeros_like(self.drops, dtype=torch.bool).index_fill_(0, self.columns, True)
+        rows = self.program.eligible + self.program.offset
+        return (scores - self.gamma).masked_fill_(held[rows], 0)
+
+    def _revise(self, leaving: Tensor, excess: Tensor, now: _Survey) -> None:
+        self.drops.index_add_(0, self.columns, leaving.long())
+        stay = leaving.byte().argsort(stable=True)[: int(now.staying)]
+        columns, atoms = self._violators(excess, now)
+        size = len(stay) + len(columns)
         with self.program.peers.together():
             check_memory(
                 f"A working set of {size:,} atoms",
@@ -146,13 +158,11 @@ class WorkingSetSolver:
         self.columns = torch.cat([self.columns[stay], columns])
         self.atoms = torch.cat([self.atoms[stay], atoms])
 
-    def _violators(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+    def _violators(self, excess: Tensor, now: _Survey) -> tuple[Tensor, Tensor]:
         """Atoms whose score exceeds gamma, preferring those unlike any stronger one."""
         program, peers = self.program, self.program.peers
-        growth = max(_LEAST_GROWTH, int((self.row_norms > 0).sum()) // 2)
-        held = torch.isin(program.eligible + program.offset, self.columns)
-        excess = (scores - self.gamma).masked_fill_(held, 0)
-        excess, top = excess.topk(min(max(_SHORTLIST, growth), int((excess > 0).sum())))
+        growth = max(_LEAST_GROWTH, int(now.used) // 2)
+        excess, top = excess.topk(min(max(_SHORTLIST, growth), int(now.violating)))
         rows = program.eligible[top]
         columns = peers.concatenate(rows + program.offset)
         atoms = peers.concatenate(program.data[rows])
@@ -163,6 +173,10 @@ class WorkingSetSolver:
         overlap = (directions @ directions.T).square_().triu_(1).amax(0)
         chosen = peers.from_first(order[(excess * (1 - overlap)).topk(growth).indices])
         return columns[chosen], atoms[chosen]
+
+
+def _read(*values: Tensor) -> list[float]:
+    return torch.stack([value.to(values[0].dtype) for value in values]).tolist()
 
 
 def _relative(upper: float, lower: float) -> float:

@@ -30,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             summary, lines = import_module(f"torch_rcs._cli.{options.command}").run(options)
         print(json.dumps(summary, indent=2) if options.json else "\n".join(map(_printable, lines)))
         sys.stdout.flush()
+        if summary.get("failed"):
+            return 1
     except KeyboardInterrupt:
         _complain("error", "interrupted")
         return 130

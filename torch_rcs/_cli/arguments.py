@@ -28,6 +28,9 @@ _EXAMPLES = {
   torch-rcs decompose street.mp4 --rank 2            background.mp4 and foreground.mp4
   torch-rcs decompose sensors.csv                    low_rank.csv and sparse.csv
   torch-rcs decompose faces.npy -o parts/            low_rank.npy and sparse.npy""",
+    "check": """
+  torch-rcs check
+  torchrun --nproc-per-node 2 -m torch_rcs check     select across two GPUs""",
     "demo": """
   torch-rcs demo
   torch-rcs demo --seed 1 -o another/""",
@@ -56,7 +59,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
+        return commands.add_parser(
+            name, help=purpose, description=purpose[0].upper() + purpose[1:] + "."
+        )
 
     select = command("select", "pick samples, flag outliers and doubtful labels, write a report")
     select.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
@@ -98,6 +103,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(decompose, 320)
 
     _add_common(command("demo", "dirty real handwritten digits, select from them, show the result"))
+    add = command("check", "try everything on this machine's GPU, and time it").add_argument
+    add("--device", type=_device, help="such as cuda:1 (default: cuda or mps, if there is one)")
+    add("--json", action="store_true", help="print the results as JSON")
     return parser
 
 

@@ -15,6 +15,7 @@ from torch_rcs._checks import check_memory, real_tensor
 from torch_rcs._cli import output, results
 from torch_rcs._cli.arguments import reading_options
 from torch_rcs._curation.inputs.sparse import SparseRows
+from torch_rcs._precision import moved_to
 from torch_rcs._progress import progress_bar
 from torch_rcs._readers import Source, read
 from torch_rcs._readers.source import counted
@@ -46,7 +47,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     way_out = "Lower --size." if source.pictures else "Decompose a part of it."
     check_memory(f"decomposing {path}", _BYTES_PER_ENTRY * math.prod(matrix.shape), device, way_out)
     if device.type != "cpu":
-        matrix = real_tensor("samples", matrix).to(device)
+        matrix = moved_to(real_tensor("samples", matrix), device)
     rank = options.rank
     if rank is None and source.frame_rate is not None:
         rank = _VIDEO_RANK

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from torch_rcs._cli import output
+from torch_rcs._cli.workspace import workspace
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._readers import Source
 from torch_rcs._readers.images import copy_files, save_frames
@@ -36,6 +37,8 @@ def check_places(options: argparse.Namespace, results: Path, names: Sequence[str
             if other.is_relative_to(place) or place.is_relative_to(other):
                 raise ValueError(f"{flag} needs a place of its own, and {path} is used for {owner}")
         taken[place] = flag
+        if flag == "--link-to":
+            _check_links(path)
         read = (options.input, Path(options.labels or options.input))
         if path.exists() and any(x.exists() and path.samefile(x) for x in read):
             raise FileExistsError(f"{flag} {path}: that is the input, which is never replaced")
@@ -43,6 +46,17 @@ def check_places(options: argparse.Namespace, results: Path, names: Sequence[str
             raise ValueError(f"{flag} {path}: inside the input, the next run would read it too")
         if os.path.lexists(path) and not path.is_dir() and not options.overwrite:
             raise FileExistsError(f"{path} exists: pass --overwrite, or choose another name")
+
+
+def _check_links(folder: Path) -> None:
+    """Windows allows them only in developer mode, and some disks have none."""
+    with workspace(folder) as (new, _):
+        try:
+            (new / "link").symlink_to(Path(__file__))
+        except OSError as error:
+            raise ValueError(
+                f"--link-to: no link can be made in {folder} ({error.strerror}); use --copy-to"
+            ) from None
 
 
 def check_formats(options: argparse.Namespace, source: Source) -> None:
@@ -78,7 +92,9 @@ def exported(options: argparse.Namespace, source: Source, chosen: Selection) -> 
                 if source.folder is None:
                     save_frames(source, indices, draft)
                 else:
-                    copy_files(source.folder, source.names or [], indices, draft, link)
+                    copy_files(
+                        source.folder, source.names or [], source.metadata, indices, draft, link
+                    )
                 lines.append(f"{'Linked' if link else 'Copied'} the picks into {path}")
                 continue
             assert source.writer is not None

@@ -6,13 +6,13 @@ import itertools
 import json
 import os
 import re
-import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from torch_rcs._cli.workspace import nearest, workspace
 from torch_rcs._version import __version__
 
 SUMMARY = "summary.json"
@@ -42,15 +42,11 @@ def claim(
 
 
 def check_writable(folder: Path) -> None:
-    base = _nearest(folder)
+    base = nearest(folder)
     if not base.is_dir():
         raise NotADirectoryError(f"cannot write to {folder}: {base} is not a folder")
     if not os.access(base, os.W_OK | os.X_OK):
         raise PermissionError(f"cannot write to {folder}: no permission in {base}")
-
-
-def _nearest(folder: Path) -> Path:
-    return next(path for path in (folder, *folder.parents) if os.path.lexists(path))
 
 
 def _in_the_way(folder: Path, names: Sequence[str]) -> list[Path]:
@@ -87,11 +83,7 @@ def staged(folder: Path, names: Sequence[str] = (), overwrite: bool = False) -> 
 
     With `overwrite`, those of `names` go that are written anew or that the last run wrote.
     """
-    work = _nearest(folder) / f".torch-rcs-{secrets.token_hex(4)}"
-    new, old = work / "new", work / "old"
-    try:
-        new.mkdir(parents=True)
-        old.mkdir()
+    with workspace(folder) as (new, old):
         yield new
         _flush(new)
         if folder.exists():
@@ -104,35 +96,18 @@ def staged(folder: Path, names: Sequence[str] = (), overwrite: bool = False) -> 
         else:
             folder.parent.mkdir(parents=True, exist_ok=True)
             new.rename(folder)
-    except OSError as error:
-        if error.strerror and (error.filename is None or str(work) in str(error.filename)):
-            raise OSError(f"cannot write to {folder}: {error.strerror}") from None
-        raise
-    finally:
-        shutil.rmtree(new, ignore_errors=True)
-        for emptied in (old, work):  # if earlier results could not be put back, they stay here
-            with suppress(OSError):
-                emptied.rmdir()
 
 
 @contextmanager
 def staged_file(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a file of the same name that moves to `path` only if the block succeeds."""
-    work = _nearest(path.parent) / f".torch-rcs-{secrets.token_hex(4)}"
-    try:
-        work.mkdir()
-        yield work / path.name
-        _flush(work)
+    with workspace(path.parent) as (new, _):
+        yield new / path.name
+        _flush(new)
         if os.path.lexists(path) and not overwrite:
             raise FileExistsError(f"{path} appeared during the run, and was left as it is")
         path.parent.mkdir(parents=True, exist_ok=True)
-        (work / path.name).replace(path)
-    except OSError as error:
-        if error.strerror and (error.filename is None or str(work) in str(error.filename)):
-            raise OSError(f"cannot write {path}: {error.strerror}") from None
-        raise
-    finally:
-        shutil.rmtree(work, ignore_errors=True)
+        (new / path.name).replace(path)
 
 
 def _flush(folder: Path) -> None:

@@ -33,6 +33,10 @@ def resolve(embed: Any, samples: Any) -> Embed:
             f'embed must be "auto", the name or folder of a model, or a callable, got {embed!r:.60}'
         )
     kind = kind_of(samples)
+    if embed == "none":  # as the command spells it
+        if kind in ("text", "files"):
+            raise ValueError('texts and files cannot be compared with embed="none"; leave it out')
+        return None
     if embed is None or embed == "auto":
         wanted = kind == "files" or (kind == "pixels" and embed is not None)
         return encoders.TEXT if kind == "text" else encoders.PHOTOS if wanted else None
@@ -160,7 +164,9 @@ class Embedded:
         with _evaluating(self.embed):
             for start in range(0, n, _BATCH):
                 batch = self._batch(range(start, min(n, start + _BATCH)))
-                features = real_tensor("what embed returns", self.embed(batch))
+                result = self.embed(batch)
+                result = result.toarray() if hasattr(result, "toarray") else result
+                features = real_tensor("what embed returns", result)
                 if features.shape[:1] != (len(batch),):
                     raise ValueError(
                         f"embed must return one row for each of {len(batch)} samples, "

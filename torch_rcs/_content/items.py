@@ -19,7 +19,7 @@ _MAGIC = re.compile(
     rb"|....ftyp(hei|avi|mif)|....jP  ",
     re.DOTALL,
 )
-_PROBES = 100  # leading samples in which to look for one that is not missing
+_PROBES = 100  # samples that are looked at
 _LEAST_SIDE = 5  # pixels; a shorter axis holds channels
 
 
@@ -40,7 +40,7 @@ def item_of(samples: Any, index: int) -> Any:
 
 
 def kind_of(samples: Any) -> str | None:
-    """One of "text", "files" and "pixels", going by the first sample; None for other numbers."""
+    """One of "text", "files" and "pixels", going by a few samples; None for other numbers."""
     if isinstance(samples, Tensor) or (
         isinstance(samples, np.ndarray) and samples.dtype.kind in "biufc"
     ):
@@ -48,8 +48,11 @@ def kind_of(samples: Any) -> str | None:
     items = (item_of(samples, at) for at in range(min(len(samples), _PROBES)))
     item = next((x for x in items if x is not None and not (isinstance(x, str) and not x)), None)
     if isinstance(item, str):
-        is_name = item.lower().endswith(IMAGE_SUFFIXES)
-        return "files" if is_name and (" " not in item or os.path.isfile(item)) else "text"
+        places = range(0, len(samples), -(-len(samples) // _PROBES))
+        texts = [x for at in places if isinstance(x := item_of(samples, at), str) and x] or [item]
+        names = [x for x in texts if x.lower().endswith(IMAGE_SUFFIXES)]
+        found = sum(" " not in name or os.path.isfile(name) for name in names)
+        return "files" if 3 * found >= len(texts) else "text"  # strays and captions may be many
     if isinstance(item, os.PathLike | bytes):
         return "files"
     is_array = isinstance(item, Tensor | np.ndarray) and channels_last(tuple(item.shape))

@@ -9,11 +9,12 @@ import torch
 from torch_rcs._curation import scale
 from torch_rcs._curation.budget import spend
 from torch_rcs._curation.inputs.request import Request, read_request
+from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model
 from torch_rcs._curation.result.selection import Selection, summarise
 from torch_rcs._curation.rng import Rng
 from torch_rcs._peers import Peers
-from torch_rcs._precision import without_autocast
+from torch_rcs._precision import full_precision
 from torch_rcs._progress import progress_bar
 
 _SURVEYED = 0.8  # of the progress bar
@@ -66,11 +67,12 @@ def select(
     """
     extend, exclude = (s.indices if isinstance(s, Selection) else s for s in (extend, exclude))
     k = k.to_dict() if k is not None and hasattr(k, "to_dict") else k  # a pandas Series
-    options = (seed, balance, compare, embed, solver, extend, exclude, device, Peers(group))
+    peers = Peers(group, device or (samples.device if torch.is_tensor(samples) else None))
+    options = (seed, balance, compare, embed, solver, extend, exclude, device, peers)
     request = read_request(samples, k, labels, *options)
     with (
         torch.no_grad(),
-        without_autocast(request.source.device),
+        full_precision(request.source.device),
         progress_bar("select", request.peers.rank == 0) as advance,
     ):
         return _select(request, advance)
@@ -112,4 +114,6 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
         request.labels,
         request.offset,
     )
-    return Selection(**scores, indices=picks, weights=weights, explained=explained, _model=model)
+    return Selection(
+        **scores, indices=portable(picks), weights=weights, explained=explained, _model=model
+    )

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_rcs._curation.neighbours import tally
+
 
 def share_out(total: int, shares: Tensor, least: Tensor, most: Tensor) -> Tensor:
     """Split `total` in proportion to positive `shares`, within the bounds of each class.
@@ -17,4 +19,4 @@ def share_out(total: int, shares: Tensor, least: Tensor, most: Tensor) -> Tensor
     claim = shares[owner] / (count + 0.5)
     claim += (count == 0) * 2 * shares.max()
     winners = claim.argsort(descending=True, stable=True)[: total - int(least.sum())]
-    return least + owner[winners].bincount(minlength=len(room))
+    return least + tally(owner[winners], len(room))

@@ -83,7 +83,7 @@ def _read_kind(path: Path, options: Options) -> Source:
 
         return read_tables(path, files, options)
     if path.is_dir():
-        _refuse_unused(options, "a folder of images")
+        _refuse_unused(options, "a folder of images", "labels")
         return read_images(path, images, others, options)
     if suffix in STACKS:
         _refuse_unused(options, "a stack of images")

@@ -53,7 +53,10 @@ def label_column(columns: list[Column]) -> Column | None:
 
 
 def labels_of(column: Column) -> list[str]:
-    return [re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in texts_of("--labels", column)]
+    texts = texts_of("--labels", column)
+    if column.numbers is not None and column.problem is None:  # so all the gaps are spelled ones
+        texts = ["" if gap else x for x, gap in zip(texts, np.isnan(column.numbers), strict=True)]
+    return [re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in texts]
 
 
 def texts_of(flag: str, column: Column) -> list[str]:

@@ -10,7 +10,7 @@ import torch
 
 from torch_rcs._content import encoders
 from torch_rcs._content.embed import Embedded, resolve
-from torch_rcs._extras import require
+from torch_rcs._extras import is_installed, require
 from torch_rcs._readers.source import Options, Source, counted
 
 
@@ -79,13 +79,8 @@ def _is_array_of_photographs(source: Source) -> bool:
     shape = source.samples.shape
     if source.pictures or len(shape) != 4 or 3 not in (shape[1], shape[3]):
         return False
-    if not str(source.samples.dtype).endswith("uint8"):
-        return False
-    try:
-        require("images", "")
-    except ImportError:
-        return False
-    return _are_photographs(source.samples)
+    is_bytes = str(source.samples.dtype).endswith("uint8")
+    return is_bytes and is_installed("images") and _are_photographs(source.samples)
 
 
 def _embed(source: Source, wanted: str, options: Options, opening: str) -> dict[int, str]:

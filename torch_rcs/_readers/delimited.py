@@ -13,14 +13,15 @@ import pyarrow as pa
 from torch_rcs._progress import progress_bar
 from torch_rcs._readers.cells import Cells, is_missing, is_number
 from torch_rcs._readers.columns import Column
-from torch_rcs._readers.kinds import TEXT, suffix_of, with_gzip
+from torch_rcs._readers.kinds import suffix_of, with_gzip
 from torch_rcs._readers.layout import SEPARATORS, Layout, Row, find_layout, rows_of
 from torch_rcs._readers.source import Options, Source, Writer, counted, listed
 from torch_rcs._readers.table import assemble
 from torch_rcs._readers.text import decode, verbatim, write
+from torch_rcs._roles import role_of_texts
 
 _BATCH_CELLS = 2**19  # held as Python strings at a time
-_FOOTER_ROWS = 10
+_FOOTER_ROWS, _FIRST_ROWS = 10, 100
 TOTAL = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECASE)
 _BREAK = re.compile(r"\r\n|\r|\n")
 
@@ -76,7 +77,7 @@ def read_delimited(path: Path, files: list[Path], options: Options) -> Source:
     if passed := [str(line) for line in (*layout.passed, *footer)]:
         notes.append(f"Passed over as title or footer: line {listed(passed)}.")
     source = assemble(path, columns, options, notes, place_of)
-    suffixes = with_gzip(suffix_of(files[0]), *TEXT)
+    suffixes = with_gzip(suffix_of(files[0]))
     source.writer = Writer(suffixes, partial(_write, files, spans, options.encoding))
     return source
 
@@ -146,14 +147,19 @@ def _holds_a_row(cell: str, layout: Layout) -> bool:
 def _without_footer(rows: Iterator[Row], width: int, footer: list[int]) -> Iterator[Row]:
     """Holds back the last rows until it is clear which are remarks or totals."""
     held: list[Row] = []
+    firsts: list[str] = []
     for row in rows:
         held.append(row)
+        firsts += row[1][: len(firsts) < _FIRST_ROWS]
         if len(held) > _FOOTER_ROWS:
             yield held.pop(0)
+    is_prose = role_of_texts(firsts) == "prose"
     while held:
         filled = [cell.strip() for cell in held[-1][1] if cell.strip()]
         is_word = not is_number(filled[0]) and not is_missing(filled[0])
         is_remark = len(filled) == 1 < width and is_word and "\n" not in filled[0]
+        if len(held[-1][1]) == width and is_prose:  # a text whose other cells are blank
+            break
         if not is_remark and not TOTAL.fullmatch(filled[0]):
             break
         footer.insert(0, held.pop()[0])

@@ -6,7 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from torch_rcs._readers.labels import from_folders
-from torch_rcs._readers.source import Options, Source, Writer, counted, listed
+from torch_rcs._readers.metadata import Metadata, read_metadata
+from torch_rcs._readers.source import Options, Source, Writer, counted, label_text, listed
 
 
 def read_images(folder: Path, names: list[str], others: list[str], options: Options) -> Source:
@@ -16,10 +17,24 @@ def read_images(folder: Path, names: list[str], others: list[str], options: Opti
         raise ValueError(f"{folder} holds no images{hint}")
     source = Source([folder / name for name in names], "image", names=names, name_title="file")
     source.folder, source.holds = folder, "files"
-    source.writer = Writer((), partial(copy_files, folder, names))
-    if others:
+    source.metadata = read_metadata(folder, others)
+    source.writer = Writer((), partial(copy_files, folder, names, source.metadata))
+    if others := [name for name in others if name not in {x.name for x in source.metadata}]:
         source.notes.append(f"Not images: {counted(len(others), 'file')} ({listed(others, 4)}).")
-    labels = from_folders(names)
+    cells = {name: row for each in source.metadata for name, (row, _) in each.rows.items()}
+    column, labels = options.labels or "label", from_folders(names)
+    if any(column in row for row in cells.values()) and not options.no_labels:
+        values = [cells.get(name, {}).get(column) for name in names]
+        are_single = not any(isinstance(value, list | dict) for value in values)
+        if are_single and (options.labels or len(set(labels)) == 1):
+            source.labels = [label_text(value) for value in values]
+            source.notes.append(f"Labels: the column {column} of {source.metadata[0].name}.")
+            return source
+    if options.labels:
+        raise ValueError(
+            f"--labels {column}: {folder} has no metadata.csv with such a column of single labels; "
+            "give a file of labels, or use subfolders"
+        )
     if not options.no_labels and len(set(labels)) > 1:
         source.labels = labels
         source.notes.append("Labels: the subfolders (--no-labels ignores them).")
@@ -27,7 +42,12 @@ def read_images(folder: Path, names: list[str], others: list[str], options: Opti
 
 
 def copy_files(
-    folder: Path, names: list[str], rows: Sequence[int], target: Path, link: bool = False
+    folder: Path,
+    names: list[str],
+    metadata: list[Metadata],
+    rows: Sequence[int],
+    target: Path,
+    link: bool = False,
 ) -> None:
     """The images keep their subfolders, and so their labels."""
     target.mkdir(exist_ok=True)
@@ -37,6 +57,8 @@ def copy_files(
             (target / name).symlink_to((folder / name).resolve())
         else:
             shutil.copyfile(folder / name, target / name)
+    for each in metadata:
+        each.write({names[row] for row in rows}, target)
 
 
 def save_frames(source: Source, rows: Sequence[int], target: Path) -> None:

@@ -81,6 +81,6 @@ def array_of(values: list[Any]) -> pa.Array:
         cells = Cells(array.fill_null(""))
         if cells.are_numbers and cells.first_misfit(".") is None:
             numbers = cells.numbers(".")
-            if np.nanmax(np.abs(numbers)) < _EXACT:
+            if np.abs(numbers[np.isfinite(numbers)]).max(initial=0) < _EXACT:
                 return pa.array(numbers)
     return array

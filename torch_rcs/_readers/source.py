@@ -68,6 +68,7 @@ class Source:
 
     folder: Path | None = None  # of images: `names` are paths below it
     pictures: Pictures | None = None  # sharper than the samples, read again on demand
+    metadata: list[Any] = field(default_factory=list)  # the files that describe them
     frame_rate: float | None = None
 
     texts: list[str] | None = None  # of a table: prose that says what each row is about

@@ -24,6 +24,7 @@ from torch_rcs._readers.source import Options, Source, counted, listed
 from torch_rcs._readers.vectors import vectors_in
 from torch_rcs._roles import FEW_FEATURES, joined, levels_in, one_hot, prose_to_embed, role_of_texts
 
+_WORDS = ("not numbers", "category")
 _BLOB = 200  # characters without a space, from which a cell is encoded data and no code
 
 
@@ -81,6 +82,8 @@ def assemble(
     source.texts = samples if holds == "texts" else next(prose, None)
     if left := [f"{each.name} ({reason})" for each, reason in unused.items() if each is not naming]:
         notes.append(f"Columns not used: {listed(left, 16)}.")
+    if holds == "texts" and (blank := samples.count("")):
+        notes.append(f"Without text: {counted(blank, 'row')}, compared as empty texts.")
     if holds == "numbers":
         _fill(path, source, used, options, place_of)
         if not asked and source.samples[0].size < FEW_FEATURES:
@@ -112,7 +115,7 @@ def _data(
     if embeddings and not is_named:
         return features if asked else _only(path, embeddings, "embedding"), "numbers", None
     plain = [x for x in features if x.numbers is not None or role_of_texts(x.texts()) == "category"]
-    others = [each for each in offered if each not in plain]
+    others = [each for each in offered if each not in plain or (is_named and each.numbers is None)]
     if options.categories:
         files = {each: each.pictures for each in others if each.pictures}
         if not files and (is_named or len(plain) < FEW_FEATURES):
@@ -121,7 +124,7 @@ def _data(
             (column,) = _only(path, list(files), "picture")
             return [column], "files", files[column]
     if options.embed != "none":
-        texts = {x: x.texts() for x in others if asked or why_no_feature(x, False) == "not numbers"}
+        texts = {x: x.texts() for x in others if asked or why_no_feature(x, False) in _WORDS}
         names = prose_to_embed({x.name: texts[x] for x in texts}, 0 if is_named else len(plain))
         prose = [each for each in texts if each.name in names or (asked and not plain)]
         if prose and (is_named or not plain or can_embed("text", "comparing prose")):

@@ -17,6 +17,7 @@ from torch_rcs._readers.records import array_of
 from torch_rcs._readers.source import Options, Source, Writer, label_text, listed
 from torch_rcs._readers.table import assemble
 from torch_rcs._readers.typed import columns_of
+from torch_rcs._roles import role_of_texts
 
 LARGEST_UNPACKED = 2**29  # bytes of XML
 MOST_CELLS = 20_000_000  # empty ones included, which take no room in the file
@@ -41,7 +42,8 @@ def read_workbook(path: Path, options: Options) -> Source:
         is_header |= [x for x in first if not isinstance(x, str)][:3] == [0, 1, 2]  # from pandas
     head, body = lines[: top + is_header], lines[top + is_header :]
     footer = []
-    while body and isinstance(word := filled[body[-1]][0], str):
+    is_prose = role_of_texts([label_text(filled[line][0]) for line in body]) == "prose"
+    while body and not is_prose and isinstance(word := filled[body[-1]][0], str):
         if not TOTAL.fullmatch(word.strip()) and not len(filled[body[-1]]) == 1 < usual - 1:
             break
         footer.append(body.pop())

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._rpca.pursuit import STRONG, Spectrum, above_noise, directions, last_gap
 from torch_rcs._rpca.regression import Huber, Vectors, observed_part
 from torch_rcs._sampling.candidates import magnitudes, typical
@@ -93,8 +94,8 @@ class Factors:
         if not live.any():
             return 0.0, 0.0
         levels = self.columns.levels[live]
-        both = torch.stack([levels, levels / self.columns.sizes[live]])
-        quartile, median = (both.kthvalue(len(levels) // part + 1).values for part in (4, 2))
+        both = torch.stack([levels, levels / self.columns.sizes[live]]).sort().values
+        quartile, median = (both[:, len(levels) // part] for part in (4, 2))
         absolute, relative = torch.minimum(median, 2 * quartile).tolist()
         return absolute, relative
 
@@ -128,16 +129,16 @@ class Factors:
 
     def _step_rows(self) -> None:
         votes = self.votes()
-        _, values, Wh = torch.linalg.svd(torch.linalg.qr(self.V * votes.sqrt(), "r").R)
+        _, values, Wh = portable.svd(portable.triangle(self.V * votes.sqrt()))
         info = torch.finfo(values.dtype)
         values = values.clamp(min=info.eps * float(values[0]) + info.tiny**0.5)
         basis = self.V @ (Wh.T / values)
-        self.U, R = torch.linalg.qr(self.rows.step(self.U @ (Wh.T * values), basis, votes))
+        self.U, R = portable.qr(self.rows.step(self.U @ (Wh.T * values), basis, votes))
         self.V = basis @ R.T
 
     def _extend(self, basis: Tensor) -> None:
         """Add the span of `basis` to U, and regress the columns on the result."""
-        U = torch.linalg.qr(torch.cat([self.U, basis], 1)).Q
+        U = portable.qr(torch.cat([self.U, basis], 1))[0]
         self.U, self.V = U, self.V @ (self.U.T @ U)
         for _ in range(_WARM_UP):
             self.V = self.columns.step(self.V, self.U)
@@ -167,15 +168,15 @@ class Factors:
         if 2 * found.shape[1] > len(self.U) - self.rank:
             return found[:, :0]  # the residual has no more dimensions; that gap means nothing
         # Columns that have not settled yet leave a residual inside the span already known.
-        found = torch.linalg.qr(found).Q
+        found = portable.qr(found)[0]
         found = found - self.U @ (self.U.T @ found)
-        fresh, sines, _ = torch.linalg.svd(found, full_matrices=False)
+        fresh, sines, _ = portable.svd(found)
         return fresh[:, sines > 0.5]
 
     def drop_local(self) -> "Factors":
         """Drop weak directions that few columns use, such as a passer-by who lingers in a video."""
         if self.rank > 1:
-            Q, values, Wh = torch.linalg.svd(_levelled(self.V, self.columns), full_matrices=False)
+            Q, values, Wh = portable.svd(_levelled(self.V, self.columns))
             spread = Q.abs().sum(0).square() / len(Q)  # 1 if flat, 0.64 if Gaussian
             self._keep(Wh[(values > STRONG * values[0]) | (spread > _LOCAL)].T)
         return self
@@ -225,12 +226,12 @@ def _levelled(factor: Tensor, side: Huber) -> Tensor:
 
 def _shared(factor: Tensor) -> Tensor:
     """An orthonormal (r, k) basis of the directions that several rows of `factor` (n, r) use."""
-    Q, values, _ = torch.linalg.svd(factor, full_matrices=False)
+    Q, values, _ = portable.svd(factor)
     real = values > 100 * torch.finfo(values.dtype).eps * values[0]
     # Among few rows, high leverage is no sign of anything.
     alone = Q[:, real].square().sum(1) > _ALONE + (1.5 * len(values) + 2) / len(factor)
     count = max(0, int(real.sum()) - int(alone.sum()))
-    return torch.linalg.svd(factor[~alone], full_matrices=False).Vh[:count].T
+    return portable.svd(factor[~alone])[2][:count].T
 
 
 def _sizes(vectors: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_rcs import _portable as portable
 from torch_rcs._checks import check_memory, real_tensor, whole
-from torch_rcs._precision import without_autocast
+from torch_rcs._precision import full_precision
 from torch_rcs._progress import progress_bar
 from torch_rcs._rpca.factors import Factors
 from torch_rcs._rpca.recovery import recover
@@ -68,7 +69,7 @@ class Decomposition:
     def _as_made(self) -> ExitStack:
         """A cached part must not depend on the autocast or grad mode of whoever asks first."""
         stack = ExitStack()
-        stack.enter_context(without_autocast(self.basis.device))
+        stack.enter_context(full_precision(self.basis.device))
         stack.enter_context(torch.set_grad_enabled(self.coefficients.requires_grad))
         return stack
 
@@ -119,7 +120,7 @@ class SketchRPCA(nn.Module):
         if self.refine:
             size = _COPIES * 4 * math.prod(matrix.shape)
             check_memory("Refining on all of D", size, device, "Pass refine=False.")
-        with without_autocast(device), progress_bar("decompose") as advance:
+        with full_precision(device), progress_bar("decompose") as advance:
             with torch.no_grad():
                 columns, rows, fit = learn(matrix, self.rank, self.seed)
             advance(0.3)
@@ -130,7 +131,7 @@ class SketchRPCA(nn.Module):
                     fit.settle(lambda share: advance(0.3 + 0.6 * share))
                 U, V = recover(data, fit)
             else:
-                U = torch.linalg.qr(recover(matrix.read(1, columns), fit)[1]).Q
+                U = portable.qr(recover(matrix.read(1, columns), fit)[1])[0]
                 data = matrix.read(0, rows)
                 with torch.no_grad():
                     fit = Factors(data.detach(), U[rows], _TOL, fixed=True).settle()
@@ -155,7 +156,7 @@ def _with_basis(
     matrix, device = _rescaled(original)
     data = matrix.whole()
     basis = basis.to(data)
-    with without_autocast(device):
+    with full_precision(device):
         identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
         if not torch.allclose(basis.T @ basis, identity, atol=1e-2):
             raise ValueError("basis must have orthonormal columns; try torch.linalg.qr(basis).Q")
@@ -187,9 +188,9 @@ def _outliers(fit: Factors, usual: tuple[float, float] | None) -> Tensor:
 
 def _principal_axes(U: Tensor, V: Tensor, outliers: Tensor) -> tuple[Tensor, Tensor]:
     """The same product with U orthonormal, and ordered by the energy of the inliers."""
-    U, R = torch.linalg.qr(U)
+    U, R = portable.qr(U)
     V = V @ R.T
     # The rotation is a constant: its gradient is unstable and changes neither U V' nor the span.
-    W = torch.linalg.svd(V.detach().index_fill(0, outliers, 0), full_matrices=False).Vh.T
+    W = portable.svd(V.detach().index_fill(0, outliers, 0))[2].T
     W = W * (1 - 2 * ((U.detach() @ W).sum(0) < 0))  # a background comes out positive
     return U @ W, V @ W

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._precision import widest
 from torch_rcs._sampling.candidates import magnitudes, typical
 
@@ -146,5 +147,5 @@ def _scales(vectors: Tensor) -> Tensor:
 
 def _spectrum(M: Tensor) -> tuple[Tensor, Tensor]:
     """Singular values, largest first, and right singular vectors of a tall matrix."""
-    squares, V = torch.linalg.eigh((M.T @ M).to(widest(M.device)))
+    squares, V = portable.eigh((M.T @ M).to(widest(M.device)))
     return squares.flip(0).clamp_(min=0).sqrt_().to(M.dtype), V.flip(1).to(M.dtype)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_rcs._precision import without_autocast
+from torch_rcs import _portable as portable
+from torch_rcs._precision import full_precision
 from torch_rcs._rpca.factors import Factors, Probe
 from torch_rcs._rpca.regression import Vectors, least_squares_step, projector
 
@@ -33,7 +34,7 @@ def recover(D: Tensor, fit: Factors, basis: Tensor | None = None) -> tuple[Tenso
         if basis is not None:
             U, V = basis.detach(), V @ (U.T @ projector(basis))
         else:
-            Wh = torch.linalg.svd(V * votes, full_matrices=False).Vh
+            Wh = portable.svd(V * votes)[2]
             U, V = U @ Wh.T, V @ Wh.T  # orthogonal columns keep the Gram matrices accurate
         rows, columns = Vectors.of(D, trusted), Vectors.of(D.T, trusted.T)
 
@@ -73,7 +74,7 @@ class _FixedPoint(torch.autograd.Function):
     def backward(ctx: Any, *pulls: Tensor) -> tuple[Tensor | None, ...]:
         inputs = [saved.detach().requires_grad_() for saved in ctx.saved_tensors]
         total = torch.zeros_like(inputs[2])
-        with torch.enable_grad(), without_autocast(total.device):
+        with torch.enable_grad(), full_precision(total.device):
             outputs = ctx.step(*inputs)
             for _ in range(ctx.steps):
                 *rest, to_data = torch.autograd.grad(outputs, inputs, pulls, retain_graph=True)

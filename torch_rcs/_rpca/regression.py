@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._precision import widest
 
 _TILE = 2**18  # entries per tile on a CPU: larger leaves the cache, smaller starves the products
@@ -72,7 +73,7 @@ def projector(basis: Tensor, weights: Tensor | None = None) -> Tensor:
     weighted = basis if weights is None else basis * weights
     gram = (basis.T @ weighted).to(widest(basis.device))
     ridge = torch.finfo(basis.dtype).eps * gram.diagonal().detach() + torch.finfo(basis.dtype).tiny
-    return weighted @ torch.linalg.inv(gram + ridge.diag()).to(basis.dtype)
+    return weighted @ portable.inverse(gram + ridge.diag()).to(basis.dtype)
 
 
 class Huber:

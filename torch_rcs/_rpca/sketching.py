@@ -3,9 +3,9 @@
 from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._rpca.factors import Factors
 from torch_rcs._rpca.pursuit import at_most, directions, prominent
 from torch_rcs._sampling.candidates import spread
@@ -97,6 +97,6 @@ def _balanced(fit: Factors, spare: Tensor, least: int) -> Tensor:
     count = max(_PER_DIRECTION * fit.rank, least)
     count = round(count * (1 + _PER_LOST * max(0.0, lost - _LOST_FOR_FREE)))
     spare = spare.to(inliers.device)
-    weights = torch.linalg.qr(fit.V * inliers).Q * inliers
+    weights = portable.qr(fit.V * inliers)[0] * inliers
     picks = spread(weights, _PER_DIRECTION * fit.rank, fit.rank) if fit.rank else spare[:0]
     return top_up(picks, spare[inliers[spare, 0]], count)

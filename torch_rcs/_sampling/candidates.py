@@ -4,6 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_rcs import _portable as portable
+from torch_rcs._quantiles import lower_median
+
 _EXHAUSTED = 1e-5  # share of its energy at which a vector counts as spanned, above rounding
 _CLIP = 3.0  # in mean magnitudes; lower tames spikes and distorts clean entries
 _WILD = 30.0  # an entry this many times the typical one is cut without further thought
@@ -53,7 +56,7 @@ def magnitudes(vectors: Tensor, steps: int = 4) -> Tensor:
     sizes = vectors.abs()
     counts = (sizes.shape[1] - sizes.isnan().sum(1, keepdim=True)).clamp_(min=1)
     # Each step only shrinks spikes by a constant factor, so a rough median cuts the worst first.
-    rough = sizes[:, :: max(1, sizes.shape[1] // _ROUGH) | 1].nanmedian(1, keepdim=True).values
+    rough = lower_median(sizes[:, :: max(1, sizes.shape[1] // _ROUGH) | 1])
     sizes.nan_to_num_()
     torch.minimum(sizes, (_WILD * rough).masked_fill_(~(rough > 0), torch.inf), out=sizes)
     mean = sizes.sum(1, keepdim=True) / counts
@@ -112,5 +115,5 @@ class Vetting:
         near = likeness.topk(self.neighbours, sorted=False).indices
         gram = unit[near] @ unit[near].mT
         gram.diagonal(dim1=1, dim2=2).add_(_RIDGE)
-        weights = torch.linalg.solve(gram, unit[near] @ fit[batch, :, None]) / lengths[near]
+        weights = portable.solve(gram, unit[near] @ fit[batch, :, None]) / lengths[near]
         return (test[batch] - (weights.mT @ test[near])[:, 0]).abs_()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._checks import whole
-from torch_rcs._precision import without_autocast
+from torch_rcs._precision import full_precision
 from torch_rcs._progress import progress_bar
 from torch_rcs._sampling.candidates import Vetting
 from torch_rcs._sampling.matrix import LazyMatrix
@@ -84,7 +84,7 @@ def sample_columns(
     rows = rows[: options.first_rows]
     sketch, sampler = matrix.read(0, rows), Sampler(options, columns[: options.first_columns])
     history = []
-    with without_autocast(sketch.device), progress_bar("sample") as advance:
+    with full_precision(sketch.device), progress_bar("sample") as advance:
         vetting = None if lam is None else Vetting(sketch.T, options.rank)
         for done in range(iterations):
             history.append(Sketch(sampler.advance(sketch, vetting), rows.to(sketch.device)))
@@ -129,7 +129,7 @@ def sample_columns_and_rows(
             fresh = spare_rows.roll(-options.first_rows - done * _FRESH)
             count = max(len(down.held) + _FRESH, options.first_rows)
             sketch = matrix.read(0, top_up(down.held, fresh, count))
-            with without_autocast(sketch.device):
+            with full_precision(sketch.device):
                 vetting = None if lam is None else Vetting(sketch.T, options.rank)
                 columns = across.advance(sketch, vetting)
                 fresh = spare_columns.roll(-options.first_columns - done * _FRESH)

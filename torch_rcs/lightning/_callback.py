@@ -1,14 +1,15 @@
 """The callback that decides when, and from what, the exemplars are chosen."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
-from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -16,9 +17,28 @@ from torch_rcs._checks import whole
 from torch_rcs._peers import Peers
 from torch_rcs.lightning._embedding import Embed, embed_rows, require_whole_model
 from torch_rcs.lightning._loader import LoaderHook, find_sampler, recount_shards, require_a_batch
+from torch_rcs.lightning._packages import Callback
 from torch_rcs.lightning._sampler import ExemplarSampler, check_state
 
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
+
 _STATE_VERSION = 1
+
+
+class _Unplaced(str):
+    """A key that equals the plain name and no other of its kind.
+
+    The Trainer refuses equal keys before a callback can learn its place among the others.
+    """
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return self is other if isinstance(other, _Unplaced) else str(self) == other
+
+    def __reduce__(self) -> Any:
+        return str, (str(self),)
 
 
 class SelectExemplars(Callback):
@@ -70,15 +90,26 @@ class SelectExemplars(Callback):
         self._hook: LoaderHook | None = None
         self._loader: DataLoader | None = None
         self._evaluating = False
+        self._suffix: str | None = None  # of its names, which tells it from others in the Trainer
+
+    @property
+    def state_key(self) -> str:
+        """The class's name, with `_1`, `_2`, ... for the later ones of several in a Trainer."""
+        name = type(self).__qualname__
+        return _Unplaced(name) if self._suffix is None else name + self._suffix
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        ours = [x for x in trainer.callbacks if isinstance(x, SelectExemplars)]  # type: ignore[attr-defined]
+        if len({id(x._given) for x in ours}) < len(ours):
+            raise ValueError("give each of several SelectExemplars a sampler of its own")
+        self._suffix = f"_{ours.index(self)}".removesuffix("_0")
         self._evaluating = stage != "fit"
         if self._evaluating:
             return
         if self._embed is not None:
             require_whole_model(trainer.strategy)
         self._release()
-        self._hook = LoaderHook(trainer, partial(self._attach, trainer))
+        self._hook = LoaderHook.add(trainer, partial(self._attach, trainer))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._loader is not None and self._warmup and trainer.max_steps == -1:
@@ -103,8 +134,10 @@ class SelectExemplars(Callback):
         size, upcoming = len(self.sampler), trainer.current_epoch + 1
         if not trainer.barebones:
             for name, value in {"size": float(size), **self._unlogged}.items():
-                pl_module.log(f"exemplars/{name}", value, reduce_fx="max", sync_dist=True)
-        self._unlogged = {}
+                pl_module.log(
+                    f"exemplars{self._suffix}/{name}", value, reduce_fx="max", sync_dist=True
+                )
+        self._unlogged, self.sampler._resuming = {}, False
         # Both happen here, not as the next epoch starts, so that this epoch's checkpoint has them.
         self.sampler.set_epoch(upcoming)
         if self._is_due(upcoming) and not _ends_before(trainer, upcoming):
@@ -142,7 +175,7 @@ class SelectExemplars(Callback):
             return
         check_state("SelectExemplars", state_dict, _STATE_VERSION)
         if self._given is not None:
-            self._given.load_state_dict(state_dict["sampler"])
+            self._given._load(state_dict["sampler"])
         self._loaded = state_dict
 
     def _attach(self, trainer: Trainer, loaders: Any) -> None:
@@ -152,7 +185,7 @@ class SelectExemplars(Callback):
         with peers.together():
             sampler, loader = find_sampler(loaders, self._given)
             if loaded is not None and self._given is None:
-                sampler.load_state_dict(loaded["sampler"])
+                sampler._load(loaded["sampler"])
         peers.require_same(**sampler._settings())
         self.sampler, self._loader, self._loaded = sampler, loader, None
 
@@ -167,7 +200,7 @@ class SelectExemplars(Callback):
             sampler.set_epoch(epoch)
             if self._is_due(epoch):
                 self._select(trainer, epoch)
-        sampler._warming_up = self._selected_for is None
+        sampler._warming_up, sampler._resuming = self._selected_for is None, loaded is not None
         # During warm-up, check the size to come.
         require_a_batch(loader, sampler._size if sampler._warming_up else len(sampler), peers.size)
         recount_shards(loader)
@@ -204,7 +237,7 @@ class SelectExemplars(Callback):
         if self._hook is not None:
             self._hook.remove()
         if self.sampler is not None:
-            self.sampler._warming_up = False
+            self.sampler._warming_up = self.sampler._resuming = False
         self._hook = self._loader = None
 
 
@@ -216,7 +249,7 @@ def _peers(trainer: Trainer) -> Peers:
             "SelectExemplars shares its work through torch.distributed, which "
             f"{type(trainer.strategy).__name__} does not set up; use DDP or one device"
         )
-    return Peers(dist.group.WORLD)
+    return Peers(dist.group.WORLD, trainer.strategy.root_device)
 
 
 def _ends_before(trainer: Trainer, epoch: int) -> bool:

@@ -1,20 +1,24 @@
 """One pass of the model over the data that leaves no trace in the model."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy, Strategy
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torch.utils.data import BatchSampler, DataLoader
 
 from torch_rcs._checks import real_tensor
 from torch_rcs._peers import Peers
 from torch_rcs._progress import progress_bar
+from torch_rcs.lightning._packages import SHARDED, isolate_rng
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.strategies import Strategy
 
 Embed = Callable[[Any, Any], Any]
 
@@ -23,8 +27,7 @@ _BATCH_SIZE = 32  # for a batch sampler that states no size: small enough for mo
 
 def require_whole_model(strategy: Strategy) -> None:
     """Refuse sharded models: their forward pass would wait for ranks with fewer batches."""
-    sharded = isinstance(strategy, FSDPStrategy | ModelParallelStrategy)
-    if sharded or getattr(strategy, "zero_stage_3", False):
+    if isinstance(strategy, SHARDED) or getattr(strategy, "zero_stage_3", False):
         raise ValueError(
             f"embed needs the whole model on every rank, which {type(strategy).__name__} does not "
             "keep; use DDP, or leave embed out and give ExemplarSampler precomputed features"

@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from lightning.pytorch import Trainer
-from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, DistributedSampler
 
+from torch_rcs.lightning._packages import COMBINED_LOADERS
 from torch_rcs.lightning._sampler import ExemplarSampler
 
 # As `reload_dataloaders_every_n_epochs`, this is due even in the epoch of the last load.
@@ -21,13 +20,20 @@ class LoaderHook:
     prefetch at once. So this wraps the fit loop's data source until `remove` is called.
     """
 
-    def __init__(self, trainer: Trainer, inspect: Callable[[Any], None]) -> None:
-        self._trainer: Any = trainer
-        self._inspect = inspect
-        source: Any = trainer.fit_loop._data_source
-        self._source, self._request = source, source.dataloader
+    def __init__(self, trainer: Any) -> None:
+        self._trainer, self._inspectors = trainer, list[Callable[[Any], None]]()
+        self._source = trainer.fit_loop._data_source
+        self._request = self._source.dataloader
         self._users_interval: int | None = None
-        source.dataloader = self._load
+        self._source.dataloader = self
+
+    @classmethod
+    def add(cls, trainer: Any, inspect: Callable[[Any], None]) -> "LoaderHook":
+        """The Trainer's one hook, which all callbacks share."""
+        hook = trainer.fit_loop._data_source.dataloader
+        hook = hook if isinstance(hook, cls) else cls(trainer)
+        hook._inspectors.append(inspect)
+        return hook
 
     def reload_next_epoch(self) -> None:
         """Have the Trainer count its batches again; else validation stops or epochs are cut."""
@@ -41,14 +47,17 @@ class LoaderHook:
         self._trainer.fit_loop.setup_data()
 
     def remove(self) -> None:
-        """Leave the Trainer as it was."""
-        self._restore_interval()
-        del self._source.dataloader
+        """Undo one `add`; the last leaves the Trainer as it was."""
+        self._inspectors.pop()
+        if not self._inspectors:
+            self._restore_interval()
+            del self._source.dataloader
 
-    def _load(self) -> Any:
+    def __call__(self) -> Any:
         self._restore_interval()
         loaders = self._request()
-        self._inspect(loaders)
+        for inspect in self._inspectors:
+            inspect(loaders)
         return loaders
 
     def _restore_interval(self) -> None:
@@ -61,7 +70,7 @@ def find_sampler(
     loaders: Any, wanted: ExemplarSampler | None
 ) -> tuple[ExemplarSampler, DataLoader]:
     """Return `wanted`, or else the only `ExemplarSampler` in `loaders`, and its loader."""
-    combined = loaders if isinstance(loaders, CombinedLoader) else CombinedLoader(loaders)
+    combined = loaders if isinstance(loaders, COMBINED_LOADERS) else COMBINED_LOADERS[0](loaders)
     found = {
         sampler: loader
         for loader in combined.flattened
@@ -77,7 +86,8 @@ def find_sampler(
         )
     if len(found) > 1:
         raise ValueError(
-            f"the train loaders use {len(found)} ExemplarSamplers; pass SelectExemplars one of them"
+            f"the train loaders use {len(found)} ExemplarSamplers; pass SelectExemplars one of "
+            "them, and add a callback for each"
         )
     sampler, loader = found.popitem()
     length = len(loader.dataset)  # type: ignore[arg-type]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 from torch.utils.data import IterableDataset, Sampler, Subset
 
@@ -18,8 +17,37 @@ from torch_rcs._curation.inputs.request import BALANCES, check_solver
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._curation.select import select
 from torch_rcs._peers import Peers
+from torch_rcs.lightning._packages import isolate_rng
 
 _STATE_VERSION = 1
+
+
+class _Pass(Iterator[int]):
+    """One pass over the exemplars, whose place torchdata's `StatefulDataLoader` saves."""
+
+    def __init__(self, start: Callable[[], Tensor]) -> None:
+        self._start, self._position = start, 0
+        self._order: Tensor | None = (
+            None  # a DataLoader also makes iterators that it never advances
+        )
+        self._values: list[int] | None = None
+
+    def __next__(self) -> int:
+        if self._values is None:
+            self._order = self._start() if self._order is None else self._order
+            self._values = self._order.tolist()
+        if self._position >= len(self._values):
+            raise StopIteration
+        self._position += 1
+        return self._values[self._position - 1]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"version": _STATE_VERSION, "order": self._order, "position": self._position}
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        check_state("ExemplarSampler's position", state_dict, _STATE_VERSION)
+        self._order, self._position = state_dict["order"], state_dict["position"]
+        self._values = None
 
 
 # Not a RandomSampler: under DDP, Lightning replaces those by one over the whole dataset.
@@ -79,7 +107,7 @@ class ExemplarSampler(Sampler[int]):
         self._indices: Tensor | None = None
         self._epoch = 0
         self._epoch_is_set = False
-        self._warming_up = False  # set by the callback
+        self._warming_up = self._resuming = False  # set by the callback
 
     @property
     def indices(self) -> Tensor:
@@ -115,13 +143,15 @@ class ExemplarSampler(Sampler[int]):
         return len(self.indices)
 
     def __iter__(self) -> Iterator[int]:
-        # A generator, since a DataLoader also makes iterators that it never advances.
+        return _Pass(self._next_order)
+
+    def _next_order(self) -> Tensor:
         indices = self.indices.numpy()
         if self._shuffle:
             indices = np.random.default_rng([self._seed, self._epoch]).permutation(indices)
         if not self._epoch_is_set:
             self._epoch += 1
-        yield from indices.tolist()
+        return torch.from_numpy(indices)
 
     def state_dict(self) -> dict[str, Any]:
         """The subset and the epoch, in a form that loads with `weights_only=True`."""
@@ -134,6 +164,11 @@ class ExemplarSampler(Sampler[int]):
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue with a saved subset, without selecting."""
+        # A StatefulDataLoader's copy may date from before the callback's last selection.
+        if not self._resuming:
+            self._load(state_dict)
+
+    def _load(self, state_dict: Mapping[str, Any]) -> None:
         check_state("ExemplarSampler", state_dict, _STATE_VERSION)
         if state_dict["dataset_length"] != self._length:
             raise ValueError(

@@ -19,6 +19,7 @@ from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import Verdict
+from torch_rcs._portable import at_once, running_sum
 
 _BATCH = 2**22  # kernel entries advanced together
 
@@ -41,24 +42,25 @@ def spend(
         candidates = restrict_trust(budget.solver, vectors, candidates, cells, rng)
     gains, turns, energies = _search(candidates, cells, encoder.signless)
     order = _merge(candidates, k, gains, turns)
-    return order, (energies[order].cumsum(0) / energy).clamp_(max=1)
+    return order, (running_sum(energies[order], -1) / energy).clamp_(max=1)
 
 
 def _search(pool: Candidates, cells: list[Cell], signless: bool) -> tuple[Tensor, Tensor, Tensor]:
     """Each sample's gain, -inf unless its cell picked it, and its turn and energy if it did."""
     gains, energies = torch.full_like(pool.weights, -torch.inf), torch.zeros_like(pool.weights)
     turns = torch.zeros_like(pool.strata)
+    most = at_once(_BATCH, turns.device)
     while cells:
         size = len(cells[0].rows)
-        alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, _BATCH // size**2)])
+        alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, most // size**2)])
         batch, cells = cells[:alike], cells[alike:]
         rows, prepared = _prepare(pool, batch, signless)
         steps = max(cell.steps for cell in batch)
         picks = pick_greedily(prepared, steps)
-        real = picks.gains > -torch.inf
+        real = (picks.gains > -torch.inf).nonzero().unbind(1)
         picked = rows.gather(1, picks.places)[real]
         gains[picked], energies[picked] = picks.gains[real], picks.energies[real]
-        turns[picked] = real.nonzero()[:, 1]
+        turns[picked] = real[1]
     return gains, turns, energies
 
 
@@ -80,7 +82,7 @@ def _merge(pool: Candidates, quotas: Tensor, gains: Tensor, turns: Tensor) -> Te
         order = order[key[order].argsort(stable=True)]
     strata = pool.strata[order]
     rank = torch.arange(len(order), device=order.device) - torch.searchsorted(strata, strata)
-    taken = rank < quotas[strata]
+    taken = (rank < quotas[strata]).nonzero()[:, 0]
     order, rank, quota = order[taken], rank[taken], quotas[strata[taken]]
     # Across strata: one of each, largest first, then each at the pace of its quota.
     order = order[torch.where(rank == 0, -quota, (rank + 0.5) / quota).argsort(stable=True)]

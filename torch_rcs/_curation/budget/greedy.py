@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rcs._portable import at_once
+
 _OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
 _REWEIGHTINGS = 6  # how often, at least, weight moves to the samples that are least explained
@@ -38,55 +40,51 @@ class Picks(NamedTuple):
 
 
 def pick_greedily(cells: Cells, steps: int) -> Picks:
-    """Make `steps` picks in every cell.
+    """Make `steps` picks in every cell, using up its kernel.
 
     A sample's weight is multiplied by what is left of it, which brings rare groups their turn.
     """
-    kernel, base, trust, ridge, forced = cells
-    K, (b, c) = kernel.clone(), base.shape
-    batch = torch.arange(b, device=K.device)
+    K, base, trust, ridge, forced = cells
+    b, c = base.shape
+    batch, strip = torch.arange(b, device=K.device)[:, None], at_once(_STRIP, K.device)
     # Forced samples come first, in order, and padding never comes.
-    bonus = torch.where(forced > 0, forced * _FIRST, (trust > 0).to(K.dtype).log_())
-    shares = base / base.sum(1, keepdim=True).clamp(min=torch.finfo(K.dtype).tiny)
-    to_mean = (shares[:, None] @ K)[:, 0]
-    # What each candidate would add to the squared norm of (the picks' sum - as many means).
-    drift = K.diagonal(dim1=1, dim2=2) - 2 * to_mean
+    bonus = torch.where(forced > 0, forced * _FIRST, (trust > 0).to(K.dtype).log_())[:, None]
+    base, trust, ridge = base[:, None], trust[:, None], ridge[:, None]  # all vectors are (b, 1, c)
+    shares = base / base.sum(2, keepdim=True).clamp(min=torch.finfo(K.dtype).tiny)
+    to_mean = shares @ K
+    centred = (K - to_mean).sub_((to_mean - shares @ to_mean.mT).mT)
+    # How much less than the usual candidate each would add to |the picks' sum - as many means|^2.
+    centring = centred.diagonal(dim1=1, dim2=2)[:, None]
+    centring = shares @ centring.mT - centring
     period = max(1, min(_LONGEST_PERIOD, -(-steps // _REWEIGHTINGS)))
-    factor = K.new_empty(b, period, c)
     places, gains, energies = [], [], []
-    for step in range(steps):
-        done = step % period
-        if not done:
-            # Folding the recent picks into K bounds the cost of a step, and rounding with it.
-            if step:
-                K.baddbmm_(factor.mT, factor, alpha=-1)
-            variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)
-            weights = base * variance
-            strips = [weights[:, None] @ strip.square() for strip in K.split(_STRIP, 2)]
-            energy, herding = torch.cat(strips, 2)[:, 0], _HERDING * weights.sum(1, keepdim=True)
-        noisy = variance + ridge
-        explains = torch.addcmul(energy, weights, variance.square(), value=_OWN_SHARE - 1)
-        centres = ((shares * drift).sum(1, keepdim=True) - drift).clamp_(min=0)
-        merit = explains.clamp_(min=0).div_(noisy).addcmul_(centres, herding, value=1 / (step + 1))
-        gain, place = torch.addcmul(bonus, merit, trust).max(1)
-        bonus[batch, place] = -torch.inf
-        drift.add_(kernel[batch, place].sub_(to_mean), alpha=2)
+    for first in range(0, steps, period):
+        variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
+        weights = base * variance
+        energy = torch.cat([weights @ part.square() for part in K.split(strip, 2)], 2)
+        herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
+        factor = K.new_empty(b, min(period, steps - first), c)
+        for done in range(factor.shape[1]):
+            noisy = variance + ridge
+            merit = torch.addcmul(energy, unearned * variance, variance).div_(noisy)
+            merit.addcmul_(centring.clamp(min=0), herding, value=1 / (first + done + 1))
+            gain, place = torch.addcmul(bonus, merit, trust).max(2)
+            bonus.scatter_(2, place[:, None], -torch.inf)
+            centring.sub_(centred[batch, place], alpha=2)
 
-        recent = factor[:, :done]
-        column = torch.baddbmm(
-            K[batch, place, None], recent[batch, :, place][:, None], recent, alpha=-1
-        )
-        column *= noisy[batch, place].rsqrt_()[:, None, None]
-        weighted = column * weights[:, None]
-        reach = torch.baddbmm(weighted @ K, weighted @ recent.mT, recent, alpha=-1)[:, 0]
-        column = column[:, 0]
-        norm = (weighted[:, 0] * column).sum(1, keepdim=True)
-        energy.addcmul_(column, reach.mul_(-2).addcmul_(column, norm))
-        variance.addcmul_(column, column, value=-1).clamp_(min=0)
-        factor[:, done] = column
-        places.append(place)
-        gains.append(gain)
-        energies.append((column.square() * base).sum(1))
-    return Picks(
-        torch.stack(places, 1), torch.stack(gains, 1).cummin(1).values, torch.stack(energies, 1)
-    )
+            recent, known = factor[:, :done], factor[:, : done + 1]
+            column = K[batch, place].baddbmm_(recent.mT[batch, place], recent, alpha=-1)
+            scale = noisy.gather(2, place[:, None]).sqrt_()
+            column = torch.div(column, scale, out=factor[:, done : done + 1])
+            weighted = column * weights
+            overlaps = weighted @ known.mT
+            overlaps[..., done].mul_(0.5)  # the pick's own term is squared, and not doubled
+            energy.addcmul_(column, (weighted @ K).baddbmm_(overlaps, known, alpha=-1), value=-2)
+            variance.addcmul_(column, column, value=-1)
+            places.append(place)
+            gains.append(gain)
+        energies.append((base @ factor.square().mT)[:, 0])
+        if first + period < steps:
+            # Folding the recent picks into K bounds the cost of a step, and rounding with it.
+            K.baddbmm_(factor.mT, factor, alpha=-1)
+    return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1))

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._curation.budget.trust import Candidates
 from torch_rcs._curation.inputs.k import Budget
-from torch_rcs._curation.neighbours import group_sums, members_of
+from torch_rcs._curation.neighbours import group_sums, members_of, tally
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.shares import share_out
 
@@ -20,16 +21,16 @@ def set_quotas(pool: Candidates, total: int, budget: Budget) -> Tensor:
     """Split `total` by the strata's true shares, or evenly."""
     sizes, kept = budget.sizes, budget.kept
     count = len(sizes)
-    trusted = pool.strata[pool.trust > 0].bincount(minlength=count)
-    present = pool.strata[~pool.fallback.isinf()].bincount(minlength=count)
+    trusted = tally(pool.strata, count, pool.trust > 0)
+    present = tally(pool.strata, count, ~pool.fallback.isinf())
     # A class gets no junk while another has trusted samples to spare, but for one pick to show it.
     # A label that is doubted wherever it occurs is a slip of the pen, and does not get that one.
-    believed = pool.strata[pool.likely == pool.strata].bincount(minlength=count).clamp_(max=1)
+    believed = tally(pool.strata, count, pool.likely == pool.strata).clamp_(max=1)
     least, most = kept, trusted.maximum(believed).maximum(kept).minimum(present)
     if int(most.sum()) < total:
         least, most = most, present
     # A pooled sample stands for so many of its stratum, and counts where it likely belongs.
-    stands_for = (sizes / pool.strata.bincount(minlength=count).clamp_(min=1))[pool.strata]
+    stands_for = (sizes / tally(pool.strata, count).clamp_(min=1))[pool.strata]
     counted = stands_for * ((pool.weights > 0) | (pool.likely != pool.strata))
     shares = group_sums(counted[:, None], pool.likely, count)[:, 0] + 1
     return share_out(total, torch.ones_like(shares) if budget.even else shares, least, most)
@@ -54,8 +55,8 @@ def program_quotas(pool: Candidates, vectors: Tensor, kept: Tensor, rng: Rng) ->
                 tol=_PROGRAM_TOL,
                 max_iterations=_PROGRAM_ITERATIONS,
             )
-            rank = max(1, int((torch.linalg.svdvals(fit.coefficients) > _IN_USE).sum()))
+            rank = max(1, int((portable.svdvals(fit.coefficients) > _IN_USE).sum()))
         ranks.append(rank)
-    present = pool.strata[~pool.fallback.isinf()].bincount(minlength=len(kept))
+    present = tally(pool.strata, len(kept), ~pool.fallback.isinf())
     quotas = present.new_tensor(ranks).maximum(kept).minimum(present)
     return quotas if quotas.any() else share_out(1, present + 1.0, kept, present)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._checks import index_tensor
 from torch_rcs._curation.budget.cells import Cell
 from torch_rcs._curation.budget.trust import Candidates
@@ -38,7 +39,7 @@ def restrict_trust(
 ) -> Candidates:
     """Trust the solver's picks alone, so that the greedy search has only to put them in order."""
     # Principal coordinates put most of a sample in a few entries, which would pass for spikes.
-    vectors = vectors @ torch.linalg.qr(rng.normal(*2 * vectors.shape[1:])).Q
+    vectors = vectors @ portable.qr(rng.normal(*2 * vectors.shape[1:]))[0]
     trust = torch.zeros_like(pool.trust)
     for cell in cells:
         trust.index_fill_(0, _picks(solver, vectors, pool, cell), 1)

@@ -12,6 +12,7 @@ from torch_rcs._checks import index_tensor, one_of, whole
 from torch_rcs._curation.inputs.k import Budget, read_budget
 from torch_rcs._curation.inputs.labels import number_labels, stratify
 from torch_rcs._curation.inputs.source import Source
+from torch_rcs._curation.neighbours import tally
 from torch_rcs._peers import Peers
 
 BALANCES = ("proportional", "even")
@@ -108,8 +109,7 @@ def read_request(
     peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
     forced, excluded = (_marks(indices - offset, strata) for indices in (extend, exclude))
     sizes, available, kept = (
-        peers.sum_(strata[mask].bincount(minlength=groups.count))
-        for mask in (slice(None), excluded == 0, forced > 0)
+        peers.sum_(tally(strata, groups.count, mask)) for mask in (None, excluded == 0, forced > 0)
     )
     wanted = read_budget(k, groups, n, available, kept)
     budget = Budget(wanted, sizes, available, kept, balance == "even", solver)
@@ -128,7 +128,8 @@ def check_solver(solver: Any) -> None:
 
 def _marks(indices: Tensor, like: Tensor) -> Tensor:
     """Falling positive values at those `indices` that lie within `like`, and 0 elsewhere."""
-    indices = indices.to(like.device)
-    values = torch.arange(len(indices), 0, -1, device=like.device, dtype=torch.float32)
-    here = (indices >= 0) & (indices < len(like))
-    return values.new_zeros(len(like)).index_put_((indices[here],), values[here])
+    marks = torch.zeros_like(like, dtype=torch.float32)
+    values = torch.arange(len(indices), 0, -1, device="cpu", dtype=torch.float32)
+    if (here := (indices >= 0) & (indices < len(like))).any():
+        marks[indices[here].to(like.device)] = values[here].to(like.device)
+    return marks

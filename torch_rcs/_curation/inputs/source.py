@@ -12,12 +12,13 @@ from torch.utils.data import IterableDataset
 from torch_rcs._checks import real_tensor
 from torch_rcs._content import surface
 from torch_rcs._content.embed import Embedded, resolve
-from torch_rcs._content.items import item_of
+from torch_rcs._content.items import item_of, kind_of
 from torch_rcs._curation.inputs.frames import Layout, open_frame
 from torch_rcs._curation.inputs.sparse import SparseRows, without_sparse
+from torch_rcs._portable import at_once
+from torch_rcs._precision import moved_to, widest
 
 _TILE = 2**18  # entries read at a time on a CPU, so that a tile's temporaries stay in the cache
-_ACCELERATOR_TILE = 2**25
 _PLAIN_MODES = ("1", "L", "LA", "RGB", "RGBA", "I", "I;16", "F")  # whose values are levels of light
 _LEAST_HEIGHT = 32  # samples in a tile, however long: fewer would starve the matrix products
 
@@ -59,6 +60,8 @@ class Source:
         embed: Any = None,
     ) -> None:
         samples, self.labels, self.layout = open_frame(samples, labels, layout)
+        if hasattr(samples, "to_numpy") and kind_of(cells := samples.to_numpy()):  # pandas' arrays
+            samples = cells
         samples = without_sparse(without_frame(samples))
         self.is_array = isinstance(samples, Tensor | np.ndarray | SparseRows | Embedded)
         self._mode: str | None = None  # of the first picture, which the others are converted to
@@ -86,6 +89,8 @@ class Source:
         self.shape = None if first is None else tuple(first.shape[1:])
         self.dtype = torch.float32 if first is None else first.dtype
         self.device = device or (torch.device("cpu") if first is None else first.device)
+        if self.dtype == torch.float64:
+            self.dtype = widest(self.device)
         if self.device.type == "meta":
             raise ValueError("samples are on the meta device and hold no values")
         if self.n and not self.width:
@@ -98,7 +103,7 @@ class Source:
 
     def tiles(self, indices: Tensor | range) -> Iterator[Tensor]:
         """Yield the given samples, in order, as matrices that must not be written to."""
-        entries = _TILE if self.device.type == "cpu" else _ACCELERATOR_TILE
+        entries = at_once(_TILE, self.device)
         height = max(_LEAST_HEIGHT, entries // self.width)
         for start in range(0, len(indices), height):
             rows = self._read(indices[start : start + height])
@@ -147,7 +152,7 @@ class Source:
         else:
             rows = self.samples[indices.cpu().numpy()]
         rows = real_tensor("samples", rows).detach()
-        return rows.reshape(len(indices), -1).to(self.device).contiguous()
+        return moved_to(rows.reshape(len(indices), -1), self.device).contiguous()
 
     def _item(self, index: int) -> Tensor:
         item = item_of(self.samples, index)

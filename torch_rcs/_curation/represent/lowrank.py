@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._curation.represent.encoded import WIDTH
 from torch_rcs._curation.rng import Rng
 
@@ -67,9 +68,9 @@ def principal(rows: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
     """Block power steps towards the rows' main directions; returns them with rising energy."""
     basis = start
     for _ in range(_POWER_STEPS):
-        basis = torch.linalg.qr(rows.T @ (rows @ basis)).Q
+        basis = portable.qr(rows.T @ (rows @ basis))[0]
     coordinates = rows @ basis
-    energy, rotation = torch.linalg.eigh(coordinates.T @ coordinates)
+    energy, rotation = portable.eigh(coordinates.T @ coordinates)
     return basis @ rotation, energy.clamp_(min=0)
 
 
@@ -77,7 +78,7 @@ def projection_onto(main: Tensor, rng: Rng) -> Tensor:
     """(d, p) that keeps the directions `main`, in order, and a random sketch of all the others."""
     d, kept = main.shape
     others = min(WIDTH, d) - kept
-    frame = torch.linalg.qr(torch.cat([main, rng.normal(d, others)], 1)).Q
+    frame = portable.qr(torch.cat([main, rng.normal(d, others)], 1))[0]
     if others:  # so that the sketch keeps the energy of what it stands for
         frame[:, kept:] *= ((d - kept) / others) ** 0.5
     return frame.contiguous()

@@ -13,12 +13,13 @@ from torch import Tensor
 from torch_rcs._content.embed import Embed
 from torch_rcs._curation.inputs.frames import Layout
 from torch_rcs._curation.inputs.source import Source
-from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
+from torch_rcs._curation.neighbours import Index, build_index, search_lists
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import References, Screen, Verdict, fit_screen
 from torch_rcs._curation.screen.duplicates import Originals, marks_of
+from torch_rcs._precision import moved_to
 
 CALLABLE = ""  # as `Model.embed`, for a callable that was left behind when saving
 
@@ -80,10 +81,11 @@ class Model:
         else:
             count = len(self.labels or ()) + 1
             classes = torch.where(verdict.doubted(), verdict.suggestion, classes) % count
-            # The last list, for no label or a new one, is left empty and so stands for all picks.
-            *lists, rest = members_of(self.pick_classes % count, count)
+            # The last list is never searched; the one before, for no label or a new one, is left
+            # empty and so stands for all picks.
+            homes = self.pick_classes.where(self.pick_classes >= 0, count)[:, None]
             signless = self.encoder.signless
-            ranks = search_lists(features, classes, self.picks, (*lists, rest[:0]), 1, signless)[1]
+            ranks = search_lists(features, classes, self.picks, homes, count + 1, 1, signless)[1]
         return ranks[:, 0].masked_fill_(verdict.outlier > 1, -1)
 
 
@@ -94,4 +96,4 @@ def moved(value: Any, device: torch.device) -> Any:
         return dataclasses.replace(value, **fields)
     if isinstance(value, References | Originals):
         return type(value)(*(moved(field, device) for field in value))
-    return value.to(device) if isinstance(value, Tensor) else value
+    return moved_to(value, device) if isinstance(value, Tensor) else value

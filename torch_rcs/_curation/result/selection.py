@@ -12,11 +12,12 @@ from torch_rcs._checks import check_memory
 from torch_rcs._curation.inputs.labels import from_json, number_labels, to_json, unlabelled
 from torch_rcs._curation.inputs.source import Source
 from torch_rcs._curation.result import storage
+from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model, moved
 from torch_rcs._curation.result.subset import subset_of
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import Verdict
-from torch_rcs._precision import without_autocast
+from torch_rcs._precision import full_precision
 from torch_rcs._progress import progress_bar
 
 
@@ -55,7 +56,7 @@ class Scores:
         kept.index_fill_(0, self.mislabelled - self._offset, False)
         if self.duplicates is not None:
             kept &= self.duplicates < 0
-        return kept.nonzero()[:, 0] + self._offset
+        return portable(kept.nonzero()[:, 0] + self._offset)
 
     def __repr__(self) -> str:
         return f"Scores({len(self.assignments)} samples, {self._flags()})"
@@ -101,7 +102,7 @@ class Selection(Scores):
         size = source.n * source.width * source.dtype.itemsize
         check_memory("The repaired copy", size, source.device, "Repair a slice at a time.")
         repaired = torch.empty(source.n, source.width, dtype=source.dtype, device=source.device)
-        with without_autocast(source.device), progress_bar("repair") as advance:
+        with full_precision(source.device), progress_bar("repair") as advance:
             done = 0
             for rows in source.tiles(range(source.n)):
                 repaired[done : done + len(rows)] = encoder.repair(rows)
@@ -118,7 +119,7 @@ class Selection(Scores):
         verdict, corruption = stream.blank_scores()
         ranks = torch.empty_like(verdict.suggestion)
         duplicates = None if model.originals is None else torch.empty_like(ranks)
-        with without_autocast(source.device), progress_bar("score") as advance:
+        with full_precision(source.device), progress_bar("score") as advance:
             for rows in stream.blocks(advance):
                 encoded = stream.take(rows)
                 verdict.put(rows, model.screen.judge(encoded, classes[rows])[0])
@@ -196,13 +197,13 @@ def summarise(
 
     doubted = worst_first(verdict.label, verdict.doubted())
     return {
-        "assignments": picks[ranks].masked_fill_(ranks < 0, -1),
+        "assignments": portable(picks[ranks].masked_fill_(ranks < 0, -1)),
         "outlier_scores": verdict.outlier,
-        "outliers": worst_first(verdict.outlier, verdict.outlier > 1) + offset,
+        "outliers": portable(worst_first(verdict.outlier, verdict.outlier > 1) + offset),
         "label_scores": None if labels is None else verdict.label,
-        "mislabelled": doubted + offset,
+        "mislabelled": portable(doubted + offset),
         "suggested_labels": [(labels or [])[c] for c in verdict.suggestion[doubted].tolist()],
         "corruption": corruption,
-        "duplicates": duplicates,
+        "duplicates": None if duplicates is None else portable(duplicates),
         "_offset": offset,
     }

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._curation.inputs.request import Request
+from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.represent.encoded import Encoded
@@ -106,7 +107,7 @@ def assign(
             ranks[rows] = nearest_pick(features, classes, found.verdict.take(rows))
     places, own = request.locate(picks)
     ranks[own] = places.masked_fill(found.verdict.outlier[own] > 1, -1)
-    return ranks, request.peers.sum_(ranks[ranks >= 0].bincount(minlength=len(picks)))
+    return ranks, request.peers.sum_(tally(ranks + 1, len(picks) + 1)[1:])
 
 
 def _joined(references: References, rare: Pool, classes: Tensor) -> References:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_rcs._checks import check_memory
 from torch_rcs._curation.inputs.request import Request
+from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent.encoded import WIDTH, Encoded
 from torch_rcs._curation.rng import Rng
@@ -30,8 +31,8 @@ def draw_pool(request: Request) -> Tensor:
     wanted = sizes if n <= _LEAST else wanted.minimum(sizes)
     with peers.together():
         check_memory(
-            f"A pool of {int(wanted.sum()):,} candidates",
-            int(wanted.sum()) * min(max(request.source.width, WIDTH // 2), WIDTH) * _BYTES,
+            f"A pool of {(total := int(wanted.sum())):,} candidates",
+            total * min(max(request.source.width, WIDTH // 2), WIDTH) * _BYTES,
             sizes.device,
             "Lower k, or select from one part of the data at a time.",
         )
@@ -41,8 +42,8 @@ def draw_pool(request: Request) -> Tensor:
     key = 3 * strata + 1 + request.excluded.long() - (request.forced > 0).long()
     key, position = key[order].sort(stable=True)
     order, strata = order[position], key // 3
-    here = strata.bincount(minlength=len(sizes))
-    free = strata[key % 3 < 2].bincount(minlength=len(sizes))
+    here = tally(strata, len(sizes))
+    free = tally(strata, len(sizes), key % 3 < 2)
     share = torch.maximum(
         -(-wanted * here // sizes),
         (-(-wanted * free // available.clamp(min=1))).minimum(free),

@@ -47,19 +47,21 @@ def find_copies(
     request: Request, marks: Marks, flaws: Tensor, pool: Pool, is_reference: Tensor, compare: str
 ) -> tuple[Tensor, Originals]:
     """What each sample of any rank copies, or -1. Every rank compares them all."""
-    peers, source, references = request.peers, request.source, pool.indices[is_reference]
+    peers, source, kept = request.peers, request.source, is_reference.nonzero()[:, 0]
+    references = pool.indices[kept]
     values, around, flaws = map(peers.concatenate, (marks.values, marks.around, flaws))
     if source.surface_width:  # the screen knew nothing of those
         around = search_around(values, values[references])
     places, rows = request.locate(pool.indices)
     surfaces = peers.concatenate(source.surfaces(rows))[peers.concatenate(places).argsort()]
     features, log_sizes = pool.encoded.features, pool.encoded.log_size
-    whole = marks_of(features[is_reference], log_sizes[is_reference], surfaces[is_reference])
+    whole = marks_of(features[kept], log_sizes[kept], surfaces[kept])
     test = fit_copy_test(whole, around[references], len(around), compare)
     found = peers.from_first(find_duplicates(values, around, references, flaws, test))
 
-    is_other = ~is_reference & ~torch.isin(found[pool.indices], references)
-    bare = marks_of(features[is_other], log_sizes[is_other], surfaces[is_other, :0])
-    known = torch.cat([is_reference.nonzero(), is_other.nonzero()])[:, 0]
+    is_known = torch.zeros_like(found, dtype=torch.bool).index_fill_(0, references, True)
+    others = (~is_reference & ~is_known[found[pool.indices]]).nonzero()[:, 0]
+    bare = marks_of(features[others], log_sizes[others], surfaces[others, :0])
+    known = torch.cat([kept, others])
     originals = Originals(found[pool.indices[known]], surfaces[known], bare, test)
     return found.masked_fill(found == torch.arange(len(found), device=found.device), -1), originals

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import Index, build_index, distances
+from torch_rcs._curation.neighbours import Index, build_index, distances, tally
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
@@ -97,8 +97,9 @@ def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[Reference
     """The samples of the pool that copy no other, and a mask of them."""
     radius = copy_radius(pool.features, pool.log_size, rng)
     originals = find_originals(pool.features, pool.log_size, classes, pool.corruption, radius)
-    counts = originals.bincount(minlength=len(originals))
-    fields = [field[counts > 0] for field in (pool.features, pool.log_size, classes, counts)]
+    counts = tally(originals, len(originals))
+    rows = counts.nonzero()[:, 0]
+    fields = [field[rows] for field in (pool.features, pool.log_size, classes, counts)]
     return References._make([*fields, len(fields[0]), radius]), counts > 0
 
 

@@ -49,6 +49,8 @@ def find_originals(
             closest.append(block.amax(1))
             start += len(block)
         cell = cell[members.square().sum(1) - 2 * torch.cat(closest) < radius]
+        if not len(cell):
+            continue
         sizes, squared = log_sizes[cell], distances(points[cell], points[cell], signless=False)
         copies = separation(squared, sizes[:, None], sizes) < radius
         later_copies = (copies & (classes[cell, None] == classes[cell])).triu_(1).cpu().numpy()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_rcs._curation.neighbours import BLOCK, build_index
 from torch_rcs._curation.rng import Rng
+from torch_rcs._portable import at_once
 
 AROUND = 6  # references noted for each sample; it may be one of them
 _NEAR, _FAR = 2, 4  # the places among them that give the dimension; the second gives R
@@ -78,7 +79,7 @@ def search_around(marks: Tensor, known: Tensor) -> Tensor:
 
 def distances_around(marks: Tensor, known: Tensor, around: Tensor) -> Tensor:
     """(n, j) from each of `marks` to the rows of `known` that `around` (n, j) names."""
-    height = max(1, BLOCK // (around.shape[1] * marks.shape[1]))
+    height = max(1, at_once(BLOCK, marks.device) // (around.shape[1] * marks.shape[1]))
     parts = zip(marks.split(height), around.split(height), strict=True)
     return torch.cat(
         [known[near].float().sub_(own[:, None]).square_().sum(-1) for own, near in parts]
@@ -89,7 +90,7 @@ def fit_copy_test(known: Tensor, around: Tensor, n: int, compare: str) -> CopyTe
     """For n samples, from the marks of the references and the places of those `around` each."""
     m, stride = len(known), -(-len(known) // _PROBES)
     distances = distances_around(known[::stride], known, around[::stride].long())
-    near, far = distances.sort(1).values[:, [_NEAR, _FAR]].unbind(1)
+    near, far = (distances.sort(1).values[:, place] for place in (_NEAR, _FAR))
     # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.
     exponent = float((far / near).log().nan_to_num(0).median()) / math.log(_FAR / _NEAR)
     share = (_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / known.shape[1]) if m >= AROUND else 0.0
@@ -107,7 +108,7 @@ def find_duplicates(
     n, known = len(marks), marks[references]
 
     def spread(rows: Tensor) -> Tensor:
-        parts = rows.split(max(1, BLOCK // marks.shape[1]))
+        parts = rows.split(max(1, at_once(BLOCK, marks.device) // marks.shape[1]))
         return torch.cat([distances_around(marks[x], known, around[x].long()) for x in parts])
 
     reach = max(test.share * test.usual, test.exact)
@@ -116,6 +117,8 @@ def find_duplicates(
     # A round links each sample to its nearest other, and the next one compares the groups' firsts.
     while len(rows) > 1:
         pairs, apart = _nearest_pairs(marks, rows, around, len(references), reach)
+        if not pairs.numel():
+            break
         members, places = pairs.unique(return_inverse=True)
         pairs = pairs[:, apart <= test.radius(spread(members))[places].amin(0)]
         if not pairs.numel():
@@ -141,7 +144,9 @@ def _nearest_pairs(
     count = -(-len(order) // (width - 1))
     found = []
     steps = torch.arange(width, device=rows.device)
-    for starts in torch.arange(count, device=rows.device).split(max(1, BLOCK // width**2)):
+    for starts in torch.arange(count, device=rows.device).split(
+        max(1, at_once(BLOCK, marks.device) // width**2)
+    ):
         windows = rows[order[((width - 1) * starts[:, None] + steps) % len(order)]]
         points = marks[windows].float()
         points -= points[:, :1].clone()  # so that rounding is relative to the window

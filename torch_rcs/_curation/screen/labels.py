@@ -15,7 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import BLOCK, group_sums
+from torch_rcs import _portable as portable
+from torch_rcs._curation.neighbours import BLOCK, group_sums, tally
+from torch_rcs._portable import at_once
 from torch_rcs._precision import widest
 
 LABEL_CUT = 0.4  # the score above which a label is doubted
@@ -54,7 +56,8 @@ class LabelModel:
         odds, suggestions = [], []
         parts = (points, *near, classes % len(closed))
         for x, places, others, own in zip(
-            *(part.split(max(1, BLOCK // len(closed))) for part in parts), strict=True
+            *(part.split(max(1, at_once(BLOCK, points.device) // len(closed))) for part in parts),
+            strict=True,
         ):
             linear, vote = self._predict(x, Neighbours(places, others), own)
             logits = linear.mul_(self.slopes[0]).addcmul_(vote, self.slopes[1])
@@ -91,7 +94,7 @@ def fit_label_model(
     Returns None unless two classes have two references each.
     """
     codes = classes % (count + 1)
-    sizes = codes.bincount(minlength=count + 1)
+    sizes = tally(codes, count + 1)
     evidence = copies.float().sqrt()
     masses = group_sums(evidence[:, None], codes, count + 1)[:, 0]
     class_weights = (sizes > 1) / (masses + _PRIOR)
@@ -127,7 +130,7 @@ def _fit_ridge(
     mean = weights @ points
     centred = points - mean
     weighted = centred * weights[:, None]
-    energy, axes = torch.linalg.eigh((weighted.T @ centred).to(widest(points.device)))
+    energy, axes = portable.eigh((weighted.T @ centred).to(widest(points.device)))
     energy, axes = energy.float().clamp_(min=0), axes.float()
     shares = group_sums(weights[:, None], codes, len(class_weights))[:, 0]
     moments = (group_sums(weighted, codes, len(shares)) @ axes).T

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rcs import _portable as portable
 from torch_rcs._curation.neighbours import BLOCK, closeness, members_of
 from torch_rcs._quantiles import QUARTILE_IN_SIGMAS, quantiles
 
@@ -47,12 +48,15 @@ def isolation_from_span(
     sample is its distance from them.
     """
     witnesses = others & (others.cumsum(1) <= WITNESSES)
-    height, left = max(1, BLOCK // (places.shape[1] * points.shape[1])), []
+    height, left = (
+        max(1, portable.at_once(BLOCK, points.device) // (places.shape[1] * points.shape[1])),
+        [],
+    )
     for x, near, mask in zip(*(t.split(height) for t in (points, places, witnesses)), strict=True):
         atoms = references[near] * mask[:, :, None]
         gram, cosines = atoms @ atoms.mT, atoms @ x[:, :, None]
         gram.diagonal(dim1=1, dim2=2).add_(_SPAN_RIDGE)
-        left.append(1 - (torch.linalg.solve_ex(gram, cosines).result * cosines).sum((1, 2)))
+        left.append(1 - (portable.solve(gram, cosines) * cosines).sum((1, 2)))
     return 2 * torch.cat(left).clamp_(min=0) * witnesses.any(1)
 
 
