@@ -1,14 +1,8 @@
 """Pick the few samples that explain a dataset, despite corruption, outliers and wrong labels."""
 
-from torch_rcs._admm.report import Unrolled
-from torch_rcs._admm.solve import Fit, solve
-from torch_rcs._admm.topk import topk_mask
-from torch_rcs._admm.unrolled import UnrolledADMM
-from torch_rcs._curation.result.selection import Scores, Selection
-from torch_rcs._curation.select import select
-from torch_rcs._report.figure import plot
-from torch_rcs._rpca.module import Decomposition, SketchRPCA
-from torch_rcs._sampling.drivers import Sketch, sample_columns, sample_columns_and_rows
+import importlib as _importlib
+import typing as _typing
+
 from torch_rcs._version import __version__
 
 __all__ = [
@@ -28,3 +22,36 @@ __all__ = [
     "solve",
     "topk_mask",
 ]
+
+if _typing.TYPE_CHECKING:
+    from torch_rcs._admm.report import Unrolled
+    from torch_rcs._admm.solve import Fit, solve
+    from torch_rcs._admm.topk import topk_mask
+    from torch_rcs._admm.unrolled import UnrolledADMM
+    from torch_rcs._curation.result.selection import Scores, Selection
+    from torch_rcs._curation.select import select
+    from torch_rcs._report.figure import plot
+    from torch_rcs._rpca.module import Decomposition, SketchRPCA
+    from torch_rcs._sampling.drivers import Sketch, sample_columns, sample_columns_and_rows
+else:  # the same on first use, so that `torch-rcs --help` need not load torch
+    _MODULES = {
+        "_admm.report": ["Unrolled"],
+        "_admm.solve": ["Fit", "solve"],
+        "_admm.topk": ["topk_mask"],
+        "_admm.unrolled": ["UnrolledADMM"],
+        "_curation.result.selection": ["Scores", "Selection"],
+        "_curation.select": ["select"],
+        "_report.figure": ["plot"],
+        "_rpca.module": ["Decomposition", "SketchRPCA"],
+        "_sampling.drivers": ["Sketch", "sample_columns", "sample_columns_and_rows"],
+    }
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names:
+                globals()[name] = getattr(_importlib.import_module(f"{__name__}.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

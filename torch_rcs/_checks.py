@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._memory import host_memory
+from torch_rcs._memory import check_fits, check_host_memory
 from torch_rcs._precision import widest
 
 
@@ -102,18 +102,8 @@ def index_tensor(name: str, values: Any, size: int) -> Tensor:
 
 def check_memory(what: str, size: float, device: torch.device, way_out: str) -> None:
     """Raise `MemoryError` if `size` bytes exceed all the memory that `device` has."""
-    limit = _memory_of(device)
-    if size > limit:
-        raise MemoryError(
-            f"{what} needs about {size / 2**30:,.1f} GiB, and {device} has "
-            f"{limit / 2**30:,.1f} GiB. {way_out}"
-        )
-
-
-def _memory_of(device: torch.device) -> float:
     if device.type == "cuda" and torch.cuda.is_available():
-        return torch.cuda.get_device_properties(device).total_memory
-    return _HOST_MEMORY if device.type in ("cpu", "mps") else math.inf
-
-
-_HOST_MEMORY = host_memory()
+        limit = torch.cuda.get_device_properties(device).total_memory
+        check_fits(what, size, str(device), limit, way_out)
+    elif device.type in ("cpu", "mps"):
+        check_host_memory(what, size, way_out)

@@ -25,3 +25,20 @@ def host_memory(root: Path = Path("/")) -> float:
                     int((root / "sys/fs/cgroup" / controllers / level / name).read_text())
                 )
     return min(limits)
+
+
+def check_host_memory(what: str, size: float, way_out: str) -> None:
+    """Raise `MemoryError` if `size` bytes exceed all that this process may use."""
+    check_fits(what, size, "cpu", _HOST_MEMORY, way_out)
+
+
+def check_fits(what: str, size: float, device: str, limit: float, way_out: str) -> None:
+    """Raise `MemoryError` if `size` bytes exceed the `limit` of a device."""
+    if size > limit:
+        raise MemoryError(
+            f"{what} needs about {size / 2**30:,.1f} GiB, and {device} has "
+            f"{limit / 2**30:,.1f} GiB. {way_out}"
+        )
+
+
+_HOST_MEMORY = host_memory()

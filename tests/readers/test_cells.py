@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 from benchmarks.planted import sentences
-from torch_rcs._readers import Options, read, workbook
+from torch_rcs._readers import Options, read
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (12, 6, 8), np.uint8)
 STARS = [at % 5 + 0.5 for at in range(12)]
@@ -152,9 +152,9 @@ def test_a_sheet_is_read_past_its_title_and_total(tmp_path, book):
 
 
 @pytest.mark.usefixtures("book")
-@pytest.mark.parametrize("limit", ["LARGEST_UNPACKED", "MOST_CELLS"])
+@pytest.mark.parametrize("limit", ["_limits.LARGEST_UNPACKED", "_readers.workbook.MOST_CELLS"])
 def test_a_workbook_past_a_limit_is_refused(tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(workbook, limit, 50)
+    monkeypatch.setattr(f"torch_rcs.{limit}", 50)
     with pytest.raises(MemoryError, match="save the sheet as CSV"):
         read(tmp_path / "t.xlsx", Options())
 

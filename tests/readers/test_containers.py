@@ -9,7 +9,8 @@ import pyarrow as pa
 import pytest
 from PIL import Image
 
-from torch_rcs._readers import Options, read, text
+from torch_rcs import _limits
+from torch_rcs._readers import Options, read
 from torch_rcs._readers.labels import from_folders
 
 E = np.random.default_rng(0).normal(size=(24, 6)).round(3)
@@ -57,7 +58,7 @@ def test_a_file_that_was_cut_off_is_named(tmp_path, name):
 
 
 def test_the_limit_on_text_holds_after_unpacking(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "LARGEST_TEXT", 1000)
+    monkeypatch.setattr(_limits, "LARGEST_TEXT", 1000)
     (tmp_path / "t.jsonl.gz").write_bytes(gzip.compress(b'{"x": 1}\n' * 1000))
     with pytest.raises(ValueError, match="larger than the limit"):
         read(tmp_path / "t.jsonl.gz", Options())

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_rcs._readers import Options, read, text
+from torch_rcs import _limits
+from torch_rcs._readers import Options, read
 from torch_rcs._readers.cells import Cells, is_number
 
 CLEAN = """\
@@ -144,7 +145,7 @@ def test_the_ways_out_that_errors_name_work(tmp_path):
 
 def test_text_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(text.LARGEST_TEXT + 1)
+        file.truncate(_limits.LARGEST_TEXT + 1)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(tmp_path / "big.csv", Options())
 

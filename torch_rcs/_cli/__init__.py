@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torch_rcs._cli.arguments import build_parser
+from torch_rcs._limits import check_input
 
 __all__ = ["main"]
 
@@ -25,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # As an exception, a request to stop unwinds through the removal of half-written output.
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        if "input" in options:  # before torch is loaded
+            check_input(options.input)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             summary, lines = import_module(f"torch_rcs._cli.{options.command}").run(options)

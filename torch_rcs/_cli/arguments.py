@@ -1,14 +1,10 @@
-"""The commands' options and help."""
+"""The commands' options and help. Nothing slow is imported, so both come at once."""
 
 import argparse
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-import torch
-
-from torch_rcs._readers import Options
 from torch_rcs._version import __version__
 
 _INPUTS = "a folder of images or shards, a video, a TIFF stack, an array file or a table"
@@ -109,15 +105,6 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def reading_options(options: argparse.Namespace) -> Options:
-    given: dict[str, Any] = {
-        "embed": "none",
-        **vars(options),
-        "categories": options.command == "select",
-    }
-    return Options(**{each.name: given[each.name] for each in dataclasses.fields(Options)})
-
-
 def _add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -183,7 +170,9 @@ def _names(text: str) -> list[str]:
     return [name for name in text.split(",") if name.strip()]
 
 
-def _device(text: str) -> torch.device:
+def _device(text: str) -> Any:
+    import torch
+
     try:
         torch.zeros(1, device=text).cpu()
     except (RuntimeError, AssertionError, ImportError):  # each backend refuses in its own way

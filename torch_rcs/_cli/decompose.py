@@ -13,11 +13,10 @@ import torch
 
 from torch_rcs._checks import check_memory, real_tensor
 from torch_rcs._cli import output, results
-from torch_rcs._cli.arguments import reading_options
 from torch_rcs._curation.inputs.sparse import SparseRows
 from torch_rcs._precision import moved_to
 from torch_rcs._progress import progress_bar
-from torch_rcs._readers import Source, read
+from torch_rcs._readers import Options, Source, read
 from torch_rcs._readers.source import counted
 from torch_rcs._report.findings import evenly
 from torch_rcs._rpca.module import Decomposition, SketchRPCA
@@ -37,7 +36,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     path = options.input
     stem = f"{Path(os.path.abspath(path)).stem}-parts"
     folder = output.claim(options.output, stem, _FILES, options.overwrite, path)
-    source = read(path, reading_options(options))
+    source = read(path, Options.of(options))
     if isinstance(source.samples, SparseRows):
         size = _BYTES_PER_ENTRY * math.prod(source.samples.shape)
         check_memory(f"decomposing {path}", size, torch.device("cpu"), "Decompose a part of it.")

@@ -9,9 +9,9 @@ from pathlib import Path
 from torch_rcs._cli import output
 from torch_rcs._cli.workspace import workspace
 from torch_rcs._curation.result.selection import Selection
+from torch_rcs._kinds import ARRAYS, TEXT, TYPED_TABLES, VIDEOS
 from torch_rcs._readers import Source
 from torch_rcs._readers.images import copy_files, save_frames
-from torch_rcs._readers.kinds import ARRAYS, TEXT, TYPED_TABLES, VIDEOS
 from torch_rcs._readers.source import counted
 
 _FOLDERS = ("--copy-to", "--link-to")

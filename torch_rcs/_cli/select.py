@@ -9,8 +9,7 @@ from typing import Any
 
 import torch_rcs
 from torch_rcs._cli import export, output, results
-from torch_rcs._cli.arguments import reading_options
-from torch_rcs._readers import Source, read
+from torch_rcs._readers import Options, Source, read
 from torch_rcs._readers.source import NO_LABEL, counted
 from torch_rcs._report.findings import Findings
 
@@ -28,7 +27,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
                 f"-k {options.k}: {path} has only {counted(len(source.samples), source.noun)}"
             )
 
-    source = read(path, reading_options(options), check)
+    source = read(path, Options.of(options), check)
     check(source)  # again, as unreadable images are now left out
     _fold_pixels(source)
     chosen = torch_rcs.select(

@@ -7,11 +7,7 @@ from pathlib import Path
 from unicodedata import normalize
 
 from torch_rcs._extras import require
-from torch_rcs._readers import content
-from torch_rcs._readers.arrays import read_arrays
-from torch_rcs._readers.folders import walk
-from torch_rcs._readers.images import read_images
-from torch_rcs._readers.kinds import (
+from torch_rcs._kinds import (
     ARRAYS,
     STACKS,
     TEXT,
@@ -20,6 +16,11 @@ from torch_rcs._readers.kinds import (
     WORKBOOKS,
     suffix_of,
 )
+from torch_rcs._limits import check_input
+from torch_rcs._readers import content
+from torch_rcs._readers.arrays import read_arrays
+from torch_rcs._readers.folders import walk
+from torch_rcs._readers.images import read_images
 from torch_rcs._readers.labels import LABEL_FILES, counting_order, from_file
 from torch_rcs._readers.source import NO_LABEL, Options, Source, counted
 
@@ -40,10 +41,7 @@ def read(path: Path, options: Options, check: Callable[[Source], object] = id) -
 
     `check` sees the source before its pictures are decoded or anything is embedded.
     """
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    if path.is_file() and not path.stat().st_size:
-        raise ValueError(f"{path} is empty")
+    check_input(path)
     beside = Path(options.labels or "")
     if is_beside := beside.suffix.lower() in LABEL_FILES:
         beside.stat()

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._checks import check_memory, real_tensor
+from torch_rcs._checks import real_tensor
 from torch_rcs._extras import require
+from torch_rcs._limits import check_archive
 from torch_rcs._readers.array_writer import array_writer
 from torch_rcs._readers.scaling import standardise
 from torch_rcs._readers.source import LABEL_NAMES, Options, Source, label_text, listed
@@ -126,11 +127,9 @@ def _naming_damage(path: Path) -> Iterator[None]:
 
 
 def _load_archive(path: Path, notes: list[str]) -> dict[str, Any]:
+    check_archive(path)
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        size = sum(member.file_size for member in members)
-        way_out = "Save the samples as .npy, which is read piece by piece."
-        check_memory(f"unpacking {path}", 2 * size, torch.device("cpu"), way_out)
         arrays: dict[str, Any] = {}
         for member in members:
             name = member.filename.removesuffix(".npy")

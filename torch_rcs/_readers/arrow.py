@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import torch
 
 from torch_rcs._checks import check_memory
-from torch_rcs._readers.kinds import ARROW, JSON, PARQUET, suffix_of, with_gzip
+from torch_rcs._kinds import ARROW, JSON, PARQUET, suffix_of, with_gzip
 from torch_rcs._readers.records import read_records, write_records
 from torch_rcs._readers.source import Options, Source, Writer, listed
 from torch_rcs._readers.table import assemble

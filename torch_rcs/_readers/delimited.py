@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from torch_rcs._kinds import suffix_of, with_gzip
 from torch_rcs._progress import progress_bar
 from torch_rcs._readers.cells import Cells, is_missing, is_number
 from torch_rcs._readers.columns import Column
-from torch_rcs._readers.kinds import suffix_of, with_gzip
 from torch_rcs._readers.layout import SEPARATORS, Layout, Row, find_layout, rows_of
 from torch_rcs._readers.source import Options, Source, Writer, counted, listed
 from torch_rcs._readers.table import assemble

@@ -1,7 +1,8 @@
 """What every reader takes, and what it returns."""
 
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,6 +35,12 @@ class Options:
     embed: str = "none"
     device: torch.device | None = None
     categories: bool = True  # whether they are features; no flag, but the command's choice
+
+    @classmethod
+    def of(cls, flags: Namespace) -> "Options":
+        """The reading options among a command's."""
+        given = {"embed": "none", **vars(flags), "categories": flags.command == "select"}
+        return cls(**{each.name: given[each.name] for each in fields(cls)})
 
     @property
     def longest(self) -> int:

@@ -12,7 +12,7 @@ from PIL import ImageOps, TiffImagePlugin
 from torch_rcs._checks import check_memory
 from torch_rcs._content.decode import Picture, open_image, pixels_of, shown_page, to_show
 from torch_rcs._content.items import fitted
-from torch_rcs._readers.kinds import STACKS
+from torch_rcs._kinds import STACKS
 from torch_rcs._readers.source import Options, Source, Writer, counted
 
 _BYTES = 18  # for each pixel: three channels of float16, listed, stacked and compared

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from torch_rcs import _limits as limits
 from torch_rcs._readers.source import counted
 
-LARGEST_TEXT = 2**30  # bytes; reading a table takes several times its size in memory
 _GZIP = b"\x1f\x8b"
 _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -73,18 +73,15 @@ def _decoded(path: Path, encoding: str | None, notes: list[str], invalid: str) -
 
 def _bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is gzipped."""
-    data = path.read_bytes() if path.stat().st_size <= LARGEST_TEXT else None
-    if data is not None and data.startswith(_GZIP):
+    limits.check_text(path, path.stat().st_size)
+    data = path.read_bytes()
+    if data.startswith(_GZIP):
         try:
             with gzip.open(io.BytesIO(data)) as file:
-                data = file.read(LARGEST_TEXT + 1)
+                data = file.read(limits.LARGEST_TEXT + 1)
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path} is damaged ({error})") from None
-    if data is None or len(data) > LARGEST_TEXT:
-        raise ValueError(
-            f"{path} is larger than the limit for text, {LARGEST_TEXT / 2**30:g} GiB: "
-            "save it as Parquet or .npy"
-        )
+        limits.check_text(path, len(data))
     return data
 
 

@@ -1,7 +1,6 @@
 """One sheet of an Excel workbook."""
 
 import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Sequence
 from functools import partial
@@ -19,7 +18,6 @@ from torch_rcs._readers.table import assemble
 from torch_rcs._readers.typed import columns_of
 from torch_rcs._roles import role_of_texts
 
-LARGEST_UNPACKED = 2**29  # bytes of XML
 MOST_CELLS = 20_000_000  # empty ones included, which take no room in the file
 
 Row = list[tuple[Any, str]]  # each cell's value and number format
@@ -77,10 +75,6 @@ def _sheet(path: Path, wanted: str | None, notes: list[str]) -> tuple[str, dict[
     """A sheet's title and its rows that are not blank, by number. Formulas give their results."""
     way_out = "save the sheet as CSV"
     try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size > LARGEST_UNPACKED:
-            raise MemoryError(f"{path} unpacks to over {LARGEST_UNPACKED >> 20} MiB: {way_out}")
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             titles = [x.title for x in book.worksheets if wanted or x.sheet_state == "visible"]
