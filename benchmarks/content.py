@@ -21,8 +21,8 @@ from PIL import Image
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
 
+from benchmarks.planted import mixture
 from benchmarks.real import confident_learning, directions
-from benchmarks.scale import mixture
 from benchmarks.table import Table
 from benchmarks.timing import timed
 from torch_rcs import Selection, select

@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits
 
 from benchmarks import rivals
 from benchmarks.curation import pools, quotas_of, score
-from benchmarks.scale import mixture
+from benchmarks.planted import mixture
 from benchmarks.table import Table
 from benchmarks.timing import report, timed
 from torch_rcs import UnrolledADMM, select

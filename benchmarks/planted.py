@@ -81,3 +81,17 @@ def scenes(count=20, seed=0):
         left, top = 40 + int(80 * x), 40 + int(80 * y)
         patches.append(turned.crop((left, top, left + 80 + int(40 * size), top + 80)))
     return patches, [at % 2 for at in range(2 * count)]
+
+
+def mixture(n, d, clusters=200, seed=0, part=0):
+    """Embedding-like data: clusters in 32 latent dimensions, plus noise. Returns the groups too.
+
+    Another `part` is other samples of the same clusters.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    centres, frame = (torch.randn(*x, generator=generator) for x in ((clusters, 32), (32, d)))
+    generator.manual_seed(seed + 1000 * (part + 1))
+    groups = torch.randint(clusters, (n,), generator=generator)
+    latent = centres[groups] + 0.5 * torch.randn(n, 32, generator=generator)
+    samples = torch.randn(n, d, generator=generator).mul_(0.2)
+    return samples.addmm_(latent, frame, alpha=32**-0.5), groups

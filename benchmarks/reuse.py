@@ -8,8 +8,7 @@ from unittest import mock
 import torch
 
 from benchmarks.data import load
-from benchmarks.planted import corrupt, subspaces
-from benchmarks.scale import mixture
+from benchmarks.planted import corrupt, mixture, subspaces
 from benchmarks.timing import timed
 from torch_rcs import SketchRPCA, sample_columns, select
 from torch_rcs._curation.represent import corruption

@@ -98,3 +98,13 @@ def by_class(rival, samples, labels, quotas, allowed=None):
                 members[rival(samples[members], quota)] if quota < len(members) else members
             )
     return torch.cat(picks)
+
+
+def faiss_k_means(x, k, seed=0):
+    """25 iterations; then every sample to its centre, and every centre to its nearest sample."""
+    import faiss
+
+    means = faiss.Kmeans(x.shape[1], k, niter=25, seed=seed, min_points_per_centroid=1)
+    means.train(x := x.contiguous().numpy())
+    means.index.search(x, 1)
+    return torch.from_numpy(faiss.knn(means.centroids, x, 1)[1][:, 0])

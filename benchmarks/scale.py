@@ -1,35 +1,19 @@
 """The time and memory of `select` beside other selectors, and as the data grows."""
 
 import argparse
-import multiprocessing
-import tempfile
-import threading
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from statistics import mean
 from unittest import mock
 
-import numpy as np
-import torch
 from sklearn.cluster import KMeans, MiniBatchKMeans
 
 from benchmarks import rivals
 from benchmarks.data import FASHION, load_fashion
 from benchmarks.learners import accuracy
+from benchmarks.planted import mixture
 from benchmarks.timing import report, timed
 from torch_rcs import UnrolledADMM, select
 from torch_rcs._curation.scale import draw
-
-
-def mixture(n, d, clusters=200, seed=0):
-    """Embedding-like data: clusters in 32 latent dimensions, plus noise. Returns the groups too."""
-    generator = torch.Generator().manual_seed(seed)
-    groups = torch.randint(clusters, (n,), generator=generator)
-    latent = torch.randn(clusters, 32, generator=generator)[groups]
-    latent += 0.5 * torch.randn(n, 32, generator=generator)
-    samples = torch.randn(n, d, generator=generator).mul_(0.2)
-    return samples.addmm_(latent, torch.randn(32, d, generator=generator), alpha=32**-0.5), groups
 
 
 def fashion(folder):
@@ -79,41 +63,6 @@ def packages(folder):
         )
 
 
-def _select_from_file(path):
-    """Return seconds, picks, and the peak growth of memory that no file backs (Linux)."""
-
-    def anonymous():
-        return 1024 * int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0])
-
-    def watch():
-        while not done.wait(0.02):
-            seen.append(anonymous())
-
-    seen, done = [anonymous()], threading.Event()
-    threading.Thread(target=watch, daemon=True).start()
-    seconds, chosen = timed(lambda: select(np.load(path, mmap_mode="r"), 1000))
-    done.set()
-    return seconds, chosen.indices.tolist(), max(seen) - seen[0]
-
-
-def million(_):
-    samples = mixture(1_000_000, 128)[0]
-    planted = torch.arange(100) * 9973
-    samples[planted] = mixture(100, 128, clusters=1, seed=1)[0]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "samples.npy"
-        np.save(path, samples.half().numpy())
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            ours, picks, memory = fresh.submit(_select_from_file, path).result()
-    seeds = iter(range(3))
-    theirs = timed(lambda: MiniBatchKMeans(1000, random_state=next(seeds)).fit(samples.numpy()), 3)[
-        0
-    ]
-    report("1,000,000 x 128 memmap, k = 1,000, MiniBatchKMeans in memory", ours, theirs, at_most=2)
-    print(f"memory beyond the file: {memory / 2**30:.2f} GiB, limit 1")
-    print(f"picks from the planted group of 100: {len(set(picks) & set(planted.tolist()))}")
-
-
 def growth(_):
     def seconds(n, d, k, classes=None):
         samples, groups = mixture(n, d, clusters=1000)
@@ -129,16 +78,14 @@ def growth(_):
 def routes(folder):
     (x, y), test = load_fashion(folder, "train"), load_fashion(folder, "t10k")
     for labels in (None, y):
-        for route, size in ("sketched", draw._LEAST), ("full", len(x)):
-            with mock.patch.object(draw, "_LEAST", size):
+        for route, size in ("sketched", draw.LEAST), ("full", len(x)):
+            with mock.patch.object(draw, "LEAST", size):
                 picks = [select(x, 600, labels, seed).indices for seed in range(4)]
             score = mean(accuracy(x[p], y[p], *test) for p in picks)
             print(f"{route} route, {'without' if labels is None else 'with'} labels: {score:.2f}")
 
 
-PARTS = {
-    part.__name__: part for part in (fashion, budgets, solver, packages, million, growth, routes)
-}
+PARTS = {part.__name__: part for part in (fashion, budgets, solver, packages, growth, routes)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

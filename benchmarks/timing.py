@@ -14,6 +14,16 @@ def timed(function, repeats=1):
     return statistics.median(seconds), result
 
 
+def alternately(ours, theirs, repeats):
+    """The median seconds of both, run in turn. A pause lets the other's threads stop spinning."""
+    seconds = [], []
+    for _ in range(repeats):
+        for function, times in zip((ours, theirs), seconds, strict=True):
+            time.sleep(0.3)
+            times.append(timed(function)[0])
+    return tuple(map(statistics.median, seconds))
+
+
 def report(what, ours, theirs, faster=None, at_most=None):
     """Print two times, and their ratio against `faster` (a speed-up) or `at_most` (a slowdown)."""
     if faster is not None:

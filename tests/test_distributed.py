@@ -67,7 +67,7 @@ def cases(rank, group):
             call()
         yield name, str(error.value)
 
-    draw._LEAST = 300
+    draw.LEAST = 300
     large = blobs(6, 1000)[0]
     large[-10:] = blobs(1, 10, seed=1)[0]
     chosen = select(shard(large, 1000), 14, group=group)

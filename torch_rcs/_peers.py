@@ -10,6 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_rcs._scratch import room
+
 
 def _own(kind: str, given: Any) -> torch.device:
     """This rank's accelerator: the given one, the current one, or the one that torchrun means."""
@@ -72,7 +74,7 @@ class Peers:
         if self.size == 1 or self.group is None:
             return rows
         lengths = self.each(len(rows))
-        joined = rows.new_empty(sum(lengths), *rows.shape[1:])
+        joined = room((sum(lengths), *rows.shape[1:]), rows.dtype, rows.device)
         for rank, part in enumerate(joined.split(lengths)):
             if rank == self.rank:
                 part.copy_(rows)

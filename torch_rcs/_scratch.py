@@ -6,8 +6,10 @@ import tempfile
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-_IN_MEMORY = 2**28  # bytes; more go to a temporary file, which the system caches as it can
+_IN_MEMORY = 2**26  # bytes; more go to a temporary file, which the system caches as it can
 
 
 def scratch(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -19,3 +21,17 @@ def scratch(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         if hasattr(os, "posix_fallocate"):  # or a full disk would kill the process on a later write
             os.posix_fallocate(file.fileno(), 0, size)
         return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def room(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The same as a tensor. On an accelerator it takes that one's memory."""
+    size = math.prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size <= _IN_MEMORY:
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.frombuffer(scratch((size,), np.uint8), dtype=dtype).view(shape)
+
+
+def gathered(values: Tensor, rows: Tensor) -> Tensor:
+    """`values[rows]` of a matrix, in such room."""
+    taken = room((len(rows), values.shape[1]), values.dtype, values.device)
+    return torch.index_select(values, 0, rows, out=taken)

@@ -9,10 +9,11 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.planted import blobs
-from torch_rcs import select
+from torch_rcs import Selection, UnrolledADMM, _scratch, select
 from torch_rcs._curation import neighbours
 from torch_rcs._curation.budget import cells
 from torch_rcs._curation.inputs import source
+from torch_rcs._curation.result import model
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale import draw, marks, search, stream
 from torch_rcs._curation.screen import duplicates
@@ -23,9 +24,9 @@ from torch_rcs._curation.shares import share_out
 def _small_limits():
     with pytest.MonkeyPatch.context() as patch:
         for module, name, value in [
-            (draw, "_LEAST", 400),
+            (draw, "LEAST", 400),
             (draw, "_SKETCH", (256, 256)),
-            (search, "_SUSPECTS", 200),
+            (search, "SUSPECTS", 200),
             (stream, "_CACHE", 0),
             (stream, "_BLOCK", 2**16),
             (source, "_TILE", 2**15),
@@ -34,6 +35,9 @@ def _small_limits():
             (neighbours, "_CELL", 50),
             (marks, "_WHOLE", 0),
             (duplicates, "BLOCK", 2**16),
+            (duplicates, "_SEARCHED", 2**13),
+            (model, "_FEW_PICKS", 500),
+            (_scratch, "_IN_MEMORY", 2**16),
             (cells, "_SIZES", (64, 128)),
         ]:
             patch.setattr(module, name, value)
@@ -100,6 +104,43 @@ def test_any_budget_is_met_with_extend_and_exclude(labelled, k):
     assert chosen.indices[:2].tolist() == [2500, 1500]
     assert chosen.indices.min() > max(exclude)
     assert len(labels[chosen.indices].unique()) == 10
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_a_large_budget_passes_over_junk_and_leaves_the_pool_as_it_is(labelled, tmp_path):
+    samples, groups = with_rare_group()
+    samples[-500:], groups[-500:] = samples[13_000:13_500], groups[13_000:13_500]
+    labels = groups.clamp(min=0) if labelled else None
+    chosen = select(samples, 0.5, labels)
+    assert len(chosen.indices.unique()) == 10_000
+    assert set(groups[chosen.indices].tolist()) == set(range(11))
+    assert chosen.indices.max() < 19_500
+    assert torch.equal(groups[chosen.assignments][groups >= 0], groups[groups >= 0])
+    assert chosen.weights.sum() == (groups >= 0).sum()
+    assert len(chosen._model.references.features) < 600
+
+    chosen.save(tmp_path / "half.npz")
+    some = chosen.indices[:50]
+    again = Selection.load(tmp_path / "half.npz").score(
+        samples[some], labels if labels is None else labels[some]
+    )
+    assert (again.assignments == some).float().mean() > 0.9
+
+
+def test_a_solver_spends_a_large_budget():
+    chosen = select(blobs(4, 300)[0], 150, solver=UnrolledADMM(3))
+    assert len(chosen.indices.unique()) == 150
+
+
+@pytest.mark.parametrize("count", [1, 6, 21])
+@pytest.mark.parametrize("columns", [300, 4096])
+def test_the_lowest_distances_are_those_of_a_sort(columns, count):
+    squared = torch.rand(300, columns, generator=torch.Generator().manual_seed(0))
+    squared[::3, 5], squared[::2, 7] = 0, 0
+    values, places = neighbours.lowest(squared.clone(), count)
+    assert torch.equal(values, squared.gather(1, places))
+    assert all(len(set(row)) == count for row in places.tolist())
+    torch.testing.assert_close(values, squared.sort().values[:, :count], rtol=5e-4, atol=0)
 
 
 def test_wrong_labels_outside_the_pool_are_found():

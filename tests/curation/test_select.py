@@ -208,8 +208,8 @@ def with_infinities():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"k": 0}, "between 1 and 10"),
-        ({"k": 11}, "between 1 and 10"),
+        ({"k": 0}, "between 1 and"),
+        ({"k": 11}, "between 1 and"),
         ({"k": 2.5}, "fractional k"),
         ({"k": True}, "k must be a count"),
         ({"k": "3"}, "k must be a count"),

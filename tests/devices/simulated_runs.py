@@ -14,8 +14,7 @@ import torch
 from simulated import SIM, Simulated
 
 import torch_rcs
-from benchmarks.planted import blobs, sentences, subspaces
-from benchmarks.scale import mixture
+from benchmarks.planted import blobs, mixture, sentences, subspaces
 from torch_rcs import _peers
 from torch_rcs._cli import check, main, trials
 

@@ -1,5 +1,6 @@
 """Every sample through an encoder, a batch at a time."""
 
+import copy
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -84,6 +85,20 @@ class Embedded:
     def vectors(self) -> np.ndarray:
         """Each sample's features and, from a named encoder, its `surface` after them."""
         return self._collect(len(self.raw))
+
+    def like(self, raw: Any) -> "Embedded":
+        """Other samples, with the encoder that is loaded already."""
+        other = copy.copy(self)
+        other.raw = raw
+        for cached in ("shape", "vectors"):
+            vars(other).pop(cached, None)
+        return other
+
+    def made(self, vectors: np.ndarray) -> "Embedded":
+        """Samples of which only the `vectors` are left."""
+        other = self.like(vectors)
+        other.vectors, other.failures = vectors, {}
+        return other
 
     def surfaces(self, rows: Any) -> np.ndarray:
         return self.vectors[rows, -surface.WIDTH :]

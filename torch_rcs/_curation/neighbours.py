@@ -1,11 +1,12 @@
 """Nearest neighbours, with no matrix of all pairs.
 
 Every distance here is squared. With `signless`, a point and its negative are the same point.
+Points may be held in half precision.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,11 +17,14 @@ from torch_rcs._portable import at_once
 
 BLOCK = 2**20  # pairs held at a time
 _EXACT = 2560  # up to this many references, every one is compared with every query
-_CELL = 160  # references per cell beyond that
+_CELL = 160  # references per cell beyond that, or more once the cells would outnumber a list
 _OVERLAP = 3  # cells that list each reference: more miss fewer neighbours, and cost in proportion
 _ROUNDS = 3  # of k-means and of power iteration: a rough partition does as well as a fine one
+_TRAINED = 2**15  # references that the cells are fitted to, at most
 _MASKED = 2**15  # references up to which an accelerator compares all and masks, to spare launches
-_SPLIT_SAMPLE = 1024  # points that give the direction of a split
+# Beyond so many columns or results, or below so many entries, `topk` beats repeated minima.
+_PLACES, _MOST_TAKEN, _LEAST_PACKED = 4096, 32, 2**16
+_SPLIT_SAMPLE = 128  # points that give the direction of a split
 
 
 def tally(groups: Tensor, count: int, where: Tensor | None = None) -> Tensor:
@@ -31,7 +35,8 @@ def tally(groups: Tensor, count: int, where: Tensor | None = None) -> Tensor:
 
 def members_of(groups: Tensor, count: int) -> tuple[Tensor, ...]:
     """The positions that hold each of the numbers below `count`, in rising order."""
-    return groups.argsort(stable=True).split(tally(groups, count).tolist())
+    narrow = groups.short() if count < 2**15 else groups  # which sorts sooner
+    return narrow.argsort(stable=True).split(tally(groups, count).tolist())
 
 
 def group_sums(rows: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -41,22 +46,52 @@ def group_sums(rows: Tensor, groups: Tensor, count: int) -> Tensor:
     return F.embedding_bag(order, rows, starts, mode="sum")
 
 
+def squared_norms(rows: Tensor) -> Tensor:
+    """(...,) along the last axis, with no temporary of the rows' size."""
+    return torch.linalg.vector_norm(rows, dim=-1).square_()
+
+
 def distances(queries: Tensor, references: Tensor, signless: bool) -> Tensor:
     """(..., n, m) between all pairs."""
     products = queries @ references.mT
-    products = (products.abs_() if signless else products).mul_(-2)
-    products.add_(queries.square().sum(-1, keepdim=True))
-    return products.add_(references.square().sum(-1).unsqueeze(-2)).clamp_(min=0)
+    products = products.abs_() if signless else products
+    torch.sub(squared_norms(queries)[..., None], products, alpha=2, out=products)
+    return products.add_(squared_norms(references).unsqueeze(-2)).clamp_(min=0)
 
 
-def closeness(queries: Tensor, references: Tensor, signless: bool) -> Iterator[Tensor]:
-    """Yield (|q|^2 - distance) / 2, which ranks as distance does, for one block after another."""
-    offsets = references.square().sum(1) / -2
-    for block in queries.split(max(1, at_once(BLOCK, queries.device) // len(references))):
+def distance_blocks(queries: Tensor, references: Tensor, signless: bool) -> Iterator[Tensor]:
+    """The same for one block of queries after another. Rounding may leave them below zero."""
+    references = references.float()
+    offsets = squared_norms(references)
+    for block in queries.split(max(1, at_once(BLOCK, queries.device) // max(references.shape))):
+        block = block.float()
         if signless:
-            yield (block @ references.T).abs_().add_(offsets)
+            squared = torch.sub(offsets, (block @ references.T).abs_(), alpha=2)
         else:
-            yield torch.addmm(offsets, block, references.T)
+            squared = torch.addmm(offsets, block, references.T, alpha=-2)
+        yield squared.add_(squared_norms(block)[:, None])
+
+
+def lowest(squared: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Each row's `count` lowest distances, rising, and their places.
+
+    On a CPU `amin` is twenty times as fast as `argmin`. So each place is written into the last bits
+    of its distance, which confuses only those within 0.05% of each other.
+    """
+    n, m = squared.shape
+    is_worth_it = m <= _PLACES and count <= _MOST_TAKEN and n * m >= _LEAST_PACKED
+    if squared.device.type != "cpu" or squared.dtype != torch.float32 or not is_worth_it:
+        return squared.topk(count, largest=False)
+    mask = (1 << (m - 1).bit_length()) - 1
+    keys = squared.view(torch.int32) & ~mask
+    keys |= torch.arange(m, dtype=torch.int32, device="cpu")
+    found, last_bits = [], keys.new_full((1,), mask, dtype=torch.int64)
+    for rank in range(count):
+        found.append(keys.amin(1, keepdim=True) & last_bits)
+        if rank + 1 < count:
+            keys.scatter_(1, found[-1], torch.iinfo(torch.int32).max)
+    places = torch.cat(found, 1)
+    return squared.gather(1, places), places
 
 
 def nearest(
@@ -70,16 +105,14 @@ def nearest(
 
     `barred` is a table (lists, m) of references to pass over, and each query's row in it.
     """
-    count, found, start = min(count, len(references)), list[Any](), 0
-    for block in closeness(queries, references, signless):
+    count, found, start = min(count, len(references)), [], 0
+    for block in distance_blocks(queries, references, signless):
         if barred is not None:
-            block.masked_fill_(
-                barred[0][barred[1][start : (start := start + len(block))]], -torch.inf
-            )
-        found.append(block.max(1, keepdim=True) if count == 1 else block.topk(count))
-    values, places = (torch.cat(parts) for parts in zip(*found, strict=True))
-    lengths = queries.norm(dim=1, keepdim=True).square_()
-    return values.mul_(-2).add_(lengths).clamp_(min=0), places
+            rows = barred[1][start : (start := start + len(block))]
+            block.masked_fill_(barred[0][rows], torch.inf)
+        found.append(lowest(block, count))
+    values, places = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+    return values.clamp_(min=0), places
 
 
 @dataclass(frozen=True)
@@ -117,16 +150,17 @@ def search_lists(
         barred = homes.new_ones(lists, len(homes), dtype=torch.bool).scatter_(0, homes.T, False)
         barred &= (~barred).sum(1, keepdim=True) >= count
         return nearest(queries, references, count, signless, (barred, groups))
-    values, places = queries.new_empty(len(queries), count), groups.new_empty(len(queries), count)
+    places = groups.new_empty(len(queries), count)
+    values = torch.empty_like(places, dtype=torch.float32)
     every = (listed // homes.shape[1] for listed in members_of(homes.flatten(), lists))
     for rows, listed in zip(members_of(groups, lists), every, strict=True):
         if not len(rows):
             continue
-        if len(listed) < count:
-            values[rows], places[rows] = nearest(queries[rows], references, count, signless)
-        else:
-            values[rows], found = nearest(queries[rows], references[listed], count, signless)
-            places[rows] = listed[found]
+        whole = len(listed) < count
+        searched = references if whole else references.index_select(0, listed)
+        squared, found = nearest(queries.index_select(0, rows), searched, count, signless)
+        values.index_copy_(0, rows, squared)
+        places.index_copy_(0, rows, found if whole else listed[found])
     return values, places
 
 
@@ -135,8 +169,10 @@ def build_index(references: Tensor, signless: bool, rng: Rng) -> Index:
     m = len(references)
     if m <= _EXACT:
         return Index(references, references[:1], references.new_zeros(m, 1).long(), signless)
-    centres = references[rng.subset(m, m // _CELL)]
-    sample = references[rng.subset(m, m // _ROUNDS)]  # all rounds together cost one pass
+    count = min(m // _CELL, math.isqrt(_OVERLAP * m))
+    centres = references[rng.subset(m, count)].float()
+    # All rounds together cost one pass, at most.
+    sample = references[rng.subset(m, min(m // _ROUNDS, _TRAINED))].float()
     for _ in range(_ROUNDS):
         cells = nearest(sample, centres, 1, signless)[1][:, 0]
         aligned = sample
@@ -152,13 +188,14 @@ def split_into_cells(points: Tensor, rows: Tensor, most: int, signless: bool) ->
     """Halve `rows` along their main direction until no part has more than `most`."""
     if len(rows) <= most:
         return [rows]
-    sample = points[rows[:: max(1, len(rows) // _SPLIT_SAMPLE)]]
+    sample = points.index_select(0, rows[:: max(1, len(rows) // _SPLIT_SAMPLE)]).float()
     if not signless:
         sample = sample - sample.mean(0)
     direction = sample[sample.norm(dim=1).argmax(0, keepdim=True)][0]
     for _ in range(_ROUNDS):
         direction = F.normalize(sample @ direction @ sample, dim=0)
-    position = points[rows] @ direction
+    blocks = rows.split(max(1, at_once(BLOCK, rows.device) // points.shape[1]))
+    position = torch.cat([points.index_select(0, block).float() @ direction for block in blocks])
     order = (position.abs() if signless else position).argsort(stable=True)
     parts = -(-len(rows) // most)
     cut = len(rows) * (parts // 2) // parts

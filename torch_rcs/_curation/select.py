@@ -2,20 +2,26 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from torch_rcs._curation import scale
 from torch_rcs._curation.budget import spend
-from torch_rcs._curation.inputs.request import Request, read_request
+from torch_rcs._curation.inputs.batches import is_stream
+from torch_rcs._curation.inputs.request import Request, check_options, read_request
+from torch_rcs._curation.inputs.streams import Opened, Spool, open_stream
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model
 from torch_rcs._curation.result.selection import Selection, summarise
 from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.scale.reservoir import Plan, Reservoir
 from torch_rcs._peers import Peers
 from torch_rcs._precision import full_precision
 from torch_rcs._progress import progress_bar
+from torch_rcs._scratch import gathered
 
 _SURVEYED = 0.8  # of the progress bar
 
@@ -40,10 +46,11 @@ def select(
     Args:
         samples: a tensor, array, memmap, sparse matrix, data frame or Dataset of shape (n, ...).
             NaN means missing. Of a Dataset's tuples, the first item is the sample. Texts and the
-            paths of images are embedded.
+            paths of images are embedded. Or a stream of batches, such as a DataLoader.
         k: a count, a fraction of n, `{label: count}`, or None to let the convex program decide.
         labels: one hashable value per sample, a continuous target, or the name of a frame's
             column. None, NaN, blank text, and -1 beside classes numbered from 0, mean unlabelled.
+            A stream's own labels are used unless this is False.
         seed: the same seed gives the same picks.
         compare: "direction" for images, embeddings and subspaces, "position" for tables, or "auto".
         embed: compare by content: "auto" for the default encoder of texts or pictures, the name or
@@ -68,14 +75,52 @@ def select(
     extend, exclude = (s.indices if isinstance(s, Selection) else s for s in (extend, exclude))
     k = k.to_dict() if k is not None and hasattr(k, "to_dict") else k  # a pandas Series
     peers = Peers(group, device or (samples.device if torch.is_tensor(samples) else None))
-    options = (seed, balance, compare, embed, solver, extend, exclude, device, peers)
-    request = read_request(samples, k, labels, *options)
+    given = Opened(samples, device, labels, None, embed)
+    with peers.together():
+        check_options(k, seed, balance, compare, solver)
+        spool = None
+        if is_stream(samples):
+            plan = Plan(k, labels, int(seed), compare, balance == "even", extend, exclude, device)
+            given = open_stream(given, spool := Reservoir(plan) if peers.size == 1 else Spool())
+    kept = spool if isinstance(spool, Reservoir) and not spool.is_whole else None
+    if kept is not None:
+        (k, labels, extend), exclude = kept.arguments(given.labels), None
+        given = given._replace(labels=labels)
+    request = read_request(given, k, seed, balance, compare, solver, extend, exclude, peers)
+    if kept is not None:
+        request = replace(request, spare=torch.from_numpy(kept.spare).to(request.source.device))
     with (
         torch.no_grad(),
         full_precision(request.source.device),
         progress_bar("select", request.peers.rank == 0) as advance,
     ):
-        return _select(request, advance)
+        chosen = _select(request, advance)
+    return chosen if kept is None else _of_the_stream(chosen, kept)
+
+
+def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:
+    """A selection from what was `kept`, as one from the whole stream."""
+    device, originals = chosen.weights.device, chosen._model.originals
+    assert originals is not None
+    positions = torch.from_numpy(kept.positions).to(device)
+    picks, assignments = (x.cpu().numpy() for x in (chosen.indices, chosen.assignments))
+    weights = np.bincount(assignments + 1, kept.stands_for, len(assignments) + 1)[picks + 1]
+    originals = originals._replace(indices=positions[originals.indices])
+    nothing = chosen.corruption.new_empty(0)
+    return replace(
+        chosen,
+        indices=portable(positions[chosen.indices]),
+        weights=torch.from_numpy(weights.round().astype(np.int64)).to(device),
+        outliers=portable(positions[chosen.outliers]),
+        mislabelled=portable(positions[chosen.mislabelled]),
+        assignments=nothing.long(),
+        outlier_scores=nothing,
+        label_scores=None if chosen.label_scores is None else nothing,
+        corruption=nothing,
+        duplicates=None,
+        _streamed=kept.seen,
+        _model=replace(chosen._model, originals=originals),
+    )
 
 
 def _select(request: Request, advance: Callable[[float], object]) -> Selection:
@@ -93,7 +138,7 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
         request.seed,
         encoder,
         found.screen.references,
-        pool.encoded.features[order],
+        gathered(pool.encoded.features, order),
         request.classes(pool.strata[order]),
         request.source.embed,
         found.originals,

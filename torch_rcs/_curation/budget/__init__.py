@@ -31,14 +31,18 @@ def spend(
     k = budget.k
     total = 1 if k is None else k if isinstance(k, int) else int(k.sum())
     candidates = weigh(pool, verdict, original, total / len(budget.sizes))
+
+    def vectors(rows: Tensor) -> Tensor:
+        encoded = pool.encoded.take(rows)
+        return encoder.vectors(encoded._replace(features=encoded.features.float()))
+
     if k is None:
-        k = program_quotas(candidates, encoder.vectors(pool.encoded), budget.kept, rng)
+        k = program_quotas(candidates, vectors, budget.kept, rng)
     elif isinstance(k, int):
         k = set_quotas(candidates, k, budget)
     energy = candidates.weights.sum().clamp(min=torch.finfo(torch.float32).tiny)
     cells = make_cells(candidates, k, encoder.signless, budget.solver is None, rng)
     if budget.solver is not None:
-        vectors = encoder.vectors(pool.encoded)
         candidates = restrict_trust(budget.solver, vectors, candidates, cells, rng)
     gains, turns, energies = _search(candidates, cells, encoder.signless)
     order = _merge(candidates, k, gains, turns)
@@ -66,7 +70,7 @@ def _search(pool: Candidates, cells: list[Cell], signless: bool) -> tuple[Tensor
 
 def _prepare(pool: Candidates, batch: list[Cell], signless: bool) -> tuple[Tensor, Cells]:
     rows = pad_sequence([cell.rows for cell in batch], batch_first=True, padding_value=-1)
-    points = F.embedding(rows.clamp(min=0), pool.features)
+    points = F.embedding(rows.clamp(min=0), pool.features).float()
     kernel, ridge = build_kernels(points, torch.stack([cell.spacing for cell in batch]), signless)
     weights, trust, forced = (
         field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.forced)

@@ -13,7 +13,7 @@ from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen.outliers import WITNESSES
 
 _WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
-_SIZES = (256, 3072)  # the bounds on that size
+_SIZES = (256, 2048)  # the bounds on that size
 _PER_PICK = (12, 36)  # candidates for each pick: the fewest in one cell, the most in several
 _OVERRUN = (1.7, 8)  # a part makes so many times its even share of picks, and so many more
 _PROBES = 256  # samples that the others' novelty is measured against

@@ -6,10 +6,12 @@ herding, a pick also gains by moving the picks' mean towards the data's. Many ce
 parts of a large class) advance together as a batch.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_rcs._portable import at_once
 
@@ -17,7 +19,8 @@ _OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone sample
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
 _REWEIGHTINGS = 6  # how often, at least, weight moves to the samples that are least explained
 _LONGEST_PERIOD = 32  # picks between two of those; the cost of a step grows with it
-_STRIP = 256  # kernel columns squared at a time
+_STRIP = 2**19  # kernel entries squared at a time
+_BAGS = 8  # parts, at least, of a product with the kernels, for the threads to share
 _FIRST = 1e12  # far above any gain
 
 
@@ -46,12 +49,12 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
     """
     K, base, trust, ridge, forced = cells
     b, c = base.shape
-    batch, strip = torch.arange(b, device=K.device)[:, None], at_once(_STRIP, K.device)
+    batch, times_kernel = torch.arange(b, device=K.device)[:, None], _multiplier(K)
     # Forced samples come first, in order, and padding never comes.
     bonus = torch.where(forced > 0, forced * _FIRST, (trust > 0).to(K.dtype).log_())[:, None]
     base, trust, ridge = base[:, None], trust[:, None], ridge[:, None]  # all vectors are (b, 1, c)
     shares = base / base.sum(2, keepdim=True).clamp(min=torch.finfo(K.dtype).tiny)
-    to_mean = shares @ K
+    to_mean = times_kernel(shares)
     centred = (K - to_mean).sub_((to_mean - shares @ to_mean.mT).mT)
     # How much less than the usual candidate each would add to |the picks' sum - as many means|^2.
     centring = centred.diagonal(dim1=1, dim2=2)[:, None]
@@ -61,7 +64,7 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
     for first in range(0, steps, period):
         variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
         weights = base * variance
-        energy = torch.cat([weights @ part.square() for part in K.split(strip, 2)], 2)
+        energy = _energies(K, weights)
         herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
         factor = K.new_empty(b, min(period, steps - first), c)
         for done in range(factor.shape[1]):
@@ -79,7 +82,9 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             weighted = column * weights
             overlaps = weighted @ known.mT
             overlaps[..., done].mul_(0.5)  # the pick's own term is squared, and not doubled
-            energy.addcmul_(column, (weighted @ K).baddbmm_(overlaps, known, alpha=-1), value=-2)
+            energy.addcmul_(
+                column, times_kernel(weighted).baddbmm_(overlaps, known, alpha=-1), value=-2
+            )
             variance.addcmul_(column, column, value=-1)
             places.append(place)
             gains.append(gain)
@@ -88,3 +93,32 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             # Folding the recent picks into K bounds the cost of a step, and rounding with it.
             K.baddbmm_(factor.mT, factor, alpha=-1)
     return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1))
+
+
+def _multiplier(K: Tensor) -> Callable[[Tensor], Tensor]:
+    """v (b, 1, c) to `v @ K`. On a CPU, a weighted sum of rows is three times as fast as that."""
+    if K.device.type != "cpu":
+        return lambda v: v @ K
+    b, c, _ = K.shape
+    rows, parts = torch.arange(b * c, device="cpu"), -(-_BAGS // b)
+    starts = rows.view(b, c)[:, :: -(-c // parts)].flatten()
+
+    def multiply(v: Tensor) -> Tensor:
+        sums = F.embedding_bag(
+            rows, K.view(-1, c), starts, mode="sum", per_sample_weights=v.view(-1)
+        )
+        return sums.view(b, -1, c).sum(1, keepdim=True)
+
+    return multiply
+
+
+def _energies(K: Tensor, weights: Tensor) -> Tensor:
+    """`weights @ K.square()`, without that square."""
+    c, most = K.shape[1], at_once(_STRIP, K.device)
+    cells = zip(*(x.split(max(1, most // c**2)) for x in (K, weights)), strict=True)
+    return torch.cat(
+        [
+            torch.cat([w @ strip.square().mT for strip in some.split(max(1, most // c), 1)], 2)
+            for some, w in cells
+        ]
+    )

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_rcs import _portable as portable
 from torch_rcs._admm.solve import solve_quietly
-from torch_rcs._curation.budget.trust import Candidates
+from torch_rcs._curation.budget.trust import Candidates, Vectors
 from torch_rcs._curation.inputs.k import Budget
 from torch_rcs._curation.neighbours import group_sums, members_of, tally
 from torch_rcs._curation.rng import Rng
@@ -36,7 +36,7 @@ def set_quotas(pool: Candidates, total: int, budget: Budget) -> Tensor:
     return share_out(total, torch.ones_like(shares) if budget.even else shares, least, most)
 
 
-def program_quotas(pool: Candidates, vectors: Tensor, kept: Tensor, rng: Rng) -> Tensor:
+def program_quotas(pool: Candidates, vectors: Vectors, kept: Tensor, rng: Rng) -> Tensor:
     """For each stratum, how many directions the convex program uses to explain it.
 
     This is the rank of its coefficients. Its columns are many more on noisy data, where it
@@ -49,7 +49,7 @@ def program_quotas(pool: Candidates, vectors: Tensor, kept: Tensor, rng: Rng) ->
         if len(members) > 1:
             members = members[rng.subset(len(members), _PROGRAM_COLUMNS)]
             fit = solve_quietly(
-                vectors[members].T,
+                vectors(members).T,
                 gamma_ratio=_PROGRAM_RATIO,
                 zero_diagonal=True,
                 tol=_PROGRAM_TOL,

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch_rcs import _portable as portable
 from torch_rcs._checks import index_tensor
 from torch_rcs._curation.budget.cells import Cell
-from torch_rcs._curation.budget.trust import Candidates
+from torch_rcs._curation.budget.trust import Candidates, Vectors
 from torch_rcs._curation.rng import Rng
 
 _TRUSTED = 0.5  # of a cell's mean trust: a solver cannot weigh trust, so it sees none below this
 
 
-def _picks(solver: Callable[..., Any], vectors: Tensor, pool: Candidates, cell: Cell) -> Tensor:
+def _picks(solver: Callable[..., Any], vectors: Vectors, pool: Candidates, cell: Cell) -> Tensor:
     """The rows of the pool that `solver` picks among the cell's trusted `vectors`."""
     trust, order = pool.trust[cell.rows].sort(descending=True, stable=True)
     k = min(cell.steps, int((trust > 0).sum()))
@@ -23,7 +23,7 @@ def _picks(solver: Callable[..., Any], vectors: Tensor, pool: Candidates, cell: 
     rows = cell.rows[order[:offered]].sort().values
     if k == offered:
         return rows
-    answer = solver(vectors[rows].T, k=k)
+    answer = solver(vectors(rows).T, k=k)
     columns = getattr(answer, "columns", answer)
     places = index_tensor("the solver's columns", columns, offered)
     if len(places) != k:
@@ -35,12 +35,13 @@ def _picks(solver: Callable[..., Any], vectors: Tensor, pool: Candidates, cell: 
 
 
 def restrict_trust(
-    solver: Callable[..., Any], vectors: Tensor, pool: Candidates, cells: list[Cell], rng: Rng
+    solver: Callable[..., Any], vectors: Vectors, pool: Candidates, cells: list[Cell], rng: Rng
 ) -> Candidates:
     """Trust the solver's picks alone, so that the greedy search has only to put them in order."""
     # Principal coordinates put most of a sample in a few entries, which would pass for spikes.
-    vectors = vectors @ portable.qr(rng.normal(*2 * vectors.shape[1:]))[0]
+    width = vectors(pool.strata.new_zeros(1)).shape[1]
+    rotation = portable.qr(rng.normal(width, width))[0]
     trust = torch.zeros_like(pool.trust)
     for cell in cells:
-        trust.index_fill_(0, _picks(solver, vectors, pool, cell), 1)
+        trust.index_fill_(0, _picks(solver, lambda rows: vectors(rows) @ rotation, pool, cell), 1)
     return pool._replace(trust=trust)

@@ -1,5 +1,6 @@
 """What the scores mean for the budget: who needs explaining, and who may do it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,8 @@ _FEW = 15
 _CORRUPTION_STEP = 0.03  # trust falls by e for each such share of entries beyond the usual
 _TIGHT = 0.4  # isolation score over outlier score, below which an outlier is one of a rare group
 _RARE_GROUP = 0.25  # the weight of its members: enough for a pick, seldom for several
+
+Vectors = Callable[[Tensor], Tensor]  # rows of the pool, as the convex program takes them
 
 
 class Candidates(NamedTuple):

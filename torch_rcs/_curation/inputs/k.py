@@ -22,6 +22,23 @@ class Budget(NamedTuple):
     solver: Callable[..., Any] | None  # replaces the greedy search
 
 
+def check_k(k: Any) -> None:
+    """Refuse a `k` that suits no samples."""
+    if isinstance(k, list | tuple) or getattr(k, "ndim", 0) > 0:
+        raise ValueError("k must be a count, and got many; pass labels as labels=")
+    if k is None or isinstance(k, Mapping):
+        for label, count in (k or {}).items():
+            whole(f"k[{label!r}]", count, least=0)
+        return
+    k = plain(k)
+    if isinstance(k, bool) or not isinstance(k, numbers.Real):
+        raise ValueError(f"k must be a count, a fraction, {{label: count}} or None, got {k!r}")
+    if not isinstance(k, numbers.Integral) and not 0 < float(k) <= 1:
+        raise ValueError(f"a fractional k must be in (0, 1], got {k}; pass a count as an int")
+    if float(k) <= 0:
+        raise ValueError(f"k must be between 1 and the number of samples, got {k}")
+
+
 def read_budget(
     k: Any, strata: Strata, n: int, available: Tensor, kept: Tensor
 ) -> int | Tensor | None:
@@ -29,6 +46,7 @@ def read_budget(
 
     `available` and `kept` count, per class, the samples that may and that must be picked.
     """
+    check_k(k)
     most, least = int(available.sum()), int(kept.sum())
     if not most:
         raise ValueError("exclude leaves no sample to pick")
@@ -37,11 +55,7 @@ def read_budget(
     if isinstance(k, Mapping):
         return _per_class(k, strata, available, kept)
     k = plain(k)
-    if isinstance(k, bool) or not isinstance(k, numbers.Real):
-        raise ValueError(f"k must be a count, a fraction, {{label: count}} or None, got {k!r}")
     if not isinstance(k, numbers.Integral):
-        if not 0 < float(k) <= 1:
-            raise ValueError(f"a fractional k must be in (0, 1], got {k}; pass a count as an int")
         k = max(1, round(float(k) * n))
     if not 1 <= int(k) <= most:
         limit = "the number of samples" if most == n else "the samples that are not excluded"
@@ -56,7 +70,7 @@ def _per_class(k: Mapping[Any, Any], strata: Strata, available: Tensor, kept: Te
         raise ValueError("k gives a count per label, so pass labels too")
     quotas, asked = kept.clone(), Counter[int]()
     for label, count in k.items():
-        count, place = whole(f"k[{label!r}]", count, least=0), strata.place(label)
+        count, place = int(count), strata.place(label)
         if place is None:
             if count:
                 raise ValueError(f"k asks for label {label!r}, which no sample has")

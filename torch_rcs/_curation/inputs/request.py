@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torch_rcs._checks import index_tensor, one_of, whole
-from torch_rcs._curation.inputs.k import Budget, read_budget
+from torch_rcs._curation.inputs.k import Budget, check_k, read_budget
 from torch_rcs._curation.inputs.labels import number_labels, stratify
 from torch_rcs._curation.inputs.source import Source
+from torch_rcs._curation.inputs.streams import Opened
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._peers import Peers
 
@@ -32,6 +33,7 @@ class Request:
     excluded: Tensor  # (n,) bool
     forced: Tensor  # (n,) above 0 for the picks to extend, falling along their order
     budget: Budget
+    spare: Tensor | None = None  # (n,) bool: kept for being unusual, and so no fair draw
 
     def classes(self, strata: Tensor) -> Tensor:
         """The class of each of `strata`, or -1 if it is none."""
@@ -44,29 +46,30 @@ class Request:
         return places, rows[places]
 
 
+def check_options(k: Any, seed: Any, balance: Any, compare: Any, solver: Any) -> None:
+    """Refuse what is wrong for any samples, before a stream is used up."""
+    whole("seed", seed, least=-(2**63))
+    one_of("balance", balance, BALANCES)
+    one_of("compare", compare, ("auto", "direction", "position"))
+    check_solver(solver)
+    check_k(k)
+
+
 def read_request(
-    samples: Any,
+    given: Opened,
     k: Any,
-    labels: Any,
     seed: int,
     balance: str,
     compare: str,
-    embed: Any,
     solver: Any,
     extend: Any,
     exclude: Any,
-    device: torch.device | str | None,
     peers: Peers,
 ) -> Request:
-    """Check everything that can be checked without reading the samples."""
+    """Check everything else that can be checked without reading the samples."""
+    seed, labels = int(seed), given.labels
     with peers.together():
-        seed = whole("seed", seed, least=-(2**63))
-        one_of("balance", balance, BALANCES)
-        one_of("compare", compare, ("auto", "direction", "position"))
-        check_solver(solver)
-        if isinstance(k, list | tuple) or getattr(k, "ndim", 0) > 0:
-            raise ValueError("k must be a count, and got many; pass labels as labels=")
-        source = Source(samples, device, labels, embed=embed)
+        source = Source(*given)
         names, codes = None, torch.zeros(source.n, dtype=torch.int64, device=source.device)
         if labels is not None:
             distinct, codes = number_labels(source.labels, source.n)

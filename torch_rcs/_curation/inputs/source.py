@@ -14,6 +14,7 @@ from torch_rcs._content import surface
 from torch_rcs._content.embed import Embedded, resolve
 from torch_rcs._content.items import item_of, kind_of
 from torch_rcs._curation.inputs.frames import Layout, open_frame
+from torch_rcs._curation.inputs.lazy import LazyRows
 from torch_rcs._curation.inputs.sparse import SparseRows, without_sparse
 from torch_rcs._portable import at_once
 from torch_rcs._precision import moved_to, widest
@@ -63,7 +64,7 @@ class Source:
         if hasattr(samples, "to_numpy") and kind_of(cells := samples.to_numpy()):  # pandas' arrays
             samples = cells
         samples = without_sparse(without_frame(samples))
-        self.is_array = isinstance(samples, Tensor | np.ndarray | SparseRows | Embedded)
+        self.is_array = isinstance(samples, Tensor | np.ndarray | SparseRows | Embedded | LazyRows)
         self._mode: str | None = None  # of the first picture, which the others are converted to
         if (
             isinstance(samples, str | bytes | Mapping | IterableDataset)
@@ -71,8 +72,8 @@ class Source:
             or (self.is_array and not samples.shape)
         ):
             raise ValueError(
-                "samples must be a tensor, an array or a map-style Dataset, of shape (n, ...), "
-                f"got {type(samples).__name__}"
+                "samples must be a tensor, an array or a Dataset of shape (n, ...), or a stream "
+                f"of batches, got {type(samples).__name__}"
             )
         self.raw, self.n = samples, len(samples)
         device = _usable(device)
@@ -143,6 +144,7 @@ class Source:
                         f"samples must share one shape: sample 0 has {self.shape} and "
                         f"sample {i} has {tuple(item.shape)}"
                         + ('; embed="auto" compares pictures by content' if self._mode else "")
+                        + ("; if they are batches, pass iter(samples)" if item.ndim > 1 else "")
                     )
             rows = torch.stack(items)
         elif isinstance(indices, range):

@@ -9,7 +9,8 @@ tail: where a share s of a sample is corrupted, the cut is `_CUT / s ** (1 / 3)`
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +32,9 @@ _RARE = 0.02  # the share of corrupted entries that the test assumes until it ha
 _START_CLIP = 5.0  # sizes at which the first estimate of a sample is clipped
 _HUBER = 1.5  # mean residuals at which the first steps clip a residual
 _HUBER_STEPS, _TEST_STEPS = 2, 3  # enough to compare samples; each costs two products
+# A sample is not tested if its first residuals stay within so many mean residuals, and within this
+# share of the cut for a lone spike. Higher spares more samples, and misses faint corruption.
+_PLAIN = (5.0, 0.7)
 _STAND_IN = 2.0  # levels that a corrupted entry counts for, so that a false find does not spread
 _LEAST_ERROR = (1e-3, 0.6)  # sizes: less is left alone, in an exact fit and in a rough one
 _ROUGH = 0.03  # the mean residual, in sizes, from which a fit counts as rough
@@ -38,7 +42,8 @@ _MOST_LEVERAGE = 0.3  # of an entry on its own level; removing more of it only a
 _PER_DIRECTION = (3, 6)  # features and samples; with fewer, the fit explains the spikes too
 _MOST_PATTERNS, _PER_PATTERN = 32, 12  # likewise for the levels
 _FADE = 0.35  # of the assumed noise in each round: faster lets errors into the basis
-_SKEW_SAMPLE = 256  # samples on which the skew of the residuals is measured
+_EARLY = 512  # samples in the rounds before the last, unless corruption is evident
+_SKEW_SAMPLE = (256, 64)  # samples and features on which the skew of the residuals is measured
 _DECILE = 0.1
 
 
@@ -48,6 +53,25 @@ class Cleaned(NamedTuple):
     values: Tensor  # (n, d)
     replaced: Tensor  # (n, d), 1 where an entry was corrupted or missing
     magnitudes: Tensor  # (n, d) of the residuals, with stand-ins for the replaced ones
+
+
+class _Work(NamedTuple):
+    """The samples that are still being tested."""
+
+    places: Tensor  # (n,) among all
+    x: Tensor
+    observed: Tensor | None
+    weights: Tensor  # of the entries in a sample's mean residual
+    z: Tensor  # the estimate so far
+
+    def only(self, suspects: Tensor, *others: Tensor) -> tuple[Any, ...]:
+        """The suspects and the incomplete, and their rows of `others`."""
+        suspects = suspects if self.observed is None else suspects | (self.observed.amin(1) == 0)
+        rows = suspects.nonzero()[:, 0]
+        if len(rows) == len(suspects):
+            return self, *others
+        work = _Work._make(x.index_select(0, rows) if isinstance(x, Tensor) else x for x in self)
+        return work, *(x.index_select(0, rows) for x in others)
 
 
 @dataclass(frozen=True)
@@ -64,54 +88,72 @@ class EntryTest:
     def clean(self, x: Tensor, observed: Tensor | None) -> Cleaned:
         """Repair rows from `scale_samples`, alternating the fit with the verdict on each entry."""
         weights = x.sign().abs_().clamp_(min=self.zero_weight)
-        seen: Tensor | int = x.shape[1]
-        if observed is not None:
-            weights, seen = weights.mul_(observed), observed.sum(1, keepdim=True).clamp_(min=1)
-        total = weights.sum(1, keepdim=True).clamp_(min=1)
-        residual, size, bad, level = (torch.empty_like(x) for _ in range(4))
-
-        def refit() -> None:
-            torch.abs(self.fit.residual(x, z, out=residual), out=size)
-            if observed is not None:
-                size.mul_(observed)
-
-        def mean_of(values: Tensor) -> Tensor:
-            return torch.mul(values, weights, out=level).sum(1, keepdim=True).div_(total)
+        weights = weights if observed is None else weights.mul_(observed)
+        weights /= weights.sum(1, keepdim=True).clamp_(min=1)
+        start = x.clamp(-_START_CLIP, _START_CLIP)
+        work = _Work(torch.arange(len(x), device=x.device), x, observed, weights, start)
 
         # Huber steps come first: they pull the fit off the spikes without a verdict on any entry.
-        z, mean = x.clamp(-_START_CLIP, _START_CLIP), x.new_ones(len(x), 1)
-        for _ in range(_HUBER_STEPS):
-            refit()
-            for _ in range(_HUBER_STEPS):
-                mean = mean_of(torch.minimum(size, _HUBER * mean, out=level))
-            kept = torch.minimum(residual, _HUBER * mean, out=bad).clamp_(min=-_HUBER * mean)
-            torch.sub(x, residual, out=z).add_(kept if observed is None else kept.mul_(observed))
-        torch.gt(size, _CUT / _RARE ** (1 / _TAIL) * mean, out=bad)
-        magnitudes = torch.lerp(size, _STAND_IN * mean, bad)
+        first, mean = self._pull(work, x.new_ones(len(x), 1))
+        plain = min(_PLAIN[0], _PLAIN[1] * _CUT * x.shape[1] ** (1 / _TAIL))
+        work, mean = work.only(first.amax(1) > plain * mean[:, 0], mean)
+        size, mean = self._pull(work, mean)
+        bad = torch.gt(size, _CUT / _RARE ** (1 / _TAIL) * mean, out=torch.empty_like(size))
+        magnitudes = torch.lerp(size, _STAND_IN * mean, bad, out=size)
 
-        # Each entry's level is predicted from the others, so that no spike raises its own.
+        result = Cleaned(x.clone(), torch.zeros_like(x), first)
+        for _ in range(_TEST_STEPS - 1):
+            self._test(work, bad, magnitudes)
+            result.magnitudes.index_copy_(0, work.places, magnitudes)
+            work, bad, magnitudes = work.only(bad.amax(1) > 0, bad, magnitudes)
+        replaced = self._test(work, bad, magnitudes)
+        for whole, part in zip(result, (work.z, replaced, magnitudes), strict=True):
+            whole.index_copy_(0, work.places, part)
+        return result
+
+    def _refit(self, work: _Work) -> tuple[Tensor, Tensor]:
+        residual = self.fit.residual(work.x, work.z)
+        size = residual.abs()
+        return residual, size if work.observed is None else size.mul_(work.observed)
+
+    def _pull(self, work: _Work, mean: Tensor) -> tuple[Tensor, Tensor]:
+        """One Huber step on `work.z`; returns the residuals' magnitudes and their clipped mean."""
+        residual, size = self._refit(work)
+        for _ in range(_HUBER_STEPS):
+            mean = torch.minimum(size, _HUBER * mean).mul_(work.weights).sum(1, keepdim=True)
+        torch.sub(work.x, residual, out=work.z)
+        kept = torch.minimum(residual, _HUBER * mean, out=residual).clamp_(min=-_HUBER * mean)
+        work.z.add_(kept if work.observed is None else kept.mul_(work.observed))
+        return size, mean
+
+    def _test(self, work: _Work, bad: Tensor, magnitudes: Tensor) -> Tensor:
+        """Judge every entry again, updating all three arguments; returns which are replaced."""
+        _, x, observed, weights, z = work
+        residual, size = self._refit(work)
+        mean = (level := magnitudes * weights).sum(1, keepdim=True)
+        known = magnitudes if observed is None else mean.lerp(magnitudes, observed)
+        spread, own = self._from_others
+        torch.mm(known @ self.patterns, spread, out=level).addcmul_(known, own, value=-1)
+        level.clamp_(min=mean)
+        seen = x.shape[1] if observed is None else observed.sum(1, keepdim=True).clamp_(min=1)
+        cut = _CUT * (seen / bad.sum(1, keepdim=True).clamp_(min=1)) ** (1 / _TAIL)
+        least = (mean * (_LEAST_ERROR[1] / _ROUGH)).clamp_(*_LEAST_ERROR)
+        torch.gt(size, torch.mul(level, cut, out=bad).mul_(self.tails).clamp_(min=least), out=bad)
+        torch.lerp(size, level.mul_(_STAND_IN), bad, out=magnitudes)
+        replaced = bad if observed is None else bad + (1 - observed)
+        torch.addcmul(x, residual, replaced, value=-1, out=z)
+        return replaced
+
+    @cached_property
+    def _from_others(self) -> tuple[Tensor, Tensor]:
+        """What predicts an entry's level from the others, so that no spike raises its own."""
         leverage = self.patterns.square().sum(1)
-        from_others = 1 / (1 - leverage.clamp(max=_MOST_LEVERAGE))
-        spread, own = self.patterns.T * from_others, leverage * from_others
-        for _ in range(_TEST_STEPS):
-            refit()
-            mean = mean_of(magnitudes)
-            known = magnitudes if observed is None else mean.lerp(magnitudes, observed)
-            torch.mm(known @ self.patterns, spread, out=level).addcmul_(known, own, value=-1)
-            level.clamp_(min=mean)
-            cut = _CUT * (seen / bad.sum(1, keepdim=True).clamp_(min=1)) ** (1 / _TAIL)
-            least = (mean * (_LEAST_ERROR[1] / _ROUGH)).clamp_(*_LEAST_ERROR)
-            torch.gt(
-                size, torch.mul(level, cut, out=bad).mul_(self.tails).clamp_(min=least), out=bad
-            )
-            torch.lerp(size, level.mul_(_STAND_IN), bad, out=magnitudes)
-            replaced = bad if observed is None else bad + (1 - observed)
-            torch.addcmul(x, residual, replaced, value=-1, out=z)
-        return Cleaned(z, replaced, magnitudes)
+        factor = 1 / (1 - leverage.clamp(max=_MOST_LEVERAGE))
+        return self.patterns.T * factor, leverage * factor
 
 
 def fit_entry_test(
-    x: Tensor, observed: Tensor | None, binary: bool, rng: Rng
+    x: Tensor, observed: Tensor | None, binary: bool, rng: Rng, early: int = _EARLY
 ) -> tuple[EntryTest, Cleaned]:
     """Fit and repair in turn, on rows from `scale_samples`; also return the last repair.
 
@@ -120,29 +162,40 @@ def fit_entry_test(
     n, d = x.shape
     rank = min(MOST_RANK, d // _PER_DIRECTION[0], n // _PER_DIRECTION[1]) + 1
     patterns = rng.normal(d, min(_MOST_PATTERNS, min(n, d) // _PER_PATTERN))
-    z, basis = x.clamp(-_START_CLIP, _START_CLIP), rng.normal(d, rank)
-    some, zero_weight, cleaned = rng.subset(n, _SKEW_SAMPLE), 0.0, None
+    basis, few = rng.normal(d, rank), rng.subset(n, early)
+    rows, seen = x[few], None if observed is None else observed[few]
+    z, zero_weight, cleaned = rows.clamp(-_START_CLIP, _START_CLIP), 0.0, None
     for turn in range(1, ROUNDS + 1):
         # Errors left in z make directions too, and one that is let in keeps its error alive. So
         # the assumed noise starts above them and comes down as they fade.
         fit = fit_low_rank(F.normalize(z), basis, _FADE**turn)
         if cleaned is not None and patterns.shape[1]:
             patterns = principal(F.normalize(cleaned.magnitudes), patterns)[0]
-        residual = fit.residual(x[some], z[some])
-        tails = _skew(residual if observed is None else residual / observed[some] * observed[some])
+        some = rng.subset(len(rows), _SKEW_SAMPLE[0])
+        residual = fit.residual(rows[some], z[some])
+        tails = _skew(residual if seen is None else residual / seen[some] * seen[some], rng)
         tails *= torch.inf if binary else 1
         test = EntryTest(fit, patterns[:, : 0 if cleaned is None else None], tails, zero_weight)
-        cleaned = test.clean(x, observed)
+        if turn == ROUNDS:
+            break
+        if turn == ROUNDS - 1:
+            rows, seen = x, observed
+        cleaned = test.clean(rows, seen)
         z, basis, corrupted = cleaned.values, fit.basis, cleaned.replaced
-        if observed is not None:
-            z, corrupted = fit.fill(z, corrupted), corrupted * observed
+        if seen is not None:
+            z, corrupted = fit.fill(z, corrupted), corrupted * seen
         zero_weight = min(1.0, 2 * float(corrupted.mean()) / _RARE)
+        if zero_weight == 1 and len(rows) < n:
+            return fit_entry_test(x, observed, binary, rng, n)
     assert cleaned is not None
     return test, cleaned._replace(values=z)
 
 
-def _skew(residuals: Tensor) -> Tensor:
+def _skew(residuals: Tensor, rng: Rng) -> Tensor:
     """The typical feature's longer tail over its shorter one, by the deciles, for every feature."""
-    low, middle, high = quantiles(residuals, _DECILE, 0.5, 1 - _DECILE)
+    d = residuals.shape[1]
+    low, middle, high = quantiles(
+        residuals[:, rng.subset(d, _SKEW_SAMPLE[1])], _DECILE, 0.5, 1 - _DECILE
+    )
     ratios = ((high - middle) / (middle - low)).log_().nan_to_num_(0, 0, 0)
-    return ratios.median().abs().exp().expand(len(ratios)).clone()
+    return ratios.median().abs().exp().expand(d).clone()

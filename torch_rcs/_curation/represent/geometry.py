@@ -11,7 +11,7 @@ from torch_rcs._quantiles import quantiles
 _NARROW, _WIDE = 32, 64  # features: fewer are likely a table, and more need a sign of being one
 _FEWEST = 8  # features in which subspaces can be told from a cloud around the origin
 _PARALLEL, _ACROSS = 0.9, 1 / 3  # on them, the usual |cosine| with the nearest sample and with any
-_SAMPLE = 1024  # rows that decide
+_SAMPLE = 1024  # rows that decide; half as many if they are wide
 _PEAK = 0.99  # the quantile of a column's magnitudes that shows its unit
 _MIXED = 8.0  # between the upper and the lower quartile of those, from which units differ
 _TOWERING = 50.0  # and between the largest and the median; embeddings have strong dimensions
@@ -29,7 +29,7 @@ def choose_geometry(rows: Tensor, shape: tuple[int, ...]) -> str:
         return "direction"
     if d < _FEWEST or _is_standardised(rows):
         return "position"
-    rows = rows[:: -(-len(rows) // _SAMPLE)]
+    rows = rows[:: -(-len(rows) // (_SAMPLE if d < _WIDE else _SAMPLE // 2))]
     if _mixes_units(rows) or _FLAGS < float(two_valued(rows).float().mean()) < 1:
         return "position"
     if d < _NARROW:
@@ -47,9 +47,10 @@ def is_signless(points: Tensor, log_sizes: Tensor, classes: Tensor) -> bool:
     closeness, partner = cosines.abs().fill_diagonal_(0).max(1)
     opposite = cosines.gather(1, partner[:, None])[:, 0] < 0
     alike = classes == classes[partner]
+    if (opposite & alike).sum() <= _OPPOSITE * alike.sum():
+        return False
     on_one_line = cosines.abs().median() > closeness.median() / 2
-    two_clusters = on_one_line and log_sizes.std(correction=0) < _ONE_SIZE
-    return bool((opposite & alike).sum() > _OPPOSITE * alike.sum()) and not two_clusters
+    return not (on_one_line and log_sizes.std(correction=0) < _ONE_SIZE)  # or two clusters
 
 
 def two_valued(rows: Tensor) -> Tensor:

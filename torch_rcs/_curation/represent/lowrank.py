@@ -23,11 +23,9 @@ class LowRank:
     basis: Tensor  # (d, r) orthonormal
     shrinkage: Tensor  # (r,) from 1 for a strong direction to 0 for one at the noise level
 
-    def residual(self, x: Tensor, z: Tensor, out: Tensor | None = None) -> Tensor:
+    def residual(self, x: Tensor, z: Tensor) -> Tensor:
         """x minus the fit to its current estimate z."""
-        return torch.addmm(
-            x, (z @ self.basis).mul_(self.shrinkage), self.basis.T, alpha=-1, out=out
-        )
+        return torch.addmm(x, (z @ self.basis).mul_(self.shrinkage), self.basis.T, alpha=-1)
 
     def fill(self, z: Tensor, unknown: Tensor) -> Tensor:
         """Move the entries where `unknown` is 1 to their mean, given the others of their row.

@@ -11,17 +11,21 @@ import torch
 from torch import Tensor
 
 from torch_rcs._content.embed import Embed
+from torch_rcs._curation.inputs.batches import is_stream
 from torch_rcs._curation.inputs.frames import Layout
 from torch_rcs._curation.inputs.source import Source
-from torch_rcs._curation.neighbours import Index, build_index, search_lists
+from torch_rcs._curation.inputs.streams import Opened, Spool, open_stream
+from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import References, Screen, Verdict, fit_screen
 from torch_rcs._curation.screen.duplicates import Originals, marks_of
 from torch_rcs._precision import moved_to
+from torch_rcs._scratch import gathered
 
 CALLABLE = ""  # as `Model.embed`, for a callable that was left behind when saving
+_FEW_PICKS = 2**13  # beyond which each class gets an index of its own
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,11 @@ class Model:
                 "this selection was made with a callable as embed, which a file cannot hold: "
                 f"pass its features, of shape (n, {', '.join(map(str, self.shape))})"
             )
-        return Source(samples, device, labels, self.layout, embed)
+        given = Opened(samples, device, labels, self.layout, embed)
+        if is_stream(samples):
+            labels = False if labels is None and self.labels is None else labels
+            given = open_stream(given._replace(labels=labels), Spool())
+        return Source(*given)
 
     def copied_by(self, encoded: Encoded, surfaces: Tensor) -> Tensor:
         """The original sample that each new one copies, or -1."""
@@ -81,12 +89,35 @@ class Model:
         else:
             count = len(self.labels or ()) + 1
             classes = torch.where(verdict.doubted(), verdict.suggestion, classes) % count
+            ranks = self._within_classes(features, classes, count)
+        return ranks[:, 0].masked_fill_(verdict.outlier > 1, -1)
+
+    def _within_classes(self, features: Tensor, classes: Tensor, count: int) -> Tensor:
+        if len(self.picks) <= _FEW_PICKS:
             # The last list is never searched; the one before, for no label or a new one, is left
             # empty and so stands for all picks.
             homes = self.pick_classes.where(self.pick_classes >= 0, count)[:, None]
             signless = self.encoder.signless
-            ranks = search_lists(features, classes, self.picks, homes, count + 1, 1, signless)[1]
-        return ranks[:, 0].masked_fill_(verdict.outlier > 1, -1)
+            return search_lists(features, classes, self.picks, homes, count + 1, 1, signless)[1]
+        ranks = classes.new_empty(len(classes), 1)
+        for place, rows in enumerate(members_of(classes, count)):
+            if len(rows):
+                own, index = self._class_indexes.get(place) or (None, self._index)
+                found = index.search(gathered(features, rows), 1)[1]
+                ranks[rows] = found if own is None else own[found]
+        return ranks
+
+    @cached_property
+    def _class_indexes(self) -> dict[int, tuple[Tensor, Index]]:
+        """For each class with picks, their ranks and an index of them."""
+        count, rng = len(self.labels or ()), Rng(self.seed, self.picks.device)
+        ranks = members_of(self.pick_classes % (count + 1), count + 1)[:count]
+        parts = gathered(self.picks, torch.cat(ranks)).split([len(own) for own in ranks])
+        return {
+            place: (own, build_index(part, self.encoder.signless, rng))
+            for place, (own, part) in enumerate(zip(ranks, parts, strict=True))
+            if len(own)
+        }
 
 
 def moved(value: Any, device: torch.device) -> Any:

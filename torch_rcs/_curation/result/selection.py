@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._checks import check_memory
+from torch_rcs._curation.inputs.batches import is_stream
 from torch_rcs._curation.inputs.labels import from_json, number_labels, to_json, unlabelled
 from torch_rcs._curation.inputs.source import Source
 from torch_rcs._curation.result import storage
@@ -48,10 +49,16 @@ class Scores:
     corruption: Tensor
     duplicates: Tensor | None = field(default=None, kw_only=True)
     _offset: int = field(default=0, kw_only=True)  # samples on the lower ranks
+    _streamed: int = field(default=0, kw_only=True)  # the length of a stream that was thinned
 
     @property
     def clean(self) -> Tensor:
         """The indices, rising, of the samples that are no outlier, copy or doubtful label."""
+        if self._streamed:
+            raise ValueError(
+                "most of a stream that was read once is gone, so it has no clean samples to list; "
+                "select from one that can be replayed, or score(samples).clean"
+            )
         kept = self.outlier_scores <= 1
         kept.index_fill_(0, self.mislabelled - self._offset, False)
         if self.duplicates is not None:
@@ -88,7 +95,8 @@ class Selection(Scores):
         return self._model.encoder.compare
 
     def __repr__(self) -> str:
-        return f"Selection({len(self.indices)} of {len(self.assignments)} samples, {self._flags()})"
+        n = self._streamed or len(self.assignments)
+        return f"Selection({len(self.indices)} of {n} samples, {self._flags()})"
 
     @torch.no_grad()
     def repair(self, samples: Any) -> Tensor:
@@ -97,7 +105,7 @@ class Selection(Scores):
         Any samples of the original shape will do. The result is float32, or float64 if they are.
         If the selection compared embeddings, it is those that are repaired and returned.
         """
-        source = self._open(samples)
+        source = self._open(samples, False if is_stream(samples) else None)
         encoder = moved(self._model.encoder, source.device)
         size = source.n * source.width * source.dtype.itemsize
         check_memory("The repaired copy", size, source.device, "Repair a slice at a time.")
@@ -112,7 +120,8 @@ class Selection(Scores):
     @torch.no_grad()
     def score(self, samples: Any, labels: Any = None) -> Scores:
         """Judge new samples against the data that this selection was made from."""
-        source, names = self._open(samples, labels), None if labels is None else self._model.labels
+        source = self._open(samples, labels)
+        names = None if source.labels is None else self._model.labels
         classes = self._classes(source.labels, source)
         model = self._model.on(source.device)
         stream = Stream(source, model.encoder)

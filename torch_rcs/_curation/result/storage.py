@@ -30,11 +30,13 @@ _FORMAT = "torch_rcs.Selection"
 VERSION = 2
 RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
-    *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates", "_offset"),
+    *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates"),
+    *("_offset", "_streamed"),
 )
 _ORIGINALS = ("original_indices", "original_surfaces", "other_originals", "copy_test")
 # What a file without these entries means.
-_DEFAULTS = {"duplicates": None, "_offset": 0, "embed": None} | dict.fromkeys(_ORIGINALS)
+_DEFAULTS = {"duplicates": None, "_offset": 0, "_streamed": 0, "embed": None}
+_DEFAULTS |= dict.fromkeys(_ORIGINALS)
 
 Entries = dict[str, Any]  # tensors, and values that JSON holds
 

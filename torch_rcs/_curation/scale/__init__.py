@@ -18,12 +18,14 @@ from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.draw import draw_pool, gather_pool, read_sketch
 from torch_rcs._curation.scale.marks import Marks, find_copies
-from torch_rcs._curation.scale.search import find_rare_groups
+from torch_rcs._curation.scale.search import find_rare_groups, rare_weight
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import References, Screen, Verdict, find_references, fit_screen
 from torch_rcs._curation.screen.duplicates import Originals
+from torch_rcs._scratch import gathered
 
 Advance = Callable[[float], object]
+_MANY = 10  # samples to a pick, below which it pays to leave the picks out of their search
 _RECHECK = 0.7  # the isolation score from which a sample is judged again once the pool has grown
 
 
@@ -34,7 +36,7 @@ class Survey(NamedTuple):
     screen: Screen
     verdict: Verdict  # of this rank's samples
     corruption: Tensor  # likewise
-    pool: Pool  # the same on every rank
+    pool: Pool  # the candidates for the budget, the same on every rank
     pool_verdict: Verdict
     original: Tensor  # which of the pool copy no other
     duplicates: Tensor  # of this rank's samples, the global index that each copies, or -1
@@ -44,7 +46,7 @@ class Survey(NamedTuple):
 def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     """Fit on a pool, screen everything against it, and add the rare groups that it missed."""
     peers, count = request.peers, len(request.labels or ())
-    pooled = draw_pool(request)
+    pooled, drawn = draw_pool(request)
     sketch = read_sketch(request, pooled, rng)
     encoder = fit_encoder(*sketch, request.source.shape or (), request.compare, rng)
     stream = Stream(request.source, encoder)
@@ -78,17 +80,33 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
         with peers.together():
             for rows in again.nonzero()[:, 0].split(stream.height):
                 judge(rows)
+    flaws = verdict.doubted() + corruption / 2  # a right label counts for more than any entry
+    duplicates, originals = find_copies(request, marks, flaws, pool, original, encoder.compare)
+    if drawn is not None:
+        pool = _candidates(request, stream, drawn, rare)
+        original = torch.ones_like(pool.excluded)
+    original = original & (duplicates[pool.indices] < 0)
     # Each member of the pool has its scores on one rank, and zeros on the others.
     places, own = request.locate(pool.indices)
     shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
     pool_verdict = Verdict(*map(peers.sum_, shared))
-    flaws = verdict.doubted() + corruption / 2  # a right label counts for more than any entry
-    duplicates, originals = find_copies(request, marks, flaws, pool, original, encoder.compare)
-    original = original & (duplicates[pool.indices] < 0)
     duplicates = duplicates[request.offset :][: source.n]
     return Survey(
         stream, screen, verdict, corruption, pool, pool_verdict, original, duplicates, originals
     )
+
+
+def _candidates(request: Request, stream: Stream, drawn: Tensor, rare: Pool | None) -> Pool:
+    """For a large budget: the `drawn` samples and the rare ones, held outside memory if need be."""
+    found = drawn[:0] if rare is None else request.locate(rare.indices)[1]
+    rows = torch.cat([drawn, found]).unique()
+    total = sum(request.peers.each(len(rows)))
+    with request.peers.together():
+        encoded = stream.take_many(rows, total)
+    pool = gather_pool(request, rows, encoded)
+    is_rare = request.peers.concatenate(torch.isin(rows, found))
+    pool.weights.masked_fill_(is_rare, rare_weight(request, drawn))
+    return pool
 
 
 def assign(
@@ -99,13 +117,19 @@ def assign(
     advance: Advance,
 ) -> tuple[Tensor, Tensor]:
     """For each of this rank's samples, its place among `picks`; and every pick's count."""
-    ranks = torch.empty_like(request.strata)
-    with request.peers.together():
-        for rows in found.stream.blocks(advance):
-            features = found.stream.features(rows, found.corruption[rows])
-            classes = request.classes(request.strata[rows])
-            ranks[rows] = nearest_pick(features, classes, found.verdict.take(rows))
     places, own = request.locate(picks)
+    ranks = torch.full_like(request.strata, -1).index_fill_(0, own, 0)
+    with request.peers.together():
+        # A search among many picks pays for itself only with as many samples at a time.
+        for block in found.stream.blocks(advance, len(picks) // 2):
+            features = found.stream.features(block, found.corruption[block])
+            rows: Tensor | slice = block
+            if _MANY * len(own) > len(ranks):  # a pick stands for itself
+                rows = (ranks[block] < 0).nonzero()[:, 0]
+                features, rows = gathered(features, rows), rows + block.start
+            classes = request.classes(request.strata[rows])
+            if len(classes):
+                ranks[rows] = nearest_pick(features, classes, found.verdict.take(rows))
     ranks[own] = places.masked_fill(found.verdict.outlier[own] > 1, -1)
     return ranks, request.peers.sum_(tally(ranks + 1, len(picks) + 1)[1:])
 

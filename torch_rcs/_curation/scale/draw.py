@@ -11,35 +11,52 @@ from torch_rcs._curation.represent.encoded import WIDTH, Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.shares import share_out
 
-_LEAST = 12_288  # samples: a larger pool screens and picks a little better, at a linear cost
-_PER_PICK = 8  # candidates for each pick
-_PER_CLASS = 24  # references for each class, enough to vote on its labels
+LEAST = 12_288  # samples: a larger pool screens and picks a little better, at a linear cost
+PER_PICK = 8  # candidates for each pick
+PER_CLASS = 24  # references for each class, enough to vote on its labels
 _SKETCH = (256, 2048)  # samples that the encoder is fitted to, the fewer if they are long
 _SKETCH_ENTRIES = 2**24
 _BYTES = 20  # for each coordinate of the pool, with its copies in the stages
 
 
-def draw_pool(request: Request) -> Tensor:
-    """This rank's part of the pool: all of a small dataset, else a stratified random sample."""
-    (budget, sizes, available, kept, even, _), peers = request.budget, request.peers
+def draw_pool(request: Request) -> tuple[Tensor, Tensor | None]:
+    """This rank's part of the pool: all of a small dataset, else a stratified random sample.
+
+    Also its part of the candidates, if the budget needs too many of those for the pool to hold.
+    """
+    budget, sizes, available, kept, even, _ = request.budget
     n = int(sizes.sum())
-    wanted = (_LEAST * (sizes / n)).ceil().long().clamp_(min=_PER_CLASS)
+    fair = (LEAST * (sizes / n)).ceil().long().clamp_(min=PER_CLASS)
+    fair = sizes if n <= LEAST else fair.minimum(sizes)
     if isinstance(budget, int):
         shares = (torch.ones_like(sizes) if even else sizes).float()
         budget = share_out(budget, shares, kept, available)
-    wanted = wanted.maximum(_PER_PICK * (kept if budget is None else budget + 1))
-    wanted = sizes if n <= _LEAST else wanted.minimum(sizes)
-    with peers.together():
+    wanted = fair.maximum(PER_PICK * (kept if budget is None else budget + 1)).minimum(sizes)
+    least, most = torch.stack([fair.sum(), wanted.sum()]).tolist()
+    is_wide = most > least + LEAST
+    with request.peers.together():
         check_memory(
-            f"A pool of {(total := int(wanted.sum())):,} candidates",
+            f"A pool of {(total := least if is_wide else most):,} samples",
             total * min(max(request.source.width, WIDTH // 2), WIDTH) * _BYTES,
             sizes.device,
-            "Lower k, or select from one part of the data at a time.",
+            "Use fewer classes, or select from one part of the data at a time.",
         )
+    rows = _draw(request, wanted, request.forced > 0)
+    return (
+        (_draw(request, fair, torch.zeros_like(request.excluded)), rows)
+        if is_wide
+        else (rows, None)
+    )
+
+
+def _draw(request: Request, wanted: Tensor, forced: Tensor) -> Tensor:
+    """This rank's share of the `wanted` samples of each stratum, and all that are `forced`."""
+    sizes, available, peers = request.budget.sizes, request.budget.available, request.peers
     strata = request.strata
     order = Rng(request.seed + 1 + peers.rank, strata.device).order(len(strata))
     # Picks to extend come first and excluded samples last, so that every quota can be met.
-    key = 3 * strata + 1 + request.excluded.long() - (request.forced > 0).long()
+    last = request.excluded if request.spare is None else request.excluded | request.spare
+    key = 3 * strata + 1 + last.long() - forced.long()
     key, position = key[order].sort(stable=True)
     order, strata = order[position], key // 3
     here = tally(strata, len(sizes))
@@ -52,12 +69,16 @@ def draw_pool(request: Request) -> Tensor:
     return order[(rank < share[strata]) | (key % 3 == 0)].sort().values
 
 
+def sketch_size(width: int) -> int:
+    """How many samples of `width` entries the encoder is fitted to."""
+    return min(_SKETCH[1], max(_SKETCH[0], _SKETCH_ENTRIES // width))
+
+
 def read_sketch(request: Request, rows: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
     """Raw samples to fit the encoder to, and their classes, from every rank's `rows`."""
     source, peers = request.source, request.peers
     counts = peers.each(len(rows))
-    most = min(_SKETCH[1], max(_SKETCH[0], _SKETCH_ENTRIES // source.width))
-    chosen = rng.subset(sum(counts), most) - sum(counts[: peers.rank])
+    chosen = rng.subset(sum(counts), sketch_size(source.width)) - sum(counts[: peers.rank])
     rows = rows[chosen[(chosen >= 0) & (chosen < len(rows))]]
     with peers.together():
         none = torch.empty(0, source.width, dtype=source.dtype, device=source.device)

@@ -15,7 +15,7 @@ from torch_rcs._curation.screen.duplicates import (
     marks_of,
     search_around,
 )
-from torch_rcs._scratch import scratch
+from torch_rcs._scratch import room
 
 _WHOLE = 2**25  # entries up to which marks are kept as they are
 _SHORT = 64  # half-precision coordinates kept beyond that; distances then err by about a sixth
@@ -29,12 +29,8 @@ class Marks:
         is_long = not is_whole and width > _SHORT
         self.projection = rng.normal(width, _SHORT) / _SHORT**0.5 if is_long else None
         shape = (n, _SHORT if is_long else width)
-        if rng.device.type == "cpu":
-            self.values = torch.from_numpy(scratch(shape, "float32" if is_whole else "float16"))
-        else:
-            dtype = torch.float32 if is_whole else torch.float16
-            self.values = torch.empty(shape, dtype=dtype, device=rng.device)
-        self.around = torch.empty(n, AROUND, dtype=torch.int32, device=rng.device)
+        self.values = room(shape, torch.float32 if is_whole else torch.float16, rng.device)
+        self.around = room((n, AROUND), torch.int32, rng.device)
 
     def put(self, rows: slice, encoded: Encoded, around: Tensor, surfaces: Tensor) -> None:
         """Note some samples. All must be placed among the same references, or copies would part."""

@@ -11,7 +11,7 @@ from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import References, Screen, look_around
 from torch_rcs._curation.screen.copies import find_originals
 
-_SUSPECTS = 2560  # the most isolated samples, which are compared with each other
+SUSPECTS = 2560  # the most isolated samples, which are compared with each other
 _AGREEMENT = 0.6  # they join if they leave at most this share of the isolation that the pool left
 # A rare sample weighs the pool's sampling rate to this power. At 1 its group would seldom get a
 # pick, and at 0 as many as a large one.
@@ -23,15 +23,14 @@ def find_rare_groups(
 ) -> Pool | None:
     """Return the rare samples among those outside the pool, or None."""
     peers, radius = request.peers, screen.references.radius
-    rate = sum(peers.each(len(pooled))) / int(request.budget.sizes.sum())
     outside = isolation.index_fill(0, pooled, -1)
-    rows = outside.topk(min(_SUSPECTS, len(isolation) - len(pooled))).indices.sort().values
+    rows = outside.topk(min(SUSPECTS, len(isolation) - len(pooled))).indices.sort().values
     with peers.together():
         encoded = stream.take(rows)
     suspects, scores = gather_pool(request, rows, encoded), peers.concatenate(isolation[rows])
     if not len(scores):
         return None
-    worst = peers.from_first(scores.topk(min(_SUSPECTS, len(scores))).indices.sort().values)
+    worst = peers.from_first(scores.topk(min(SUSPECTS, len(scores))).indices.sort().values)
     suspects, scores = suspects.take(worst), scores[worst]
     points, sizes = suspects.encoded.features, suspects.encoded.log_size
     counts = find_originals(points, sizes, suspects.strata, scores, radius).bincount(
@@ -47,4 +46,9 @@ def find_rare_groups(
     if not (rare := peers.from_first(rare)).any():
         return None
     found = suspects.take(rare)
-    return found._replace(weights=found.weights * rate**_TEMPERING)
+    return found._replace(weights=found.weights * rare_weight(request, pooled))
+
+
+def rare_weight(request: Request, drawn: Tensor) -> float:
+    """What a sample from the search weighs beside those `drawn` at random on each rank."""
+    return (sum(request.peers.each(len(drawn))) / int(request.budget.sizes.sum())) ** _TEMPERING

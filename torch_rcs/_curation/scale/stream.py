@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+import torch
 from torch import Tensor
 
 from torch_rcs._curation.inputs.source import Source
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.screen import Verdict
+from torch_rcs._scratch import room
 
 _BLOCK = 2**22  # feature entries per block; from twice this, allocating one costs page faults
 _KEPT_BLOCK = 2**16  # samples per block of kept features: larger fills the cells of a search better
@@ -48,18 +50,30 @@ class Stream:
         wanted = range(rows.start, rows.stop) if isinstance(rows, slice) else rows
         return self._encode(self.source.tiles(wanted), len(wanted))
 
-    def blocks(self, advance: Callable[[float], object]) -> Iterator[slice]:
+    def take_many(self, rows: Tensor, total: int) -> Encoded:
+        """The same in `room`, and in half precision if the `total` of all ranks is large."""
+        like = self.encoder.projection
+        dtype = like.dtype if total * self.width <= _CACHE else torch.float16
+        features = room((len(rows), self.width), dtype, like.device)
+        encoded = Encoded(features, *(like.new_empty(len(rows)) for _ in Encoded._fields[1:]))
+        for start in range(0, len(rows), self.height):
+            here = slice(start, start + self.height)
+            for field, values in zip(encoded, self.take(rows[here]), strict=True):
+                field[here] = values
+        return encoded
+
+    def blocks(self, advance: Callable[[float], object], least: int = 0) -> Iterator[slice]:
         """Ranges that cover the samples, in order."""
-        n = self.source.n
-        for start in range(0, n, self.height):
-            yield slice(start, min(n, start + self.height))
-            advance(min(n, start + self.height) / n)
+        n, height = self.source.n, max(self.height, least)
+        for start in range(0, n, height):
+            yield slice(start, min(n, start + height))
+            advance(min(n, start + height) / n)
 
     def features(self, rows: slice, corruption: Tensor) -> Tensor:
         """The features of samples whose `corruption` an earlier pass measured."""
         if self.cache is not None:
             return self.cache.features[rows]
-        features = self.encoder.projection.new_empty(len(corruption), self.width)
+        features = room((len(corruption), self.width), torch.float32, self.source.device)
         start = 0
         for tile in self.source.tiles(range(rows.start, rows.stop)):
             here = slice(start, start := start + len(tile))

@@ -27,7 +27,7 @@ from torch_rcs._curation.screen.labels import (
 from torch_rcs._curation.screen.outliers import LANDMARKS, WITNESSES, Cuts
 
 _COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
-_PROBES = 2048  # references on which the cuts and the label model are tuned,
+_PROBES = (1024, 2048)  # references on which the cuts are tuned, or they and the label model,
 _PER_CLASS = 8  # and so many more of each class
 _NOISE_SAMPLES = 64
 
@@ -112,15 +112,16 @@ def fit_screen(references: References, encoder: Encoder, count: int, seed: int) 
     landmarks = points[shuffled[:LANDMARKS]]
     grouped, order = classes[shuffled].sort(stable=True)
     rank = torch.arange(typical, device=points.device) - torch.searchsorted(grouped, grouped)
-    probes = shuffled[order[(rank < _PER_CLASS) | (order < _PROBES)].sort().values]
+    fair = _PROBES[count > 1]
+    probes = shuffled[order[(rank < _PER_CLASS) | (order < fair)].sort().values]
 
     isolation, near = look_around(index, references, points[probes], log_sizes[probes], count > 1)
     remoteness = outliers.remoteness_from(points[probes], landmarks, signless)
     if (noise := encoder.noise(_NOISE_SAMPLES, rng)) is not None:
         noise = look_around(index, references, noise, torch.zeros_like(noise[:, 0]))[0].mean()
     cuts = outliers.fit_cuts(
-        isolation[:_PROBES],
-        remoteness[:_PROBES],
+        isolation[:fair],
+        remoteness[:fair],
         distances(landmarks, landmarks, signless).median(),
         noise,
         radius,

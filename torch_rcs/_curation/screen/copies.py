@@ -4,7 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import closeness, distances, split_into_cells
+from torch_rcs._curation.neighbours import (
+    distance_blocks,
+    distances,
+    split_into_cells,
+    squared_norms,
+)
 from torch_rcs._curation.rng import Rng
 
 _ROUNDING = 2e-5  # of the mean squared norm: a separation that float32 cannot tell from zero
@@ -13,6 +18,7 @@ _OF_ENERGY = 0.02  # and over the mean squared norm, since a small tight class h
 _PAST_COPIES = 8  # spacing is measured to this neighbour, past a sample's own few copies
 _PROBES = 256  # samples on which it is measured
 _CELL = 2560  # samples compared with each other; a copy in another cell is missed
+_LEADING = 48  # coordinates compared first, which rule out most samples at a part of the cost
 _PAIRS = 2**26  # compared in all, at most, so a larger pool has smaller cells
 
 
@@ -26,7 +32,7 @@ def copy_radius(points: Tensor, log_sizes: Tensor, rng: Rng) -> float:
     probes, others = (rng.subset(len(points), most) for most in (_PROBES, _PAIRS // _PROBES))
     squared = distances(points[probes], points[others], signless=False)
     apart = separation(squared, log_sizes[probes, None], log_sizes[others])
-    energy = max(float(points.square().sum(1).mean()), _ROUNDING**2)
+    energy = max(float(squared_norms(points).mean()), _ROUNDING**2)
     exact = _ROUNDING * energy
     apart.masked_fill_(apart < exact, torch.inf)
     rank = min(_PAST_COPIES, max(1, len(others) // _PAST_COPIES))
@@ -43,12 +49,8 @@ def find_originals(
     most = min(_CELL, max(_PROBES, _PAIRS // len(points)))
     for cell in split_into_cells(points, everything, most, signless=False):
         cell = cell[flaws[cell].argsort(stable=True)]
-        members, start, closest = points[cell], 0, []
-        for block in closeness(members, members, signless=False):
-            block.diagonal(start).fill_(-torch.inf)
-            closest.append(block.amax(1))
-            start += len(block)
-        cell = cell[members.square().sum(1) - 2 * torch.cat(closest) < radius]
+        for width in sorted({min(_LEADING, points.shape[1]), points.shape[1]}):
+            cell = cell[_has_partner(points[cell, :width], radius)]
         if not len(cell):
             continue
         sizes, squared = log_sizes[cell], distances(points[cell], points[cell], signless=False)
@@ -63,3 +65,13 @@ def find_originals(
                 stays &= ~later_copies[row]
         originals[cell] = cell[torch.from_numpy(first).to(cell.device)]
     return originals
+
+
+def _has_partner(points: Tensor, radius: float) -> Tensor:
+    """(n,) whether another of the points lies within `radius`."""
+    closest, start = [points[:0, 0]], 0
+    for block in distance_blocks(points, points, signless=False) if len(points) else ():
+        block.diagonal(start).fill_(torch.inf)
+        closest.append(block.amin(1))
+        start += len(block)
+    return torch.cat(closest) < radius

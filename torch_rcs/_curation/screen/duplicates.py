@@ -7,12 +7,13 @@ also have near ones. Samples are compared by their *marks*; all distances are sq
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import BLOCK, build_index
+from torch_rcs._curation.neighbours import BLOCK, build_index, squared_norms
 from torch_rcs._curation.rng import Rng
 from torch_rcs._portable import at_once
 
@@ -116,7 +117,7 @@ def find_duplicates(
     rows = groups
     # A round links each sample to its nearest other, and the next one compares the groups' firsts.
     while len(rows) > 1:
-        pairs, apart = _nearest_pairs(marks, rows, around, len(references), reach)
+        pairs, apart = _nearest_pairs(marks, _windows(marks, rows, around, len(references)), reach)
         if not pairs.numel():
             break
         members, places = pairs.unique(return_inverse=True)
@@ -128,35 +129,37 @@ def find_duplicates(
     return _least_flawed(groups, flaws)
 
 
-def _nearest_pairs(
-    marks: Tensor, rows: Tensor, around: Tensor, m: int, reach: float
-) -> tuple[Tensor, Tensor]:
-    """(2, pairs) of `rows` and their nearest others within `reach`, and their distances."""
+def _windows(marks: Tensor, rows: Tensor, around: Tensor, m: int) -> Iterator[Tensor]:
+    """Batches (count, width) of `rows` that share one of their nearest references."""
     width = min(len(rows), _WINDOW[1], max(_WINDOW[0], 2 * _LISTINGS * len(rows) // m))
     rows = rows[marks[:, 0][rows].argsort(stable=True)]  # equal samples side by side in any list
-    order = (
-        around[:, :_LISTINGS][rows]
-        .flatten()
-        .argsort(stable=True)
-        .div_(_LISTINGS, rounding_mode="floor")
-    )
-    # Successive windows share a sample, and the last is filled up from the start.
-    count = -(-len(order) // (width - 1))
+    lists = around[:, :_LISTINGS].index_select(0, rows).flatten()
+    steps, parts = torch.arange(width, device=rows.device), -(-len(lists) // _SEARCHED)
+    shares = (lists % parts).short()
+    for part in range(parts):  # some of the lists at a time, as sorting takes much memory
+        entries = (shares == part).nonzero()[:, 0]
+        order = rows[entries[lists[entries].argsort(stable=True)] // _LISTINGS]
+        # Successive windows share a sample, and the last is filled up from the start.
+        starts = torch.arange(0, len(order), width - 1, device=rows.device)
+        for some in starts.split(max(1, at_once(BLOCK, marks.device) // width**2)):
+            yield order[(some[:, None] + steps) % max(1, len(order))]
+
+
+def _nearest_pairs(marks: Tensor, batches: Iterable[Tensor], reach: float) -> tuple[Tensor, Tensor]:
+    """(2, pairs) of samples and their nearest others within `reach`, and their distances."""
     found = []
-    steps = torch.arange(width, device=rows.device)
-    for starts in torch.arange(count, device=rows.device).split(
-        max(1, at_once(BLOCK, marks.device) // width**2)
-    ):
-        windows = rows[order[((width - 1) * starts[:, None] + steps) % len(order)]]
-        points = marks[windows].float()
+    for windows in batches:
+        points = marks.index_select(0, windows.flatten()).unflatten(0, windows.shape).float()
         points -= points[:, :1].clone()  # so that rounding is relative to the window
-        halves = points.square().sum(-1).div_(-2)
+        halves = squared_norms(points).div_(-2)
         closeness = torch.baddbmm(halves[:, None], points, points.mT)
-        closeness.masked_fill_(windows[:, None] == windows[..., None], -torch.inf)
-        best = closeness.amax(-1)
+        closeness.diagonal(dim1=1, dim2=2).fill_(-torch.inf)
         slack = 64 * torch.finfo(points.dtype).eps * halves
-        window, place = (best + halves >= slack - reach / 2).nonzero().unbind(1)
-        partners = closeness[window, place].argmax(-1)
+        window, place = (closeness.amax(-1) + halves >= slack - reach / 2).nonzero().unbind(1)
+        itself = windows[window] == windows[window, place, None]  # listed twice in one window
+        best, partners = closeness[window, place].masked_fill_(itself, -torch.inf).max(-1)
+        is_near = best >= (slack - halves)[window, place] - reach / 2
+        window, place, partners = torch.stack([window, place, partners])[:, is_near]
         apart = (points[window, place] - points[window, partners]).square().sum(-1)
         found.append((torch.stack([windows[window, place], windows[window, partners]]), apart))
     pairs, distances = zip(*found, strict=True)

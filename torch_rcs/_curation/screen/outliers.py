@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from torch_rcs import _portable as portable
-from torch_rcs._curation.neighbours import BLOCK, closeness, members_of
+from torch_rcs._curation.neighbours import BLOCK, members_of, nearest
 from torch_rcs._quantiles import QUARTILE_IN_SIGMAS, quantiles
 
 WITNESSES = 3  # so four related samples are a group
 LANDMARKS = 400  # references that measure remoteness: more are steadier, and cost in proportion
 _CLUMP = 0.05  # a group with a larger share of the data is not remote from itself
-_GROUP = 4  # distances that one maximum stands for in the search for a rank; only speed changes
 _SPAN_RIDGE = 1e-3  # keeps the regression on near-parallel witnesses stable
 _LONE = 0.6  # the cut on isolation, on the way from the usual one to that of unrelated samples
 _SIGMAS = 2.0  # the cut on log remoteness, which a normal distribution passes 2 times in 100
@@ -63,18 +62,7 @@ def isolation_from_span(
 def remoteness_from(points: Tensor, landmarks: Tensor, signless: bool) -> Tensor:
     """The distance to the landmark at rank `_CLUMP`, and at least past the witnesses."""
     rank = min(max(WITNESSES, int(_CLUMP * len(landmarks))) + 1, len(landmarks))
-    blocks = closeness(points, landmarks, signless)
-    values = torch.cat([_at_rank(block, rank) for block in blocks])
-    return values.mul_(-2).add_(points.norm(dim=1).square_()).clamp_(min=0)
-
-
-def _at_rank(values: Tensor, rank: int) -> Tensor:
-    """Each row's `rank`-th largest value. Only the groups with the largest maxima can hold it."""
-    if values.shape[1] % _GROUP == 0 and values.shape[1] > _GROUP * rank:
-        groups = values.unflatten(1, (_GROUP, -1))
-        best = groups.amax(1, keepdim=True).topk(rank, sorted=False).indices
-        values = groups.gather(2, best.expand(-1, _GROUP, -1)).flatten(1)
-    return values.topk(rank, sorted=False).values.amin(1)
+    return nearest(points, landmarks, rank, signless)[0][:, -1]
 
 
 def fit_cuts(

@@ -1,0 +1,165 @@
+"""What is kept of a stream that is read once: a fair sample, and what that explains worst."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_rcs._checks import index_tensor
+from torch_rcs._curation.inputs import streams
+from torch_rcs._curation.inputs.batches import Batch
+from torch_rcs._curation.inputs.labels import number_labels, plain
+from torch_rcs._curation.inputs.source import Source
+from torch_rcs._curation.neighbours import build_index
+from torch_rcs._curation.represent import fit_encoder
+from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.scale import draw, search
+from torch_rcs._curation.scale.stream import Stream
+from torch_rcs._curation.screen.outliers import WITNESSES
+from torch_rcs._precision import full_precision
+
+_MOST = 2**18  # samples that are kept, however short they are, unless the budget needs more
+_FLOORS = 0.1  # the share of the fair sample that small classes may add to it unasked
+_COPIED = 2**22  # entries at a time
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The arguments of `select` that say what must be kept."""
+
+    k: Any
+    labels: Any
+    seed: int
+    compare: str
+    even: bool
+    extend: Any
+    exclude: Any
+    device: Any
+
+
+class Reservoir(streams.Spool):
+    """Holds every sample until it is twice full, and then thins them out.
+
+    Each has a random key, and those below a falling threshold are the fair sample. So the order of
+    the stream does not matter.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__()
+        self.plan, self.seen, self.rate = plan, 0, 1.0
+        self.positions, self._keys = np.empty(0, np.int64), np.empty(0)
+        self._generator = np.random.default_rng(plan.seed % 2**63)
+        self._extend = _listed("extend", plan.extend)
+        self._exclude = _listed("exclude", plan.exclude)
+        are_given = plan.labels is not None and not isinstance(plan.labels, bool | str)
+        self._given = number_labels(plan.labels, len(plan.labels)) if are_given else None
+
+    def add(self, batch: Batch) -> None:
+        if self.count and self.count >= 2 * self._capacity():
+            self._thin()
+        super().add(batch)
+
+    def finish(self) -> Batch:
+        if not self.is_whole:
+            self._thin()  # or the end of the stream would count for more than the rest
+            if self._given is not None:
+                number_labels(self.plan.labels, self.seen)  # refuses a wrong length
+            for name in ("extend", "exclude"):
+                if (values := getattr(self.plan, name)) is not None:
+                    index_tensor(name, values, self.seen)
+        return self.held()
+
+    def arguments(self, labels: Any) -> tuple[Any, Any, np.ndarray]:
+        """`k`, `labels` and `extend` for what is kept. No excluded sample is."""
+        k = self.plan.k
+        k = k if k is None or isinstance(k, Mapping) else self._picks()
+        return k, self._labels_at(self.positions, labels), self.positions.searchsorted(self._extend)
+
+    def _labels_at(self, positions: np.ndarray, own: Any) -> Any:
+        """Those that were given beside the stream, or else its `own`."""
+        if self._given is None:
+            return own
+        names, codes = self._given
+        return np.fromiter(names, object)[codes.numpy().take(positions, mode="clip")]
+
+    @property
+    def stands_for(self) -> np.ndarray:
+        """How many of the stream's samples each kept one is worth."""
+        return np.where(self._keys < self.rate, 1 / self.rate, 1)
+
+    def _picks(self) -> int:
+        k, n = plain(self.plan.k), self.seen + self.count - len(self.positions)
+        if isinstance(k, Mapping):
+            return sum(map(int, k.values()))
+        return (
+            0 if k is None else int(k) if isinstance(k, numbers.Integral) else max(1, round(k * n))
+        )
+
+    def _capacity(self) -> int:
+        fitting = min(_MOST, streams.SPOOLED // 2 * self.count // self.size)
+        return max(fitting, 2 * draw.LEAST, draw.PER_PICK * max(self._picks(), len(self._extend)))
+
+    def _thin(self) -> None:
+        capacity, picks, (rows, labels) = self._capacity(), self._picks(), self.held()
+        new = len(rows) - len(self.positions)
+        positions = np.r_[self.positions, self.seen : self.seen + new]
+        keys, self.seen = np.r_[self._keys, self._generator.random(new)], self.seen + new
+        self.rate = min(self.rate, capacity / max(capacity, self.seen - len(self._exclude)))
+        allowed = ~np.isin(positions, self._exclude)
+        kept = keys < self.rate
+        if (classes := self._labels_at(positions, labels)) is not None:
+            kept |= self._floors(classes, np.where(allowed, keys, 2), capacity, picks)
+        kept = (kept & allowed) | np.isin(positions, self._extend)
+        unusual = self._worst_explained(rows, np.flatnonzero(kept), np.flatnonzero(allowed & ~kept))
+        chosen = np.union1d(np.flatnonzero(kept), unusual)
+        self.positions, self._keys, self.spare = positions[chosen], keys[chosen], ~kept[chosen]
+        self.clear()
+        self.is_whole = False
+        for part in np.array_split(chosen, 1 + len(chosen) * rows[0].size // _COPIED):
+            super().add(Batch(rows[part], None if labels is None else labels[part]))
+
+    def _floors(
+        self, labels: np.ndarray, keys: np.ndarray, capacity: int, picks: int
+    ) -> np.ndarray:
+        """The samples with the lowest keys of each class: enough for its picks and its label."""
+        names, codes = number_labels(labels, len(labels))
+        least = np.full(len(names), min(draw.PER_CLASS, int(_FLOORS * capacity / len(names))))
+        if isinstance(self.plan.k, Mapping):
+            asked = {plain(label): int(count) for label, count in self.plan.k.items()}
+            least = np.maximum(least, [draw.PER_PICK * asked.get(name, 0) for name in names])
+        elif self.plan.even:
+            least = np.maximum(least, math.floor(draw.PER_PICK * picks / len(names)))
+        order = np.lexsort((keys, codes.numpy()))
+        classes, floors = codes.numpy()[order], np.empty(len(labels), bool)
+        floors[order] = np.arange(len(order)) - classes.searchsorted(classes) < least[classes]
+        return floors
+
+    def _worst_explained(self, rows: np.ndarray, kept: np.ndarray, others: np.ndarray) -> Any:
+        """Those of the `others` that are furthest from a pool of the `kept`."""
+        if len(others) <= search.SUSPECTS or not len(kept):
+            return others[: search.SUSPECTS]
+        source = Source(rows, self.plan.device)
+        rng = Rng(self.plan.seed, source.device)
+        pooled, rest = (torch.from_numpy(x).to(source.device) for x in (kept, others))
+        pooled = pooled[rng.subset(len(pooled), draw.LEAST)]
+        sketched = pooled[rng.subset(len(pooled), draw.sketch_size(source.width))]
+        with full_precision(source.device):
+            sketch, classes = torch.cat(list(source.tiles(sketched))), torch.zeros_like(sketched)
+            encoder = fit_encoder(sketch, classes, source.shape or (), self.plan.compare, rng)
+            stream = Stream(source, encoder)
+            index = build_index(stream.take(pooled).features, encoder.signless, rng)
+            blocks = (stream.take(part).features for part in rest.split(stream.height))
+            isolation = torch.cat([index.search(x, WITNESSES)[0].mean(1) for x in blocks])
+        return others[isolation.topk(search.SUSPECTS).indices.cpu().numpy()]
+
+
+def _listed(name: str, values: Any) -> np.ndarray:
+    """Indices, or a mask, for a stream whose length is not known yet."""
+    if values is None:
+        return np.empty(0, np.int64)
+    is_mask = len(values) and np.asarray(plain(next(iter(values)))).dtype == bool
+    return index_tensor(name, values, len(values) if is_mask else 2**62).numpy()
