@@ -253,6 +253,8 @@ def test_the_module_runs_and_starts_without_optional_libraries():
     command = [sys.executable, "-X", "importtime", "-m", "torch_rcs", "--version"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout == f"torch-rcs {torch_rcs.__version__}\n"
+    command[3:] = ["-c", "import torch_rcs._cli.select; from torch_rcs import *"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "torch" in imported
     assert not imported & {"matplotlib", "PIL", "av", "pyarrow", "jinja2", "sklearn"}
@@ -278,7 +280,7 @@ def test_a_disk_without_links_is_found_before_the_work(run, monkeypatch):
         raise OSError(22, "A required privilege is not held by the client")
 
     monkeypatch.setattr(Path, "symlink_to", refuse)
-    monkeypatch.setattr("torch_rcs._cli.select.read", lambda *_: pytest.fail("it began"))
+    monkeypatch.setattr("torch_rcs._cli.select.read_share", lambda *_: pytest.fail("it began"))
     status, _, errors = run("select", "photos", "--link-to", "best")
     assert (status, "use --copy-to" in errors) == (1, True)
     assert not list(Path().glob(".torch-rcs-*"))

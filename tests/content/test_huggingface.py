@@ -61,8 +61,14 @@ def test_a_selection_finds_its_model_from_another_folder(tmp_path, monkeypatch):
         select(PHOTOS, 4, embed=tmp_path)
 
 
+def processor(model):
+    """The one that needs no torchvision, under its name in any version."""
+    name = f"{model}ImageProcessor"
+    return getattr(transformers, f"{name}Pil", None) or getattr(transformers, name)
+
+
 def test_an_image_classifier_gives_the_mean_of_its_patches(tmp_path):
-    prepare = transformers.ViTImageProcessorPil(size={"height": 32, "width": 32})
+    prepare = processor("ViT")(size={"height": 32, "width": 32})
     model = transformers.ViTForImageClassification(transformers.ViTConfig(**EYE))
     hidden = saved(tmp_path, model, prepare).vit(**prepare(PHOTOS, return_tensors="pt"))[0]
     torch.testing.assert_close(features(PHOTOS, tmp_path), hidden.mean(1))
@@ -71,7 +77,7 @@ def test_an_image_classifier_gives_the_mean_of_its_patches(tmp_path):
 def test_a_joint_model_takes_both_kinds(tmp_path):
     words = SIZES | {"vocab_size": 40, "bos_token_id": 0, "eos_token_id": 2}
     config = transformers.CLIPConfig(text_config=words, vision_config=EYE, projection_dim=9)
-    prepare = transformers.CLIPImageProcessorPil(size={"shortest_edge": 32}, crop_size=32)
+    prepare = processor("CLIP")(size={"shortest_edge": 32}, crop_size=32)
     saved(tmp_path, transformers.CLIPModel(config), prepare)
     tokenizer().save_pretrained(tmp_path)
     assert features(PHOTOS, tmp_path).shape == (12, 9)

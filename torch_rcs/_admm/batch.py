@@ -15,6 +15,7 @@ _MU_ROWS = 2.0  # times gamma, over the typical norm of a row of B
 _MU_RESIDUAL = 2.0  # over the data's mean magnitude
 _RELAXATION = 1.7  # over-relaxation; nearer 2 oscillates
 _LEAST_UNIT = 1e-4  # of the critical gamma: keeps the row penalty in range as gamma vanishes
+_LISTS = (list, tuple, np.ndarray)  # not a union, which older versions of torch cannot compile
 
 
 class Batch(NamedTuple):
@@ -47,7 +48,7 @@ class Batch(NamedTuple):
         shapes = [rows, tuple(D.shape)] * 2
         if given is None:
             return State(*(D.new_zeros(shape) for shape in shapes))
-        if not isinstance(given, tuple | list) or len(given) != len(shapes):
+        if not isinstance(given, (tuple, list)) or len(given) != len(shapes):
             raise ValueError(
                 "state must be four tensors (B, Q, Y1, Y2), such as an earlier result's .state, "
                 f"got {type(given).__name__}"
@@ -110,7 +111,7 @@ def checked_atoms(atoms: Any, D: Tensor) -> Tensor:
     """Column indices as int64 on D's device, (m,) or (..., m), in their order and with repeats."""
     if not isinstance(atoms, Tensor) or atoms.dtype == torch.bool:
         unique = index_tensor("atoms", atoms, D.shape[-1])
-        listed = np.asarray(atoms) if isinstance(atoms, list | tuple | np.ndarray) else None
+        listed = np.asarray(atoms) if isinstance(atoms, _LISTS) else None
         repeats = listed is not None and listed.dtype != bool and len(listed) > len(unique)
         atoms = torch.from_numpy(np.array(listed, np.int64)) if repeats else unique
     if atoms.is_floating_point() or atoms.is_complex():
@@ -130,7 +131,7 @@ def checked_atoms(atoms: Any, D: Tensor) -> Tensor:
 def checked_budget(k: Any, D: Tensor, atoms: Tensor | None, given: Any) -> int:
     """`k`, if there are so many atoms. Repeats in a `given` tensor cannot be seen from the host."""
     k, most = whole("k", k), D.shape[-1] if atoms is None else atoms.shape[-1]
-    if isinstance(given, list | tuple | np.ndarray):
+    if isinstance(given, _LISTS):
         most = len(index_tensor("atoms", given, D.shape[-1]))
     if k > most:
         source = "columns of D" if atoms is None else "distinct atoms"

@@ -114,7 +114,7 @@ class UnrolledADMM(nn.Module):
             if state is not None:
                 raise ValueError("state cannot be continued with k, which starts from all atoms")
         weights = {} if self.schedule is None else dict(self.schedule.named_parameters())
-        sources = [D, *weights.values(), *(state if isinstance(state, tuple | list) else ())]
+        sources = [D, *weights.values(), *(state if isinstance(state, (tuple, list)) else ())]
         recording = torch.is_grad_enabled() and any(
             isinstance(source, Tensor) and source.requires_grad for source in sources
         )

@@ -31,7 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             summary, lines = import_module(f"torch_rcs._cli.{options.command}").run(options)
-        print(json.dumps(summary, indent=2) if options.json else "\n".join(map(_printable, lines)))
+        if lines:
+            print(
+                json.dumps(summary, indent=2) if options.json else "\n".join(map(_printable, lines))
+            )
         sys.stdout.flush()
         if summary.get("failed"):
             return 1

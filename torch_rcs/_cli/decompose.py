@@ -13,6 +13,7 @@ import torch
 
 from torch_rcs._checks import check_memory, real_tensor
 from torch_rcs._cli import output, results
+from torch_rcs._curation.inputs.lazy import LazyRows
 from torch_rcs._curation.inputs.sparse import SparseRows
 from torch_rcs._precision import moved_to
 from torch_rcs._progress import progress_bar
@@ -37,10 +38,10 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     stem = f"{Path(os.path.abspath(path)).stem}-parts"
     folder = output.claim(options.output, stem, _FILES, options.overwrite, path)
     source = read(path, Options.of(options))
-    if isinstance(source.samples, SparseRows):
+    if isinstance(source.samples, SparseRows | LazyRows):
         size = _BYTES_PER_ENTRY * math.prod(source.samples.shape)
         check_memory(f"decomposing {path}", size, torch.device("cpu"), "Decompose a part of it.")
-        source.samples = source.samples[:].numpy()
+        source.samples = np.asarray(source.samples[:])
     matrix = source.samples.reshape(len(source.samples), -1).T
     device = options.device or torch.device("cpu")
     way_out = "Lower --size." if source.pictures else "Decompose a part of it."

@@ -4,21 +4,30 @@ import argparse
 import math
 import os
 import re
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch_rcs
-from torch_rcs._cli import export, output, results
-from torch_rcs._readers import Options, Source, read
+from torch_rcs._cli import export, launch, output, results
+from torch_rcs._curation.result.selection import Selection
+from torch_rcs._peers import Peers
+from torch_rcs._readers import Options, Source, add_labels, read_share
+from torch_rcs._readers.ranks import Shares
 from torch_rcs._readers.source import NO_LABEL, counted
 from torch_rcs._report.findings import Findings
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
-    path = options.input
+    """The summary and the lines to print; of several ranks, all but the first return none."""
+    with launch.launched(options) as peers:
+        return _run(options, peers)
+
+
+def _run(options: argparse.Namespace, peers: Peers) -> tuple[dict[str, Any], list[str]]:
+    path, reading = options.input, Options.of(options)
     title = Path(os.path.abspath(path)).name
-    folder = output.claim(options.output, Path(title).stem, results.FILES, options.overwrite, path)
-    export.check_places(options, folder, results.FILES)
 
     def check(source: Source) -> None:
         export.check_formats(options, source)
@@ -27,23 +36,48 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
                 f"-k {options.k}: {path} has only {counted(len(source.samples), source.noun)}"
             )
 
-    source = read(path, Options.of(options), check)
-    check(source)  # again, as unreadable images are now left out
-    _fold_pixels(source)
+    with peers.together():
+        if not peers.rank:
+            stem = Path(title).stem
+            folder = output.claim(options.output, stem, results.FILES, options.overwrite, path)
+            export.check_places(options, folder, results.FILES)
+    with peers.together():
+        early = check if peers.size == 1 else partial(export.check_formats, options)
+        own = read_share(path, reading, peers, early)
+        _fold_pixels(own)
+    shares = Shares(own, peers) if peers.size > 1 else None
+    source, rows = (own, slice(None)) if shares is None else (shares.whole, shares.rows)
+    with peers.together():
+        add_labels(source, reading)
+        check(source)  # again, as unreadable images are now left out
     chosen = torch_rcs.select(
-        source.samples,
+        own.samples,
         options.k,
-        source.labels and [None if label == NO_LABEL else label for label in source.labels],
+        source.labels and [None if label == NO_LABEL else label for label in source.labels[rows]],
         options.seed,
         compare="position" if source.columns and source.scale is not None else "auto",
         balance=options.balance,
         device=options.device,
+        group=peers.group,
     )
+    chosen = launch.joined(chosen, peers)
+    with nullcontext() if shares is None else shares.serving():
+        return ({}, []) if peers.rank else _write(options, title, folder, source, chosen)
+
+
+def _write(
+    options: argparse.Namespace, title: str, folder: Path, source: Source, chosen: Selection
+) -> tuple[dict[str, Any], list[str]]:
+    path = options.input
     source.notes.append(f"Compared by {chosen.compare}.")
     in_classes = chosen.label_scores is not None
     if source.labels and not in_classes:
         source.notes.append("The labels are a continuous target: the picks cover its range.")
     found = Findings(chosen, source.samples, source.labels if in_classes else None)
+    if (
+        source.holds == "files" and found.is_embedded
+    ):  # under torchrun the samples alone do not show that
+        found.has_pictures = True
     with (  # everything is complete before anything is moved into place
         export.exported(options, source, chosen) as exported,
         output.staged(folder, results.FILES, options.overwrite) as draft,

@@ -1,6 +1,7 @@
 """Files and folders as samples. A reader's library is imported only when it is needed."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,7 @@ from unicodedata import normalize
 from torch_rcs._extras import require
 from torch_rcs._kinds import (
     ARRAYS,
+    PARQUET,
     STACKS,
     TEXT,
     TYPED_TABLES,
@@ -17,14 +19,16 @@ from torch_rcs._kinds import (
     suffix_of,
 )
 from torch_rcs._limits import check_input
+from torch_rcs._peers import Peers
 from torch_rcs._readers import content
+from torch_rcs._readers.array_shards import read_array_shards
 from torch_rcs._readers.arrays import read_arrays
 from torch_rcs._readers.folders import walk
 from torch_rcs._readers.images import read_images
 from torch_rcs._readers.labels import LABEL_FILES, counting_order, from_file
 from torch_rcs._readers.source import NO_LABEL, Options, Source, counted
 
-__all__ = ["Options", "Source", "read"]
+__all__ = ["Options", "Source", "add_labels", "can_split", "read", "read_share"]
 
 _WAYS_OUT = {
     (".xls", ".xlsb", ".ods"): "save the sheet as .xlsx or CSV",
@@ -32,24 +36,53 @@ _WAYS_OUT = {
     (".jpg", ".jpeg", ".png", ".heic", ".webp"): "give the folder that holds the images",
     (".zip", ".gz", ".tar", ".bz2", ".xz"): "unpack it first",
 }
+_DELIMITED = (".csv", ".tsv")
+_SHARDS = (TYPED_TABLES, _DELIMITED, (".npy",))  # a folder is read as the first kind that it has
 _FOR_TABLES = ("labels", "id", "columns", "ignore", "standardise")
 _ALWAYS = ("no_labels", "size", "categories", "embed", "device")  # apply to any input
 
 
 def read(path: Path, options: Options, check: Callable[[Source], object] = id) -> Source:
-    """Read a folder of images, a video, an array file or a table.
+    """Read a folder of images or shards, a video, an array file or a table.
 
     `check` sees the source before its pictures are decoded or anything is embedded.
     """
+    source = read_share(path, options, Peers(), check)
+    add_labels(source, options)
+    return source
+
+
+def can_split(path: Path, options: Options) -> bool:
+    """Whether `path` is a folder of shards that ranks can share out."""
+    if not path.is_dir():
+        return False
+    files = _shards(path, *walk(path), _label_file(options))
+    return bool(files) and all(suffix_of(file) in (*PARQUET, ".npy") for file in files)
+
+
+def read_share(
+    path: Path, options: Options, peers: Peers, check: Callable[[Source], object]
+) -> Source:
+    """This rank's samples, without the labels from a file beside them. It waits for no other."""
     check_input(path)
-    beside = Path(options.labels or "")
-    if is_beside := beside.suffix.lower() in LABEL_FILES:
+    if beside := _label_file(options):
         beside.stat()
         options = dataclasses.replace(options, labels=None, no_labels=True)
-    source = _read_kind(path, options)
+    source = _read_kind(path, options, peers, beside)
     check(source)
-    content.load(source, options)
-    if is_beside:
+    if peers.size == 1 or len(source.samples):
+        content.load(source, options)
+    return source
+
+
+def _label_file(options: Options) -> Path | None:
+    beside = Path(options.labels or "")
+    return beside if beside.suffix.lower() in LABEL_FILES else None
+
+
+def add_labels(source: Source, options: Options) -> None:
+    """Join those from a file, and tidy them."""
+    if beside := _label_file(options):
         source.labels = from_file(beside, source, options)
         source.notes.append(f"Labels: {beside}.")
     if source.labels:  # labels that look the same are the same, however they were typed
@@ -60,25 +93,32 @@ def read(path: Path, options: Options, check: Callable[[Source], object] = id) -
             source.notes.append(
                 f"{unlabelled} without a label: shown as {NO_LABEL}, never doubted."
             )
-    return source
 
 
-def _read_kind(path: Path, options: Options) -> Source:
+def _read_kind(path: Path, options: Options, peers: Peers, labels: Path | None) -> Source:
     suffix = suffix_of(path)
     images, others = walk(path) if path.is_dir() else ([], [])
-    files = [] if images else _in_order(path, others, TYPED_TABLES)
-    if not images and not files and (parts := _in_order(path, others, (".csv", ".tsv"))):
+    files = _shards(path, images, others, labels)
+    if files and suffix_of(files[0]) == ".npy":
+        _refuse_unused(options, "a folder of arrays")
+        return read_array_shards(path, files, options, peers)
+    if files and any(name.endswith(".npy") for name in others):
+        warnings.warn(f"{path} holds tables, so its .npy files are not read", stacklevel=1)
+    if files and suffix_of(files[0]) in _DELIMITED:
         require("tables", "reading a table")
         from torch_rcs._readers.delimited import read_delimited
 
-        return read_delimited(path, parts, options)
+        return read_delimited(path, files, options)
     if suffix in TYPED_TABLES and not path.is_dir():
         files = [path]
     if files:
         _refuse_unused(options, "Parquet, Arrow or JSON", *_FOR_TABLES, "encoding")
         require("tables", "reading Parquet, Arrow or JSON")
-        from torch_rcs._readers.arrow import read_tables
+        from torch_rcs._readers.arrow import is_large, read_tables
+        from torch_rcs._readers.parquet_shards import read_parquet_shards
 
+        if all(suffix_of(x) in PARQUET for x in files) and (peers.size > 1 or is_large(files)):
+            return read_parquet_shards(path, files, options, peers)
         return read_tables(path, files, options)
     if path.is_dir():
         _refuse_unused(options, "a folder of images", "labels")
@@ -133,7 +173,10 @@ def _refuse_unused(options: Options, kind: str, *used: str) -> None:
             raise ValueError(f"--{option.name} does not apply to {kind}")
 
 
-def _in_order(folder: Path, names: list[str], suffixes: tuple[str, ...]) -> list[Path]:
+def _shards(folder: Path, images: list[str], others: list[str], labels: Path | None) -> list[Path]:
     """A folder's shards, in counting order. Plain .json is metadata."""
-    tables = [x for x in names if suffix_of(Path(x)) in suffixes and not x.endswith(".json")]
-    return [folder / name for name in sorted(tables, key=counting_order)]
+    names = [] if images else sorted(others, key=counting_order)
+    files = [folder / name for name in names if not name.endswith(".json")]
+    files = [file for file in files if labels is None or file.resolve() != labels.resolve()]
+    kinds = ([x for x in files if suffix_of(x) in kind] for kind in _SHARDS)
+    return next(filter(None, kinds), [])

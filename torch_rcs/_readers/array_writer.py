@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_rcs._curation.inputs.lazy import LazyRows
 from torch_rcs._readers.source import Writer, listed
 
 _BLOCK = 2**22  # entries copied at a time
@@ -34,7 +35,7 @@ def _write(path: Path, arrays: dict[str, Any], n: int, rows: Sequence[int], targ
 
         with safe_open(path, "pt") as file:
             save_file(_cut(arrays, n, list(rows)), target, file.metadata())
-    elif isinstance(first := next(iter(arrays.values())), np.memmap):
+    elif isinstance(first := next(iter(arrays.values())), np.memmap | LazyRows):
         descr, shape = np.lib.format.dtype_to_descr(first.dtype), (len(rows), *first.shape[1:])
         header = {"descr": descr, "fortran_order": False, "shape": shape}
         height = max(1, _BLOCK // first[0].size)

@@ -84,6 +84,12 @@ def read_label_array(path: Path) -> list[str]:
     return _texts(labels)
 
 
+def read_npy(path: Path) -> np.ndarray:
+    """The array of a `.npy` file, memory-mapped."""
+    with _naming_damage(path):
+        return np.lib.format.open_memmap(path, "r")
+
+
 def _load(path: Path, notes: list[str]) -> dict[str, Any]:
     """The file's arrays by name, memory-mapped where the format allows it."""
     suffix = path.suffix.lower()

@@ -1,8 +1,11 @@
 """Parquet, Arrow and JSON files, alone or as shards of one table."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -10,12 +13,14 @@ import torch
 
 from torch_rcs._checks import check_memory
 from torch_rcs._kinds import ARROW, JSON, PARQUET, suffix_of, with_gzip
+from torch_rcs._memory import host_memory
 from torch_rcs._readers.records import read_records, write_records
 from torch_rcs._readers.source import Options, Source, Writer, listed
 from torch_rcs._readers.table import assemble
 from torch_rcs._readers.typed import columns_of
 
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
+_HELD_SHARDS = 2**28  # bytes of Parquet shards up to which every row has a say in the roles
 
 
 def read_tables(path: Path, files: list[Path], options: Options) -> Source:
@@ -26,13 +31,10 @@ def read_tables(path: Path, files: list[Path], options: Options) -> Source:
     for file in files:
         is_text = suffix_of(file) in JSON
         tables.append(read_records(file, options.encoding, notes) if is_text else _load(file, held))
-        held += tables[-1].nbytes
+        held += tables[-1].get_total_buffer_size()
     if len(files) > 1:
         notes.append(f"Shards, in this order: {listed([file.name for file in files], 4)}.")
-    try:
-        table = pa.concat_tables(tables, promote_options="permissive")
-    except pa.ArrowException as error:
-        raise ValueError(f"the shards in {path} have different columns ({error})") from None
+    table = joined_tables(path, tables)
     if not table.num_rows:
         raise ValueError(f"{path} has no rows")
     place_of = "row {}".format
@@ -45,12 +47,52 @@ def read_tables(path: Path, files: list[Path], options: Options) -> Source:
     return source
 
 
-def _write(table: pa.Table, like: Path, rows: Sequence[int], target: Path) -> None:
+def joined_tables(path: Path, tables: list[pa.Table]) -> pa.Table:
+    try:
+        return pa.concat_tables(tables, promote_options="permissive")
+    except pa.ArrowException as error:
+        raise ValueError(f"the shards in {path} have different columns ({error})") from None
+
+
+def take(table: pa.Table, rows: Any) -> pa.Table:
     """With the schema's metadata, from which pandas and Hugging Face restore their types."""
     views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
     plain = [field.with_type(views.get(field.type, field.type)) for field in table.schema]
     part = table.cast(pa.schema(plain, table.schema.metadata)).take(pa.array(rows, pa.int64()))
-    part = part.cast(table.schema)
+    return part.cast(table.schema)
+
+
+def is_large(files: list[Path]) -> bool:
+    """Whether these Parquet files are better not held: many large ones, or one that cannot be."""
+    size, limit = 0, min(host_memory() / _COPIES, _HELD_SHARDS if len(files) > 1 else math.inf)
+    for file in files:
+        with naming_damage(file), file.open("rb") as stream:
+            if (size := size + unpacked_size(pq.read_metadata(stream))) > limit:
+                return True
+    return False
+
+
+def unpacked_size(metadata: pq.FileMetaData) -> int:
+    """Bytes, with every number as a double."""
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    chunks = (group.column(at) for group in groups for at in range(group.num_columns))
+    return sum(max(8 * x.num_values, x.total_uncompressed_size) for x in chunks)
+
+
+@contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        reason, kind = (
+            str(error).split(". ")[0],
+            "Parquet" if suffix_of(path) in PARQUET else "Arrow",
+        )
+        raise ValueError(f"{path} is damaged or is no {kind} file ({reason})") from None
+
+
+def _write(table: pa.Table, like: Path, rows: Sequence[int], target: Path) -> None:
+    part = take(table, rows)
     if suffix_of(target) in PARQUET:
         pq.write_table(part, target)
         return
@@ -64,29 +106,20 @@ def _load(path: Path, held: int) -> pa.Table:
     """A Parquet or Arrow file, if it fits in memory beside `held` bytes of other shards."""
 
     def check(size: int) -> None:
-        way_out = "Save the numbers as .npy, which is read piece by piece."
+        way_out = "Save it as Parquet or .npy, which are read piece by piece."
         check_memory(f"reading {path}", _COPIES * (held + size), torch.device("cpu"), way_out)
 
-    is_parquet = suffix_of(path) in PARQUET
-    try:
-        with path.open("rb") as stream:
-            if is_parquet:
-                with pq.ParquetFile(stream) as file:
-                    groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
-                    chunks = [
-                        group.column(at) for group in groups for at in range(group.num_columns)
-                    ]
-                    check(sum(max(8 * x.num_values, x.total_uncompressed_size) for x in chunks))
-                    return file.read()
-            is_file = stream.read(6) == b"ARROW1"
-            stream.seek(0)
-            reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(stream)
-            batches, size = [], 0
-            parts = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
-            for batch in parts:
-                batches.append(batch)
-                check(size := size + batch.nbytes)
-            return pa.Table.from_batches(batches, reader.schema)
-    except (pa.ArrowException, OSError) as error:
-        reason, kind = str(error).split(". ")[0], "Parquet" if is_parquet else "Arrow"
-        raise ValueError(f"{path} is damaged or is no {kind} file ({reason})") from None
+    with naming_damage(path), path.open("rb") as stream:
+        if suffix_of(path) in PARQUET:
+            with pq.ParquetFile(stream) as file:
+                check(unpacked_size(file.metadata))
+                return file.read()
+        is_file = stream.read(6) == b"ARROW1"
+        stream.seek(0)
+        reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(stream)
+        batches, size = [], 0
+        parts = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
+        for batch in parts:
+            batches.append(batch)
+            check(size := size + batch.get_total_buffer_size())
+        return pa.Table.from_batches(batches, reader.schema)

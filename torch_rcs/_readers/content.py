@@ -57,7 +57,7 @@ def _load_files(source: Source, options: Options) -> None:
         tone = "grey" if source.samples.ndim == 3 else "colour"
         source.notes.append(f"Images compared at {width} x {height} pixels, in {tone} (--size).")
     kept = [at for at in range(len(files)) if at not in failures]
-    source.pictures = partial(_pictures, [files[at] for at in kept])
+    source.pictures = partial(_pictures, files, kept)
     if failures:
         names = source.names or [f"row {at}" for at in range(len(files))]
         source.skipped = [(names[at], reason) for at, reason in sorted(failures.items())]
@@ -97,11 +97,11 @@ def _embed(source: Source, wanted: str, options: Options, opening: str) -> dict[
 
 
 def _pictures(
-    files: list[Any], indices: Sequence[int], longest: int | None
+    files: Any, kept: list[int], indices: Sequence[int], longest: int | None
 ) -> Iterator[tuple[int, np.ndarray]]:
     from torch_rcs._content.decode import decode, to_show
 
     for index in indices:
         with warnings.catch_warnings(action="ignore"):
-            picture = decode(files[index], longest)
+            picture = decode(files[kept[index]], longest)
         yield index, to_show(picture, longest)

@@ -78,7 +78,8 @@ class Source:
     metadata: list[Any] = field(default_factory=list)  # the files that describe them
     frame_rate: float | None = None
 
-    texts: list[str] | None = None  # of a table: prose that says what each row is about
+    roles: Any = None  # of a table: its `features.Roles`
+    texts: Any = None  # of a table: prose that says what each row is about
     columns: list[str] | None = None  # a cell is sample * scale + centre
     centre: np.ndarray | None = None
     scale: np.ndarray | None = None

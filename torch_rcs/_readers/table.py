@@ -18,14 +18,13 @@ from torch_rcs._readers.columns import (
     why_no_feature,
 )
 from torch_rcs._readers.content import can_embed
-from torch_rcs._readers.pictured import names_pictures, pictures_in, pictures_named
+from torch_rcs._readers.features import Roles, expanded, levels_of, look_inside, stacked
+from torch_rcs._readers.pictured import names_pictures, pictures_named
 from torch_rcs._readers.scaling import standardise
 from torch_rcs._readers.source import Options, Source, counted, listed
-from torch_rcs._readers.vectors import vectors_in
-from torch_rcs._roles import FEW_FEATURES, joined, levels_in, one_hot, prose_to_embed, role_of_texts
+from torch_rcs._roles import FEW_FEATURES, joined, prose_to_embed, role_of_texts
 
 _WORDS = ("not numbers", "category")
-_BLOB = 200  # characters without a space, from which a cell is encoded data and no code
 
 
 def assemble(
@@ -39,7 +38,7 @@ def assemble(
     for place, column in enumerate(columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
         if column.numbers is None:
-            _look_inside(path, column, place_of)
+            look_inside(path, column, place_of)
 
     def find(flag: str, name: str) -> Column:
         return find_column(path, columns, flag, name)
@@ -77,6 +76,12 @@ def assemble(
     if naming := naming or naming_column(unused) or (used[0] if are_names else None):
         source.names = texts_of("--id", naming)
         notes.append(f"Ids: the column {naming.name}.")
+    source.roles = Roles(
+        [columns.index(each) for each in used],
+        [levels_of(each) if options.categories and holds == "numbers" else None for each in used],
+        columns.index(label) if label and source.labels else None,
+        columns.index(naming) if naming else None,
+    )
     wordy = (each.texts() for each, reason in unused.items() if reason == "not numbers")
     prose = (texts for texts in wordy if texts and role_of_texts(texts) == "prose")
     source.texts = samples if holds == "texts" else next(prose, None)
@@ -89,18 +94,6 @@ def assemble(
         if not asked and source.samples[0].size < FEW_FEATURES:
             _warn_of_unread([each for each in offered if each in unused], options)
     return source
-
-
-def _look_inside(path: Path, column: Column, place_of: Callable[[int], str]) -> None:
-    """Find the pictures or embeddings that a column of text spells out."""
-    texts = column.texts()
-    if pictures := pictures_in(texts):
-        column.pictures, column.texts = pictures, list
-    elif found := vectors_in(texts, place_of):
-        column.numbers, column.texts = found[0], list
-        column.problem = found[1] and f"{path}, column {column.name}, {found[1]}"
-    elif len(first := next(filter(None, texts), "")) > _BLOB and first.isascii():
-        column.unread = " " not in first and "://" not in first
 
 
 def _data(
@@ -155,8 +148,10 @@ def _fill(
     path: Path, source: Source, used: list[Column], options: Options, place_of: Callable[[int], str]
 ) -> None:
     """Set the samples from columns of numbers."""
-    parts = [part for column in used for part in _expanded(column, options.categories)]
-    source.samples = _stack(path, parts, place_of)
+    parts = [
+        part for pair in zip(used, source.roles.levels, strict=True) for part in expanded(*pair)
+    ]
+    source.samples = stacked(path, parts, place_of)
     if missing := int(np.isnan(source.samples).sum()):
         source.notes.append(f"Missing: {counted(missing, 'cell')}.")
     if not any(each.numbers is not None and each.numbers.ndim == 2 for each in used):
@@ -167,32 +162,3 @@ def _fill(
             source.samples = source.samples.reshape(-1, *used[0].shape)
         return
     standardise(source, options.standardise)
-
-
-def _expanded(column: Column, categories: bool) -> list[Column]:
-    """A category as one column of 0 and 1 for each level; any other column as it is."""
-    if column.numbers is not None or not categories:
-        return [column]
-    if role_of_texts(texts := column.texts()) != "category":
-        return [column]
-    levels = levels_in(texts)
-    flags = one_hot(texts, levels).T.astype(np.float64)
-    return [Column(f"{column.name}={x}", list, flag) for x, flag in zip(levels, flags, strict=True)]
-
-
-def _stack(path: Path, features: list[Column], place_of: Callable[[int], str]) -> np.ndarray:
-    blocks = []
-    for column in features:
-        if column.problem is not None:
-            raise ValueError(column.problem)
-        if column.numbers is None:
-            raise ValueError(f"--columns {column.name}: the column does not hold numbers")
-        blocks.append(column.numbers.reshape(len(column.numbers), -1))
-        infinite = np.flatnonzero(np.isinf(blocks[-1]).any(1))
-        if infinite.size:
-            raise ValueError(
-                f"{path}, {place_of(infinite[0])}, column {column.name.removeprefix('column ')}: "
-                "an infinite value; "
-                "correct or empty it, or --ignore the column"
-            )
-    return np.concatenate(blocks, 1)

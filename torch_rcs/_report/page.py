@@ -55,7 +55,7 @@ def render(title: str, source: Source, found: Findings, remarks: Sequence[str] =
             values = found.take([index])[0]
             described["cells"] = _cells(source, values) if columns else None
             described["trace"] = None if columns else _trace(values)
-            described["text"] = source.texts[index] if source.texts else None
+            described["text"] = source.texts[index] if source.texts is not None else None
         return described | more
 
     suggested = found.chosen.suggested_labels

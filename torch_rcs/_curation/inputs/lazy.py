@@ -16,16 +16,20 @@ class LazyRows:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         wanted = np.arange(*key.indices(len(self))) if isinstance(key, slice) else np.asarray(key)
-        order = wanted.ravel().argsort(kind="stable")
-        rising, rows = wanted.ravel()[order], np.empty((wanted.size, *self.shape[1:]), self.dtype)
-        if wanted.size and not 0 <= rising[0] <= rising[-1] < len(self):
+        if wanted.size and not 0 <= wanted.min() <= wanted.max() < len(self):
             raise IndexError(f"there are only {len(self)} samples")
-        done = 0
+        rows = self.take(wanted.ravel())
+        return rows if wanted.ndim else rows[0]
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        """These samples, read in rising order."""
+        order = indices.argsort(kind="stable")
+        rising, rows, done = indices[order], np.empty((len(order), *self.shape[1:]), self.dtype), 0
         while done < len(rising):
             start, part = self.part_with(int(rising[done]))
             here = slice(done, done := int(rising.searchsorted(start + len(part))))
             rows[order[here]] = part[rising[here] - start]
-        return rows if wanted.ndim else rows[0]
+        return rows
 
     def part_with(self, index: int) -> tuple[int, np.ndarray]:
         """Successive samples, among them this one, and the index of the first."""

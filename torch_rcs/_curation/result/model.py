@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_rcs._content.embed import Embed
 from torch_rcs._curation.inputs.batches import is_stream
 from torch_rcs._curation.inputs.frames import Layout
+from torch_rcs._curation.inputs.lazy import LazyRows
 from torch_rcs._curation.inputs.source import Source
 from torch_rcs._curation.inputs.streams import Opened, Spool, open_stream
 from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
@@ -60,7 +61,9 @@ class Model:
         device = (
             self.picks.device if self.embed is not None and not hasattr(samples, "device") else None
         )
-        is_features = isinstance(samples, Tensor | np.ndarray) and samples.shape[1:] == self.shape
+        is_features = (
+            isinstance(samples, Tensor | np.ndarray | LazyRows) and samples.shape[1:] == self.shape
+        )
         embed = None if is_features and isinstance(self.embed, str) else self.embed
         if self.embed == CALLABLE and not is_features:
             raise ValueError(

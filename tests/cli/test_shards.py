@@ -1,0 +1,174 @@
+"""Folders of shards that are not held in memory, alone and under torchrun."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from benchmarks.planted import blobs, sentences
+from torch_rcs import Selection
+from torch_rcs._readers import Options, arrow, parquet_shards, read
+
+X, Y = (values.numpy() for values in blobs(4, 60, 40))
+X[[7, 200]] = np.random.default_rng(0).normal(size=(2, 40))
+Y[[9, 210]] = (Y[[9, 210]] + 1) % 4
+X[230] = X[2]
+Y[230] = Y[2]
+IDS = [f"item {at}" for at in range(240)]
+CUTS = {"part-1": slice(0, 100), "part-2": slice(100, 100), "part-10": slice(100, 240)}
+
+
+def write_parquet(folder, **columns):
+    folder.mkdir()
+    table = pa.table(columns or {"id": IDS, "vector": list(X), "label": Y})
+    for name, rows in CUTS.items():
+        pq.write_table(table[rows], folder / f"{name}.parquet", row_group_size=64)
+    return table
+
+
+def write_npy(folder):
+    folder.mkdir()
+    for name, rows in CUTS.items():
+        np.save(folder / f"{name}.npy", X[rows])
+        np.save(folder / f"labels-{name}.npy", Y[rows])
+
+
+@pytest.fixture
+def _never_held(monkeypatch):
+    monkeypatch.setattr(arrow, "_HELD_SHARDS", 0)
+    monkeypatch.setattr(parquet_shards, "_PIECE", 2**13)
+    monkeypatch.setattr(parquet_shards, "_REORDERED", 2**10)
+    monkeypatch.setattr(parquet_shards, "_SAMPLED", (2, 40))
+
+
+@pytest.mark.usefixtures("no_report")
+def test_npy_shards_give_the_result_of_one_file(run, tmp_path):
+    write_npy(tmp_path / "shards")
+    np.savez("one.npz", samples=X, labels=Y)
+    for name, more in ("shards", ["--write-picks", "picks.npy"]), ("one.npz", []):
+        assert run("select", name, "-k", 8, "-o", f"{name}-out", *more)[0] == 0
+    for name in ("selection.csv", "outliers.csv", "doubtful_labels.csv", "duplicates.csv"):
+        assert Path("shards-out", name).read_text() == Path("one.npz-out", name).read_text()
+    assert (np.load("picks.npy") == X[Selection.load("shards-out/selection.npz").indices]).all()
+    assert run("decompose", "shards", "--rank", 4)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "message"),
+    [
+        ("part-3", X[:, 1:], r"part-1.npy has samples of shape \(40,\) and part-3.npy of \(39,\)"),
+        ("part-3", X[:5], "240 labels for 245 samples"),
+        ("part-3", np.array([{}]), "part-3.npy holds pickled"),
+    ],
+)
+def test_npy_shards_that_do_not_fit_are_named(tmp_path, name, values, message):
+    write_npy(tmp_path / "shards")
+    np.save(tmp_path / "shards" / name, values)
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "shards", Options())
+
+
+@pytest.mark.usefixtures("_never_held", "no_report")
+def test_parquet_shards_are_read_and_written_piece_by_piece(run, tmp_path):
+    table = write_parquet(tmp_path / "shards")
+    source = read(tmp_path / "shards", Options())
+    assert isinstance(source.samples, np.memmap)
+    assert (source.samples == X).all()
+    assert (source.labels, source.names) == ([str(label) for label in Y], IDS)
+    targets = ("--write-picks", "picks.parquet", "--write-clean", "clean.parquet")
+    assert run("select", "shards", "-k", 30, "-o", "out", *targets)[0] == 0
+    chosen = Selection.load("out/selection.npz")
+    for name, rows in ("picks", chosen.indices), ("clean", chosen.clean):
+        assert pq.read_table(f"{name}.parquet").to_pylist() == table.take(rows.numpy()).to_pylist()
+
+
+@pytest.mark.usefixtures("_never_held")
+def test_every_piece_gets_the_levels_and_scales_of_the_sample(tmp_path):
+    colours = np.array(["red", "green", "blue"])[np.r_[np.arange(200) % 3, [0] * 40]]
+    write_parquet(tmp_path / "shards", size=1000 * X[:, 0], weight=X[:, 1], colour=colours)
+    source = read(tmp_path / "shards", Options())
+    expected = pd.get_dummies(pd.DataFrame({"colour": colours}), prefix_sep="=", dtype=float)
+    expected = expected.assign(size=1000 * X[:, 0], weight=X[:, 1])[source.columns]
+    assert len(source.columns) == 5
+    np.testing.assert_allclose(source.in_units(source.samples), expected, atol=1e-3)
+
+
+@pytest.mark.usefixtures("_never_held")
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"vector": list(X[:, 1:])}, "part-11.parquet, row 0: 39 numbers"),
+        ({"vector": list(X), "more": Y}, "part-11.parquet has other columns"),
+    ],
+)
+def test_a_parquet_shard_outside_the_sample_is_checked_too(tmp_path, columns, message):
+    write_parquet(tmp_path / "shards")
+    pq.write_table(pa.table(columns), tmp_path / "shards" / "part-11.parquet")
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "shards", Options())
+
+
+def torchrun(folder, *arguments):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launcher = (
+        f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
+    command = [sys.executable, "-m", *launcher.split(), "-m", "torch_rcs", "select", *arguments]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    if sys.platform == "linux":
+        environment["GLOO_SOCKET_IFNAME"] = "lo"
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300
+    )
+
+
+@pytest.mark.parametrize(("write", "suffix"), [(write_npy, "npy"), (write_parquet, "parquet")])
+def test_two_ranks_write_one_result(tmp_path, write, suffix):
+    write(tmp_path / "shards")
+    done = torchrun(tmp_path, "shards", "-k", "8", "--json", "--write-clean", f"clean.{suffix}")
+    assert done.returncode == 0, done.stderr
+    summary = json.loads(done.stdout)
+    assert "Split between 2 ranks." in summary["notes"]
+    assert {row["index"] for row in summary["outliers"]} == {7, 200}
+    doubted = {row["index"]: row["suggested_label"] for row in summary["doubtful_labels"]}
+    assert doubted == {at: str((Y[at] - 1) % 4) for at in (9, 210)}
+    assert sorted(row["label"] for row in summary["picks"]) == list("00112233")
+    assert sorted(os.listdir(tmp_path)) == [f"clean.{suffix}", "shards", "torch-rcs-shards"]
+    assert Selection.load(tmp_path / "torch-rcs-shards/selection.npz").duplicates[230] == 2
+    clean = read(tmp_path / f"clean.{suffix}", Options()).samples
+    assert (clean == np.delete(X, [7, 9, 200, 210, 230], 0)).all()
+
+
+def test_the_report_quotes_texts_that_another_rank_holds(tmp_path):
+    texts, topics = sentences(20)
+    (tmp_path / "shards").mkdir()
+    pq.write_table(pa.table({"text": texts, "label": topics}), tmp_path / "shards/only.parquet")
+    done = torchrun(tmp_path, "shards", "-k", "3", "--json", "-o", "out")
+    assert done.returncode == 0, done.stderr
+    page = (tmp_path / "out/report.html").read_text()
+    assert all(texts[row["index"]] in page for row in json.loads(done.stdout)["picks"])
+
+
+def test_both_ranks_stop_if_one_meets_a_damaged_shard(tmp_path):
+    write_parquet(tmp_path / "shards")
+    damaged = tmp_path / "shards/part-10.parquet"
+    start = pq.read_metadata(damaged).row_group(2).column(1).dictionary_page_offset
+    with damaged.open("r+b") as file:  # its header and first rows still read
+        file.seek(start)
+        file.write(b"\xff" * 200)
+    done = torchrun(tmp_path, "shards", "-k", "8", "--write-picks", "picks.parquet")
+    errors = sorted(line for line in done.stderr.splitlines() if "torch-rcs: error" in line)
+    assert done.returncode != 0
+    assert len(errors) == 2
+    assert "rank 1 failed" in errors[0]
+    assert all("part-10.parquet is damaged" in line for line in errors)
+    assert os.listdir(tmp_path) == ["shards"]
