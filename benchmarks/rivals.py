@@ -108,3 +108,18 @@ def faiss_k_means(x, k, seed=0):
     means.train(x := x.contiguous().numpy())
     means.index.search(x, 1)
     return torch.from_numpy(faiss.knn(means.centroids, x, 1)[1][:, 0])
+
+
+def without_near_copies(samples, k, per_cluster=1000):
+    """SemDeDup (Abbas et al. 2023): in each k-means cluster, drop those most like an outer one."""
+    import faiss
+
+    unit = F.normalize(samples - samples.mean(0))
+    means = faiss.Kmeans(unit.shape[1], len(unit) // per_cluster, niter=25, spherical=True)
+    means.train(unit.numpy())
+    central, clusters = (torch.from_numpy(x[:, 0]) for x in means.index.search(unit.numpy(), 1))
+    likeness, order = torch.empty(len(unit)), central.argsort()
+    for cluster in clusters.unique():
+        rows = order[clusters[order] == cluster]
+        likeness[rows] = (unit[rows] @ unit[rows].T).triu_(1).amax(0)
+    return likeness.argsort()[:k]

@@ -30,7 +30,7 @@ def with_pyrpca(D, _):
 
 # Each with the speed-up to reach. `rpca` subtracts a corrupted mean, which adds one direction.
 RIVALS = {
-    "rpca": (with_rpca, 4),
+    "rpca": (with_rpca, 10),
     "rpca+1": (lambda D, rank: with_rpca(D, rank + 1), None),
     "pyrpca": (with_pyrpca, 40),
 }

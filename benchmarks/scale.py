@@ -5,30 +5,13 @@ from functools import partial
 from statistics import mean
 from unittest import mock
 
-from sklearn.cluster import KMeans, MiniBatchKMeans
-
 from benchmarks import rivals
 from benchmarks.data import FASHION, load_fashion
 from benchmarks.learners import accuracy
 from benchmarks.planted import mixture
-from benchmarks.timing import report, timed
+from benchmarks.timing import peak_memory, report, timed
 from torch_rcs import UnrolledADMM, select
 from torch_rcs._curation.scale import draw
-
-
-def fashion(folder):
-    (x, y), test = load_fashion(folder, "train"), load_fashion(folder, "t10k")
-    x = x.flatten(1)
-    seeds = iter(range(3))
-    runs = [timed(lambda: select(x, 600, seed=next(seeds)).indices) for _ in range(3)]
-    ours = sorted(seconds for seconds, _ in runs)[1]
-    print(f"accuracy, select: {mean(accuracy(x[p], y[p], *test) for _, p in runs):.1f}")
-    for kind, repeats, goal in (MiniBatchKMeans, 3, {"at_most": 2}), (KMeans, 1, {"faster": 8}):
-        fits = [timed(partial(kind(600, random_state=s).fit, x.numpy())) for s in range(repeats)]
-        theirs = sorted(seconds for seconds, _ in fits)[repeats // 2]
-        report(f"60,000 x 784, k = 600, {kind.__name__}", ours, theirs, **goal)
-        picks = [rivals.nearest_to_centres(x, fit.cluster_centers_) for _, fit in fits]
-        print(f"accuracy, {kind.__name__}: {mean(accuracy(x[p], y[p], *test) for p in picks):.1f}")
 
 
 def budgets(folder):
@@ -85,7 +68,33 @@ def routes(folder):
             print(f"{route} route, {'without' if labels is None else 'with'} labels: {score:.2f}")
 
 
-PARTS = {part.__name__: part for part in (fashion, budgets, solver, packages, growth, routes)}
+def streams(folder):
+    """Fashion-MNIST and four shifts of it, sorted by class; then a million with a rare end."""
+    (x, y), test = load_fashion(folder, "train"), load_fashion(folder, "t10k")
+    x = torch.cat([x, *(x.roll(step, axis) for step in (-1, 1) for axis in (1, 2))])
+    y, order = y.repeat(5).sort(stable=True)
+    x = x[order]
+    for labels in (None, y):
+        scores = {"whole": [], "read once": []}
+        for seed in range(4):
+            for name, samples in zip(scores, (x, iter(x.split(500))), strict=True):
+                picks = select(samples, 600, labels, seed).indices
+                scores[name].append(accuracy(x[picks], y[picks], *test))
+        kind = "without" if labels is None else "with"
+        print(f"{kind} labels:", *(f"{name} {mean(each):.2f}" for name, each in scores.items()))
+
+    def batches():
+        for part in range(400):
+            yield mixture(10_000, 128, part=part)[0]
+        yield mixture(100, 128, clusters=1, seed=1)[0]
+
+    with peak_memory() as memory:
+        seconds, chosen = timed(lambda: select(batches(), 1000))
+    rare = int((chosen.indices >= 4_000_000).sum())
+    print(f"4,000,100 x 128 read once: {seconds:.0f} s, {max(memory):.2f} GiB, {rare} rare picks")
+
+
+PARTS = {part.__name__: part for part in (budgets, solver, packages, growth, routes, streams)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -28,9 +28,9 @@ def against_cvxpy(ratio):
         theirs, _ = timed(partial(program.solve, solver="SCS", eps=eps))
         if program.objective.value <= 1.001 * exact.objective:
             break
-    report(f"50 x 100, gamma_ratio {ratio}, SCS at eps {eps:g}", ours, theirs, faster=300)
+    report(f"50 x 100, gamma_ratio {ratio}, SCS at eps {eps:g}", ours, theirs, faster=1000)
     theirs, _ = timed(partial(cvxpy_program(D, exact.gamma).solve, solver="SCS"))
-    report(f"50 x 100, gamma_ratio {ratio}, SCS at its defaults", ours, theirs, faster=300)
+    report(f"50 x 100, gamma_ratio {ratio}, SCS at its defaults", ours, theirs, faster=1000)
 
 
 def against_paper(ratio):

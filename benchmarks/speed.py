@@ -5,7 +5,6 @@ import multiprocessing
 import subprocess
 import sys
 import tempfile
-import threading
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -18,7 +17,7 @@ from benchmarks.data import FASHION, load_fashion
 from benchmarks.learners import accuracy
 from benchmarks.planted import mixture
 from benchmarks.rivals import faiss_k_means
-from benchmarks.timing import alternately, report, timed
+from benchmarks.timing import alternately, peak_memory, report, timed
 from torch_rcs import select
 
 MILLION = 1_000_000
@@ -45,20 +44,9 @@ def fashion(folder):
 
 
 def _select_from_file(path, k):
-    """Return seconds, picks, and the peak growth of memory that no file backs (Linux), in GiB."""
-
-    def anonymous():
-        return int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0]) / 2**20
-
-    def watch():
-        while not done.wait(0.02):
-            seen.append(anonymous())
-
-    seen, done = [anonymous()], threading.Event()
-    threading.Thread(target=watch, daemon=True).start()
-    seconds, chosen = timed(lambda: select(np.load(path, mmap_mode="r"), k))
-    done.set()
-    return seconds, chosen.indices.numpy(), max(seen) - seen[0]
+    with peak_memory() as memory:
+        seconds, chosen = timed(lambda: select(np.load(path, mmap_mode="r"), k))
+    return seconds, chosen.indices.numpy(), max(memory)
 
 
 def _in_a_new_process(path, k):

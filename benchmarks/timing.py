@@ -1,7 +1,10 @@
-"""Wall-clock timing, and lines that set a ratio beside its target."""
+"""Wall-clock time, memory, and lines that set a ratio beside its target."""
 
 import statistics
+import threading
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 
 def timed(function, repeats=1):
@@ -22,6 +25,25 @@ def alternately(ours, theirs, repeats):
             time.sleep(0.3)
             times.append(timed(function)[0])
     return tuple(map(statistics.median, seconds))
+
+
+@contextmanager
+def peak_memory():
+    """Yield a list that fills with the growth, in GiB, of memory that no file backs (Linux)."""
+
+    def anonymous():
+        return int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0]) / 2**20
+
+    def watch():
+        while not done.wait(0.02):
+            seen.append(anonymous() - before)
+
+    seen, before, done = [0], anonymous(), threading.Event()
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield seen
+    finally:
+        done.set()
 
 
 def report(what, ours, theirs, faster=None, at_most=None):

@@ -180,7 +180,8 @@ class InPlaceADMM:
         torch.sum(torch.mul(tile.W, tile.W, out=tile.A), 0, out=tile.squares)
 
     def _shrink(self) -> None:
-        norms = self.peers.sum_(self.squares.sum(0)).sqrt_()
+        squares = self.tiles[0].squares if len(self.tiles) == 1 else self.squares.sum(0)
+        norms = self.peers.sum_(squares).sqrt()
         self.cut = torch.div(self.threshold, norms.clamp_(min=self.threshold), out=norms)
 
     def _tile(self, data: Tensor, observed: Tensor | None, own: Tensor | None) -> list[_Tile]:

@@ -143,6 +143,8 @@ class WorkingSetSolver:
         return (scores - self.gamma).masked_fill_(held[rows], 0)
 
     def _revise(self, leaving: Tensor, excess: Tensor, now: _Survey) -> None:
+        if now.staying == len(self.columns) and not any(self.program.peers.each(now.violating)):
+            return
         self.drops.index_add_(0, self.columns, leaving.long())
         stay = leaving.byte().argsort(stable=True)[: int(now.staying)]
         columns, atoms = self._violators(excess, now)
