@@ -5,6 +5,8 @@ from functools import partial
 from statistics import mean
 from unittest import mock
 
+import torch
+
 from benchmarks import rivals
 from benchmarks.data import FASHION, load_fashion
 from benchmarks.learners import accuracy
