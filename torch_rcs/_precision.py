@@ -11,8 +11,9 @@ from torch import Tensor
 
 def without_autocast(device: torch.device) -> torch.autocast:
     """Switch autocast off on `device`: the solvers need the precision that they ask for."""
-    kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
-    return torch.autocast(kind, enabled=False)
+    # Older versions of torch cannot compile the question, so the usual devices are spared it.
+    has_it = device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
+    return torch.autocast(device.type if has_it else "cpu", enabled=False)
 
 
 class _Holders:

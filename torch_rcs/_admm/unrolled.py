@@ -164,7 +164,7 @@ class UnrolledADMM(nn.Module):
     ) -> None:
         features, columns = D.shape[-2:]
         m = columns if atoms is None else atoms.shape[-1]
-        pairs = _WORKING + history * self.layers * _PER_STATE
+        pairs = _WORKING + (self.layers * _PER_STATE if history else 0)
         way_out = "Pass fewer atoms= or a smaller batch, or use solve(), whose memory is linear."
         if recording:
             per_layer = _PER_LEARNED_LAYER if self.learnable else _PER_FIXED_LAYER

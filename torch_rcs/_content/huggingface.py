@@ -57,6 +57,8 @@ class HuggingFace:
                 max_length=self.tokens,
                 return_tensors="pt",
             )
+            if self.is_joint:  # whose text model takes none
+                inputs.pop("token_type_ids", None)
         else:
             inputs = self.prepare(items, return_tensors="pt")
         output = self.model(**inputs.to(self.device))
