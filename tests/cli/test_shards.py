@@ -116,6 +116,15 @@ def test_a_parquet_shard_outside_the_sample_is_checked_too(tmp_path, columns, me
         read(tmp_path / "shards", Options())
 
 
+@pytest.mark.usefixtures("_never_held")
+def test_a_piece_of_nulls_is_missing_and_a_late_category_is_warned_of(tmp_path):
+    write_parquet(tmp_path / "nulls", vector=[*X[:228], *[None] * 12])
+    assert np.isnan(read(tmp_path / "nulls", Options()).samples).all(1).sum() == 12
+    write_parquet(tmp_path / "late", size=X[:, 0], kind=["u", "v"] * 110 + ["w"] * 20)
+    with pytest.warns(UserWarning, match="column kind has values"):
+        read(tmp_path / "late", Options())
+
+
 def torchrun(folder, *arguments):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 import torch
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from tqdm import tqdm
 
 from benchmarks.planted import blobs, sentences
-from torch_rcs import Selection, select
+from torch_rcs import Selection, plot, select
 from torch_rcs._curation.inputs import streams
 from torch_rcs._curation.scale import draw, reservoir, search, stream
 
@@ -47,6 +48,11 @@ def spent():
     return Items(lambda: generator)
 
 
+def refilled():
+    sample, label = torch.empty(20), torch.tensor(0)
+    return ((sample.copy_(x), label.copy_(y)) for x, y in zip(X, Y, strict=True))
+
+
 LABELLED = {
     "loader": lambda: DataLoader(TensorDataset(X, Y), 32),
     "loader of one": lambda: DataLoader(TensorDataset(X, Y), 1),
@@ -62,6 +68,8 @@ LABELLED = {
     "generator": lambda: batches(X, Y),
     "with an empty batch": lambda: iter([(X[:9], Y[:9]), (X[:0], Y[:0]), (X[9:], Y[9:])]),
     "around a generator": spent,
+    "one buffer": refilled,
+    "progress bar": lambda: tqdm(DataLoader(TensorDataset(X, Y), 32), disable=True),
 }
 
 
@@ -73,6 +81,8 @@ def test_any_kind_of_stream_gives_the_result_of_its_tensor(kind):
 def test_labels_may_be_absent_ignored_given_or_named():
     plain, labelled = select(X, 8), select(X, 8, Y % 2)
     assert_same(select(DataLoader(TensorDataset(X), 32), 8), plain)
+    assert_same(select(iter(DataLoader(TensorDataset(X), 30)), 8), plain)
+    assert_same(select((batch for batch in DataLoader(TensorDataset(X), 30)), 8), plain)
     assert_same(select(iter(X), 8), plain)
     assert_same(select(iter([list(X[:200]), list(X[200:])]), 8), plain)
     assert_same(select(batches(X, Y), 8, labels=False), plain)
@@ -82,10 +92,35 @@ def test_labels_may_be_absent_ignored_given_or_named():
     assert_same(select(chunks, 8, "kind"), select(frame, 8, "kind"))
 
 
+def test_rows_that_are_lists_are_not_transposed_by_a_loader():
+    rows = X.tolist()
+    assert_same(select(DataLoader(rows, 20), 8), select(X.double(), 8))
+    for items in (
+        list(zip(rows, Y.tolist(), strict=True)),
+        [{"id": at, "vector": row, "label": int(Y[at])} for at, row in enumerate(rows)],
+    ):
+        assert_same(select(DataLoader(items, 20), 8), select(X.double(), 8, Y))
+
+
+def test_dicts_are_read_as_a_frame_is():
+    frame = pd.DataFrame({"a": X[:, 0].double(), "b": X[:, 1].double(), "label": Y})
+    records = frame.assign(id=[f"r{at}" for at in range(300)]).to_dict("records")
+    for samples in (iter(records), DataLoader(records, 50)):
+        assert_same(select(samples, 8), select(frame, 8, "label"))
+
+
+def test_a_category_that_comes_late_is_warned_of():
+    frame = pd.DataFrame({"size": X[:, 0], "kind": ["u", "v"] * 100 + ["w"] * 100})
+    with pytest.warns(UserWarning, match="column 'kind' has values"):
+        select(iter([frame[:200], frame[200:]]), 4)
+
+
 def test_pictures_keep_their_shape_alone_and_in_batches():
     pictures = blobs(3, 20, 108)[0].view(-1, 3, 6, 6)
     for samples in (iter(pictures), batches(pictures, size=7)):
         assert_same(select(samples, 5), select(pictures, 5))
+    frames = (128 + 30 * pictures).clamp(0, 255).byte().permute(0, 2, 3, 1).numpy()
+    assert_same(select(iter(frames), 5), select(frames, 5))
 
 
 def test_texts_are_embedded_once_and_the_selection_scores_more():
@@ -94,6 +129,10 @@ def test_texts_are_embedded_once_and_the_selection_scores_more():
     chosen = select(DataLoader(source, 8), 3)
     assert source.passes == 1
     assert torch.equal(chosen.indices, select(texts, 3, topics).indices)
+    named = list(zip(texts, map(str, topics), strict=True))
+    records = [{"id": "a", "text": text, "tags": ["x", "y"], "label": y} for text, y in named]
+    for samples in (iter(DataLoader(named, 8)), iter(records), DataLoader(records, 12)):
+        assert torch.equal(select(samples, 3).indices, chosen.indices)
     assert chosen.score(iter(texts[:2])).duplicates.tolist() == [0, 1]
 
 
@@ -130,7 +169,7 @@ def drifting(change):
         (lambda: iter([X, X[:, 1:]]), r"batch 1 .* shape \(19,\), and the earlier ones \(20,\)"),
         (lambda: iter([(X, Y), X]), "items must be alike"),
         (lambda: iter([(X, Y[1:])]), "batch 0 .* labels has length 299"),
-        (lambda: iter([{"a": X, "b": X}]), "unclear which holds the samples"),
+        (lambda: iter([{"a": X, "b": X}]), "several columns of embeddings"),
         (lambda: iter([X, X / 0]), "batch 1 .* infinity"),
         (lambda: iter([]), "no samples"),
         (lambda: list(batches(X)), r"pass iter\(samples\)"),
@@ -192,6 +231,10 @@ class TestReadOnce:
         assert loaded.score(x[1500:1501]).duplicates.tolist() == [1500]
         with pytest.raises(ValueError, match="read once"):
             _ = loaded.clean
+        with pytest.raises(ValueError, match="read once"):
+            plot(loaded, x)
+        with pytest.raises(ValueError, match="pass the Dataset"):
+            loaded.subset(DataLoader(x))
 
     @pytest.mark.parametrize(("k", "count"), [(0.01, 120), (0.4, 4805), (1000, 1000)])
     def test_any_budget_is_met(self, k, count):

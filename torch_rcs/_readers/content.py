@@ -11,7 +11,7 @@ import torch
 from torch_rcs._content import encoders
 from torch_rcs._content.embed import Embedded, resolve
 from torch_rcs._extras import is_installed, require
-from torch_rcs._readers.source import Options, Source, counted
+from torch_rcs._readers.source import Options, Source
 
 
 def load(source: Source, options: Options) -> None:
@@ -65,7 +65,7 @@ def _load_files(source: Source, options: Options) -> None:
         source.labels = source.labels and [source.labels[at] for at in kept]
         source.texts = source.texts and [source.texts[at] for at in kept]
         if source.folder is None:
-            source.notes.append(f"Indices count the {counted(len(kept), 'row')} with a picture.")
+            source.notes.append("Indices count the rows with a picture.")
 
 
 def _are_photographs(pictures: Any) -> bool:

@@ -1,5 +1,6 @@
 """Columns whose roles are settled, as samples."""
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ class Roles(NamedTuple):
         path: Path,
         file: Path,
         columns: list[Column],
+        rows: int,
         like: Source,
         place_of: Callable[[int], str],
     ) -> tuple[Any, list[str], list[str]]:
@@ -42,6 +44,12 @@ class Roles(NamedTuple):
             return joined(column.texts() for column in used), labels, names
         if like.holds == "files":
             return used[0].pictures or pictures_named(path, used[0].texts()) or [], labels, names
+        if len(used) == 1 and used[0].numbers is None and not (used[0].texts() or used[0].unread):
+            used[0].numbers = np.full((rows, np.prod(like.samples.shape[1:])), np.nan)  # all null
+        for column, levels in zip(used, self.levels, strict=True):
+            if levels is not None and not set(levels_in(column.texts())) <= set(levels):
+                message = f"the column {column.name} has values that the sampled rows lack"
+                warnings.warn(f"{message}, and they count as one category", stacklevel=1)
         parts = [part for pair in zip(used, self.levels, strict=True) for part in expanded(*pair)]
         values, shape = stacked(file, parts, place_of), like.samples.shape[1:]
         if values.shape[1] != np.prod(shape):

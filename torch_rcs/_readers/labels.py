@@ -96,6 +96,8 @@ def _by_order(path: Path, labels: list[str], source: Source) -> list[str]:
         ordered = sorted(names[: len(labels)], key=counting_order)
         known = dict(zip(ordered, labels, strict=True))
         return [known[name] for name in names[:count]]
+    if source.places and len(labels) == count + len(source.skipped):  # one for each row
+        return [labels[row] for row in source.places]
     if len(labels) != count:
         raise ValueError(f"{path} holds {counted(len(labels), 'label')} for {count:,} samples")
     return labels

@@ -69,7 +69,7 @@ def _filled(path: Path, sample: Source, files: list[Path], schema: pa.Schema) ->
 
                 columns = columns_of(file, _conformed(file, table, schema), place_of)
                 samples, their_labels, their_names = roles.read(
-                    path, file, columns, sample, place_of
+                    path, file, columns, len(table), sample, place_of
                 )
                 if sample.holds == "numbers":
                     numbers.add(Batch(samples, None))

@@ -23,6 +23,8 @@ class Findings:
     """A `Selection` beside its samples. Only the samples that are shown are ever read."""
 
     def __init__(self, chosen: Selection, samples: Any, labels: Any = None) -> None:
+        if chosen._streamed:
+            raise ValueError("a stream that was read once left no score for each sample to show")
         self.chosen, self._source = chosen, chosen._model.open(samples, labels)
         labels = self._source.labels
         self.shape = self._source.shape or ()

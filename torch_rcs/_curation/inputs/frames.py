@@ -2,10 +2,12 @@
 
 import numbers
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torch_rcs._content.items import is_picture_file, kind_of
 from torch_rcs._curation.inputs.labels import cells_of, plain
@@ -25,6 +27,25 @@ Layout = tuple[tuple[str, tuple[str, ...] | str | None], ...] | None
 _PROSE, _FILES = "prose", "files"
 
 
+class Columns:
+    """A table from a dict of columns, each a list, an array or a tensor."""
+
+    def __init__(self, columns: Mapping[Any, Any]) -> None:
+        self.named = [(str(name), _as_cells(cells)) for name, cells in columns.items()]
+
+
+def _as_cells(cells: Any) -> np.ndarray:
+    def unpacked(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        return (value.float() if value.dtype == torch.bfloat16 else value).detach().cpu().numpy()
+
+    cells = unpacked(cells)
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
+        return cells
+    return np.fromiter(map(unpacked, cells), object, len(cells))
+
+
 def is_frame(samples: Any) -> bool:
     """Whether `samples` is a table, or one column of a table."""
     kinds = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(samples).__mro__}
@@ -35,6 +56,7 @@ def is_frame(samples: Any) -> bool:
             for library, name in kinds
         )
         or ("datasets", "Dataset") in kinds
+        or isinstance(samples, Columns)
     )
 
 
@@ -61,8 +83,19 @@ def open_frame(samples: Any, labels: Any, layout: Layout = None) -> tuple[Any, A
     return _features(columns, layout), labels, layout
 
 
+def new_level_in(frame: Any, layout: Layout) -> str | None:
+    """The name of a category that has a value which `layout` does not know."""
+    known = {name: levels for name, levels in layout or () if isinstance(levels, tuple)}
+    for name, cells in _columns(frame) if known else ():
+        if name in known and not set(levels_in(_texts(cells))) <= set(known[name]):
+            return name
+    return None
+
+
 def _columns(frame: Any) -> list[tuple[str, Any]]:
     """Each column's name and cells: an array, or a sequence that decodes pictures on demand."""
+    if isinstance(frame, Columns):
+        return frame.named
     library = {kind.__module__.split(".")[0] for kind in type(frame).__mro__}
     named: Iterable[tuple[Any, Any]] = [("", frame)]
     if "datasets" in library:

@@ -12,6 +12,7 @@ from torch.utils import data
 
 from torch_rcs._curation.inputs.batches import Batch, Batches
 from torch_rcs._curation.inputs.frames import Layout
+from torch_rcs._curation.inputs.items import unwrapped
 from torch_rcs._curation.inputs.lazy import LazyRows
 
 SPOOLED = 2**28  # bytes of a stream that are written to a file, which spares replaying it
@@ -71,6 +72,7 @@ def open_stream(stream: Opened, spool: Spool) -> Opened:
     are_given = labels is not None and not isinstance(labels, bool | str)
     wanted = False if are_given else None if labels is True else labels
     batches = Batches(samples, wanted, device, layout, embed)
+    samples = unwrapped(samples)
     is_loader = isinstance(samples, data.DataLoader) and _has_fixed_order(samples)
     is_once = isinstance(samples, Iterator) and not isinstance(samples, data.IterableDataset)
     checks, every_label, first, n = [], [], None, 0

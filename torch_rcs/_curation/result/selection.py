@@ -141,6 +141,8 @@ class Selection(Scores):
 
     def subset(self, dataset: Any) -> Any:
         """The picks: of a frame or a Hugging Face dataset as one, and otherwise as a `Subset`."""
+        if is_stream(dataset):
+            raise ValueError("a stream cannot be indexed: pass the Dataset that it reads, in order")
         if len(dataset) <= (last := int(self.indices.max())):
             raise ValueError(f"the dataset has {len(dataset)} samples, and sample {last} is a pick")
         return subset_of(dataset, self.indices.tolist())

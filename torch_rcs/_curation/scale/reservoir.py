@@ -89,7 +89,8 @@ class Reservoir(streams.Spool):
     @property
     def stands_for(self) -> np.ndarray:
         """How many of the stream's samples each kept one is worth."""
-        return np.where(self._keys < self.rate, 1 / self.rate, 1)
+        is_fair = self._keys < self.rate
+        return np.where(is_fair, (self.seen - (~is_fair).sum()) / max(1, is_fair.sum()), 1)
 
     def _picks(self) -> int:
         k, n = plain(self.plan.k), self.seen + self.count - len(self.positions)
