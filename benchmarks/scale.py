@@ -1,6 +1,5 @@
 """The time and memory of `select` beside other selectors, and as the data grows."""
 
-import argparse
 from functools import partial
 from statistics import mean
 from unittest import mock
@@ -8,10 +7,10 @@ from unittest import mock
 import torch
 
 from benchmarks import rivals
-from benchmarks.data import FASHION, load_fashion
+from benchmarks.data import load_fashion
 from benchmarks.learners import accuracy
 from benchmarks.planted import mixture
-from benchmarks.timing import peak_memory, report, timed
+from benchmarks.timing import peak_memory, report, run_parts, timed
 from torch_rcs import UnrolledADMM, select
 from torch_rcs._curation.scale import draw
 
@@ -96,12 +95,5 @@ def streams(folder):
     print(f"4,000,100 x 128 read once: {seconds:.0f} s, {max(memory):.2f} GiB, {rare} rare picks")
 
 
-PARTS = {part.__name__: part for part in (budgets, solver, packages, growth, routes, streams)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=PARTS, help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--fashion", default=FASHION, help="folder of the four original files")
-    args = parser.parse_args()
-    for name in args.parts:
-        PARTS[name](args.fashion)
+    run_parts(__doc__, budgets, solver, packages, growth, routes, streams)

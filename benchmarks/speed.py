@@ -1,6 +1,5 @@
 """`select` beside FAISS k-means, which people thin datasets with; and the start of the command."""
 
-import argparse
 import multiprocessing
 import subprocess
 import sys
@@ -13,11 +12,11 @@ from statistics import mean
 import numpy as np
 import torch
 
-from benchmarks.data import FASHION, load_fashion
+from benchmarks.data import load_fashion
 from benchmarks.learners import accuracy
 from benchmarks.planted import mixture
 from benchmarks.rivals import faiss_k_means
-from benchmarks.timing import alternately, peak_memory, report, timed
+from benchmarks.timing import alternately, peak_memory, report, run_parts, timed
 from torch_rcs import select
 
 MILLION = 1_000_000
@@ -98,12 +97,5 @@ def start(_):
             report(f"{what}, and import torch", *times, at_most=0.25)
 
 
-PARTS = {part.__name__: part for part in (small, fashion, million, ten_million, start)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=PARTS, help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--fashion", default=FASHION, help="folder of the four original files")
-    args = parser.parse_args()
-    for name in args.parts:
-        PARTS[name](args.fashion)
+    run_parts(__doc__, small, fashion, million, ten_million, start)

@@ -1,10 +1,13 @@
 """Wall-clock time, memory, and lines that set a ratio beside its target."""
 
+import argparse
 import statistics
 import threading
 import time
 from contextlib import contextmanager
 from pathlib import Path
+
+from benchmarks.data import FASHION
 
 
 def timed(function, repeats=1):
@@ -44,6 +47,17 @@ def peak_memory():
         yield seen
     finally:
         done.set()
+
+
+def run_parts(description, *parts):
+    """Run those that the command line names; each takes the folder of Fashion-MNIST."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=named, help=f"any of {', '.join(named)}")
+    parser.add_argument("--fashion", default=FASHION, help="folder of the four original files")
+    args = parser.parse_args()
+    for name in args.parts:
+        named[name](args.fashion)
 
 
 def report(what, ours, theirs, faster=None, at_most=None):

@@ -30,6 +30,7 @@ def large(x, y, seed):
         for rival in (rivals.uniform, rivals.without_near_copies):
             yield share, rival.__name__, rival(x, round(share * len(x)))
         yield share, "torch_rcs", torch_rcs.select(x, share, y, seed).indices
+        yield share, "torch_rcs, no labels", torch_rcs.select(x, share, seed=seed).indices
 
 
 if __name__ == "__main__":
