@@ -70,14 +70,14 @@ def routes(folder):
 
 
 def streams(folder):
-    """Fashion-MNIST and four shifts of it, sorted by class; then a million with a rare end."""
+    """Fashion-MNIST and two shifts of it, sorted by class; then two million with a rare end."""
     (x, y), test = load_fashion(folder, "train"), load_fashion(folder, "t10k")
-    x = torch.cat([x, *(x.roll(step, axis) for step in (-1, 1) for axis in (1, 2))])
-    y, order = y.repeat(5).sort(stable=True)
+    x = torch.cat([x, *(x.roll(step, 2) for step in (-1, 1))])
+    y, order = y.repeat(3).sort(stable=True)
     x = x[order]
     for labels in (None, y):
         scores = {"whole": [], "read once": []}
-        for seed in range(4):
+        for seed in range(3):
             for name, samples in zip(scores, (x, iter(x.split(500))), strict=True):
                 picks = select(samples, 600, labels, seed).indices
                 scores[name].append(accuracy(x[picks], y[picks], *test))
@@ -85,14 +85,14 @@ def streams(folder):
         print(f"{kind} labels:", *(f"{name} {mean(each):.2f}" for name, each in scores.items()))
 
     def batches():
-        for part in range(400):
+        for part in range(200):
             yield mixture(10_000, 128, part=part)[0]
         yield mixture(100, 128, clusters=1, seed=1)[0]
 
     with peak_memory() as memory:
         seconds, chosen = timed(lambda: select(batches(), 1000))
-    rare = int((chosen.indices >= 4_000_000).sum())
-    print(f"4,000,100 x 128 read once: {seconds:.0f} s, {max(memory):.2f} GiB, {rare} rare picks")
+    rare = int((chosen.indices >= 2_000_000).sum())
+    print(f"2,000,100 x 128 read once: {seconds:.0f} s, {max(memory):.2f} GiB, {rare} rare picks")
 
 
 if __name__ == "__main__":
