@@ -17,6 +17,9 @@ import torch_rcs
 from benchmarks.planted import blobs, mixture, sentences, subspaces
 from torch_rcs import _peers
 from torch_rcs._cli import check, main, trials
+from torch_rcs._curation.inputs import streams
+from torch_rcs._curation.result import model
+from torch_rcs._curation.scale import draw, search
 
 
 def indices_serve_both_devices():
@@ -40,6 +43,21 @@ def picks_are_those_of_the_cpu():
     assert there.indices.tolist() == here.indices.tolist()
     assert there.assignments.tolist() == here.assignments.tolist()
     torch.testing.assert_close(there.outlier_scores.cpu(), here.outlier_scores, rtol=0, atol=0.01)
+
+
+def streams_and_large_budgets():
+    samples, labels = blobs(4, 300)
+    with (
+        mock.patch.object(draw, "LEAST", 100),
+        mock.patch.object(model, "_FEW_PICKS", 10),
+        mock.patch.object(search, "SUSPECTS", 20),
+        mock.patch.object(streams, "SPOOLED", 1000),
+    ):
+        half = torch_rcs.select(samples.to(SIM), 0.5, labels)
+        once = torch_rcs.select((part.to(SIM) for part in samples.split(100)), 8)
+    assert labels[half.assignments].tolist() == labels.tolist()
+    assert (once.indices.device, len(once.assignments)) == (SIM, 0)
+    assert len(labels[once.indices].unique()) == 4
 
 
 def commands_and_files():
@@ -96,7 +114,8 @@ if __name__ == "__main__":
     trials.SAMPLES = 3000
     runs = {name: lambda trial=trial: trial(SIM) for name, trial in trials.CORE.items()}
     others = (indices_serve_both_devices, picks_are_those_of_the_cpu, commands_and_files, texts)
-    runs |= {run.__name__: run for run in (*others, a_backend_without_the_cpu)}
+    others += (streams_and_large_budgets, a_backend_without_the_cpu)
+    runs |= {run.__name__: run for run in others}
     if (mode := sys.argv[1]) == "counts":
         (x, y), D = mixture(10_000, 256), subspaces(50, [5, 1, 5, 1], 100)[0]
         found = {
