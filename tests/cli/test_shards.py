@@ -175,9 +175,7 @@ def test_both_ranks_stop_if_one_meets_a_damaged_shard(tmp_path):
         file.seek(start)
         file.write(b"\xff" * 200)
     done = torchrun(tmp_path, "shards", "-k", "8", "--write-picks", "picks.parquet")
-    errors = sorted(line for line in done.stderr.splitlines() if "torch-rcs: error" in line)
     assert done.returncode != 0
-    assert len(errors) == 2
-    assert "rank 1 failed" in errors[0]
-    assert all("part-10.parquet is damaged" in line for line in errors)
+    # torchrun ends the other rank, at times before that has said why it stops.
+    assert "torch-rcs: error: shards/part-10.parquet is damaged" in done.stderr
     assert os.listdir(tmp_path) == ["shards"]
