@@ -32,6 +32,10 @@ def check_host_memory(what: str, size: float, way_out: str) -> None:
     check_fits(what, size, "cpu", _HOST_MEMORY, way_out)
 
 
+def fits_host_memory(size: float) -> bool:
+    return size <= _HOST_MEMORY
+
+
 def check_fits(what: str, size: float, device: str, limit: float, way_out: str) -> None:
     """Raise `MemoryError` if `size` bytes exceed the `limit` of a device."""
     if size > limit:

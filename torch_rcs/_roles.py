@@ -1,6 +1,7 @@
 """What a column of a table is for, as far as its name and its texts show."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from unicodedata import normalize
 
@@ -72,6 +73,15 @@ def level_of(text: str) -> str:
 def levels_in(texts: Sequence[str]) -> tuple[str, ...]:
     """The distinct levels, sorted."""
     return tuple(sorted(set(map(level_of, set(texts))) - {""}))
+
+
+def warn_of_new_levels(name: str, texts: Sequence[str], levels: Sequence[str], seen: str) -> bool:
+    """Say so if a category has values beyond the `levels` that were `seen`; return whether."""
+    has_new = not set(levels_in(texts)) <= set(levels)
+    if has_new:
+        message = f"the column {name} has values that are not in {seen}"
+        warnings.warn(f"{message}, and they count as one category", stacklevel=2)
+    return has_new
 
 
 def one_hot(texts: Sequence[str], levels: Sequence[str]) -> np.ndarray:

@@ -111,7 +111,7 @@ def test_dicts_are_read_as_a_frame_is():
 
 def test_a_category_that_comes_late_is_warned_of():
     frame = pd.DataFrame({"size": X[:, 0], "kind": ["u", "v"] * 100 + ["w"] * 100})
-    with pytest.warns(UserWarning, match="column 'kind' has values"):
+    with pytest.warns(UserWarning, match="column kind has values"):
         select(iter([frame[:200], frame[200:]]), 4)
 
 

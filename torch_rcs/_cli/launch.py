@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torch_rcs._curation.result.selection import Selection
+from torch_rcs._curation.result.selection import Selection, worst_first
 from torch_rcs._peers import Peers
 from torch_rcs._readers import Options, can_split
 
@@ -46,9 +46,9 @@ def joined(chosen: Selection, peers: Peers) -> Selection:
         name: x if x is None else peers.concatenate(x.cpu()) for name, x in fields.items()
     }
     suggested = [label for part in peers.each(chosen.suggested_labels) for label in part]
-    for flagged, scores in ("outliers", "outlier_scores"), ("mislabelled", "label_scores"):
-        if whole[scores] is not None:
-            order = whole[scores][whole[flagged]].argsort(descending=True, stable=True)
-            whole[flagged] = whole[flagged][order]
-    suggested = [suggested[place] for place in order.tolist()] if suggested else []
+    whole["outliers"] = whole["outliers"][worst_first(whole["outlier_scores"], whole["outliers"])]
+    if suggested:
+        order = worst_first(whole["label_scores"], whole["mislabelled"])
+        whole["mislabelled"] = whole["mislabelled"][order]
+        suggested = [suggested[place] for place in order.tolist()]
     return dataclasses.replace(chosen, **whole, suggested_labels=suggested, _offset=0)

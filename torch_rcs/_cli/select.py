@@ -73,11 +73,8 @@ def _write(
     in_classes = chosen.label_scores is not None
     if source.labels and not in_classes:
         source.notes.append("The labels are a continuous target: the picks cover its range.")
-    found = Findings(chosen, source.samples, source.labels if in_classes else None)
-    if (
-        source.holds == "files" and found.is_embedded
-    ):  # under torchrun the samples alone do not show that
-        found.has_pictures = True
+    labels = source.labels if in_classes else None
+    found = Findings(chosen, source.samples, labels, of_pictures=source.holds == "files")
     with (  # everything is complete before anything is moved into place
         export.exported(options, source, chosen) as exported,
         output.staged(folder, results.FILES, options.overwrite) as draft,

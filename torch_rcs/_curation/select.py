@@ -78,11 +78,13 @@ def select(
     given = Opened(samples, device, labels, None, embed)
     with peers.together():
         check_options(k, seed, balance, compare, solver)
-        spool = None
-        if is_stream(samples):
+        kept = None
+        if is_stream(samples) and peers.size > 1:
+            given, _ = open_stream(given, Spool())
+        elif is_stream(samples):
             plan = Plan(k, labels, int(seed), compare, balance == "even", extend, exclude, device)
-            given = open_stream(given, spool := Reservoir(plan) if peers.size == 1 else Spool())
-    kept = spool if isinstance(spool, Reservoir) and not spool.is_whole else None
+            given, is_whole = open_stream(given, reservoir := Reservoir(plan))
+            kept = None if is_whole else reservoir
     if kept is not None:
         (k, labels, extend), exclude = kept.arguments(given.labels), None
         given = given._replace(labels=labels)

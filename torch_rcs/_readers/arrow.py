@@ -1,6 +1,5 @@
 """Parquet, Arrow and JSON files, alone or as shards of one table."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -13,7 +12,7 @@ import torch
 
 from torch_rcs._checks import check_memory
 from torch_rcs._kinds import ARROW, JSON, PARQUET, suffix_of, with_gzip
-from torch_rcs._memory import host_memory
+from torch_rcs._memory import fits_host_memory
 from torch_rcs._readers.records import read_records, write_records
 from torch_rcs._readers.source import Options, Source, Writer, listed
 from torch_rcs._readers.table import assemble
@@ -64,11 +63,12 @@ def take(table: pa.Table, rows: Any) -> pa.Table:
 
 def is_large(files: list[Path]) -> bool:
     """Whether these Parquet files are better not held: many large ones, or one that cannot be."""
-    size, limit = 0, min(host_memory() / _COPIES, _HELD_SHARDS if len(files) > 1 else math.inf)
+    size = 0
     for file in files:
         with naming_damage(file), file.open("rb") as stream:
-            if (size := size + unpacked_size(pq.read_metadata(stream))) > limit:
-                return True
+            size += unpacked_size(pq.read_metadata(stream))
+        if not fits_host_memory(_COPIES * size) or (len(files) > 1 and size > _HELD_SHARDS):
+            return True
     return False
 
 

@@ -1,6 +1,5 @@
 """Columns whose roles are settled, as samples."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from torch_rcs._readers.columns import Column, labels_of
 from torch_rcs._readers.pictured import pictures_in, pictures_named
 from torch_rcs._readers.source import Source
 from torch_rcs._readers.vectors import vectors_in
-from torch_rcs._roles import joined, levels_in, one_hot, role_of_texts
+from torch_rcs._roles import joined, levels_in, one_hot, role_of_texts, warn_of_new_levels
 
 _BLOB = 200  # characters without a space, from which a cell is encoded data and no code
 
@@ -47,9 +46,8 @@ class Roles(NamedTuple):
         if len(used) == 1 and used[0].numbers is None and not (used[0].texts() or used[0].unread):
             used[0].numbers = np.full((rows, np.prod(like.samples.shape[1:])), np.nan)  # all null
         for column, levels in zip(used, self.levels, strict=True):
-            if levels is not None and not set(levels_in(column.texts())) <= set(levels):
-                message = f"the column {column.name} has values that the sampled rows lack"
-                warnings.warn(f"{message}, and they count as one category", stacklevel=1)
+            if levels is not None:
+                warn_of_new_levels(column.name, column.texts(), levels, "the sampled rows")
         parts = [part for pair in zip(used, self.levels, strict=True) for part in expanded(*pair)]
         values, shape = stacked(file, parts, place_of), like.samples.shape[1:]
         if values.shape[1] != np.prod(shape):

@@ -34,7 +34,23 @@ def assemble(
     notes: list[str],
     place_of: Callable[[int], str],
 ) -> Source:
-    """Give each column its role, and say so in the notes. `place_of` names a row in an error."""
+    """The whole table as a source. `place_of` names a row in an error."""
+    source = give_roles(path, columns, options, notes, place_of)
+    if source.holds == "texts" and (blank := source.samples.count("")):
+        notes.append(f"Without text: {counted(blank, 'row')}, compared as empty texts.")
+    if source.holds == "numbers" and (missing := int(np.isnan(source.samples).sum())):
+        notes.append(f"Missing: {counted(missing, 'cell')}.")
+    return source
+
+
+def give_roles(
+    path: Path,
+    columns: list[Column],
+    options: Options,
+    notes: list[str],
+    place_of: Callable[[int], str],
+) -> Source:
+    """Give each column its role, and say so in the notes. The rows may be a sample."""
     for place, column in enumerate(columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
         if column.numbers is None:
@@ -87,8 +103,6 @@ def assemble(
     source.texts = samples if holds == "texts" else next(prose, None)
     if left := [f"{each.name} ({reason})" for each, reason in unused.items() if each is not naming]:
         notes.append(f"Columns not used: {listed(left, 16)}.")
-    if holds == "texts" and (blank := samples.count("")):
-        notes.append(f"Without text: {counted(blank, 'row')}, compared as empty texts.")
     if holds == "numbers":
         _fill(path, source, used, options, place_of)
         if not asked and source.samples[0].size < FEW_FEATURES:
@@ -152,8 +166,6 @@ def _fill(
         part for pair in zip(used, source.roles.levels, strict=True) for part in expanded(*pair)
     ]
     source.samples = stacked(path, parts, place_of)
-    if missing := int(np.isnan(source.samples).sum()):
-        source.notes.append(f"Missing: {counted(missing, 'cell')}.")
     if not any(each.numbers is not None and each.numbers.ndim == 2 for each in used):
         source.columns = [column.name for column in parts]
     elif not options.standardise:

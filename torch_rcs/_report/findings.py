@@ -20,13 +20,18 @@ _FEWEST_FOR_TSNE = 100  # below this it invents structure, and principal compone
 
 
 class Findings:
-    """A `Selection` beside its samples. Only the samples that are shown are ever read."""
+    """A `Selection` beside its samples. Only the samples that are shown are ever read.
 
-    def __init__(self, chosen: Selection, samples: Any, labels: Any = None) -> None:
+    `of_pictures` says that samples which are features alone were made from pictures.
+    """
+
+    def __init__(
+        self, chosen: Selection, samples: Any, labels: Any = None, of_pictures: bool = False
+    ) -> None:
         if chosen._streamed:
             raise ValueError("a stream that was read once left no score for each sample to show")
         self.chosen, self._source = chosen, chosen._model.open(samples, labels)
-        labels = self._source.labels
+        labels, self._of_pictures = self._source.labels, of_pictures
         self.shape = self._source.shape or ()
         self.picks = chosen.indices.cpu().numpy()
         self.assignments = chosen.assignments.cpu().numpy()
@@ -67,6 +72,8 @@ class Findings:
 
     @cached_property
     def has_pictures(self) -> bool:
+        if self._of_pictures and self.is_embedded:
+            return True
         if isinstance(embedded := self._source.samples, Embedded):
             return not embedded.is_text and kind_of(embedded.raw) is not None
         return not self.is_embedded and channels_last(self.shape) is not None

@@ -1,6 +1,5 @@
 """Whatever a stream yields, as batches of numbers with their labels."""
 
-import warnings
 from collections.abc import Iterator
 from collections.abc import Set as AbstractSet
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import torch
 from torch.utils.data import IterableDataset
 
 from torch_rcs._content.embed import Embedded
-from torch_rcs._curation.inputs.frames import Layout, is_frame, new_level_in, open_frame
+from torch_rcs._curation.inputs.frames import Layout, is_frame, open_frame, warn_of_levels_beyond
 from torch_rcs._curation.inputs.items import split_items
 from torch_rcs._curation.inputs.labels import number_labels
 from torch_rcs._curation.inputs.source import Source
@@ -57,10 +56,8 @@ class Batches:
             if not is_frame(data):
                 raise ValueError(f"labels={self.labels!r} names a column, and it has none")
             labels = self.labels
-        if is_frame(data) and not self._has_warned and (name := new_level_in(data, self.layout)):
-            self._has_warned = True
-            message = f"column {name!r} has values that the stream's first batch lacks"
-            warnings.warn(f"{message}, and they count as one category", stacklevel=2)
+        if is_frame(data) and not self._has_warned:
+            self._has_warned = warn_of_levels_beyond(data, self.layout)
         data, labels, self.layout = open_frame(data, labels, self.layout)
         data = data if self.embedded is None else self.embedded.like(data)
         source = Source(data, self.device, embed=self.embed)

@@ -19,6 +19,7 @@ from torch_rcs._roles import (
     one_hot,
     prose_to_embed,
     role_of_texts,
+    warn_of_new_levels,
 )
 
 # The columns that are features: each one's name, and its levels if it is a category or else one of
@@ -83,13 +84,14 @@ def open_frame(samples: Any, labels: Any, layout: Layout = None) -> tuple[Any, A
     return _features(columns, layout), labels, layout
 
 
-def new_level_in(frame: Any, layout: Layout) -> str | None:
-    """The name of a category that has a value which `layout` does not know."""
+def warn_of_levels_beyond(frame: Any, layout: Layout) -> bool:
+    """Say so if a batch has a category's value that `layout` does not know; return whether."""
     known = {name: levels for name, levels in layout or () if isinstance(levels, tuple)}
-    for name, cells in _columns(frame) if known else ():
-        if name in known and not set(levels_in(_texts(cells))) <= set(known[name]):
-            return name
-    return None
+    return any(
+        warn_of_new_levels(name, _texts(cells), known[name], "the stream's first batch")
+        for name, cells in (_columns(frame) if known else ())
+        if name in known
+    )
 
 
 def _columns(frame: Any) -> list[tuple[str, Any]]:

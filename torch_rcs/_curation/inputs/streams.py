@@ -26,8 +26,6 @@ _WAY_OUT = (
 class Spool:
     """Samples in a temporary file, and their labels."""
 
-    is_whole = True  # whether it has all that it was given
-
     def __init__(self) -> None:
         self.clear()
 
@@ -36,6 +34,9 @@ class Spool:
         self._file, self._labels = tempfile.TemporaryFile(), list[Any]()  # noqa: SIM115
         self.count = self.size = 0
         self._close = weakref.finalize(self, self._file.close)
+
+    def make_room(self) -> None:
+        """Let samples go, if this kind of spool may."""
 
     def add(self, batch: Batch) -> None:
         self._file.write(batch.rows.data)
@@ -65,12 +66,19 @@ class Opened(NamedTuple):
     embed: Any
 
 
+def are_beside(labels: Any) -> bool:
+    """Whether `labels` are values, as opposed to a word on the stream's own."""
+    return labels is not None and not isinstance(labels, bool | str)
+
+
 @torch.no_grad()
-def open_stream(stream: Opened, spool: Spool) -> Opened:
-    """Read a stream to its end into `spool`. If that cannot hold it, replay it if possible."""
+def open_stream(stream: Opened, spool: Spool) -> tuple[Opened, bool]:
+    """Read a stream to its end into `spool`. If that cannot hold it, replay it if possible.
+
+    Also returns whether all of its samples are there.
+    """
     samples, device, labels, layout, embed = stream
-    are_given = labels is not None and not isinstance(labels, bool | str)
-    wanted = False if are_given else None if labels is True else labels
+    wanted = False if are_beside(labels) else None if labels is True else labels
     batches = Batches(samples, wanted, device, layout, embed)
     samples = unwrapped(samples)
     is_loader = isinstance(samples, data.DataLoader) and _has_fixed_order(samples)
@@ -81,24 +89,28 @@ def open_stream(stream: Opened, spool: Spool) -> Opened:
         if not is_once:
             checks.append(_checksum(batch))
             every_label.append(batch.labels)
-        if batches.embedded is not None:  # too dear to do twice, so all of it is kept
-            Spool.add(spool, batch)
-        elif not (is_loader and (spool.size > SPOOLED or not spool.is_whole)):
-            spool.add(batch)
+        if batches.embedded is None:  # embedding is too dear to do twice, so all of that is kept
+            if is_loader and spool.size > SPOOLED:
+                continue
+            if not is_loader:  # whether it has a replay shows only after its end
+                spool.make_room()
+        spool.add(batch)
     if first is None:
-        return Opened([], device, None, layout, None)
+        return Opened([], device, None, layout, None), True
     rows: Any = None
     if not is_once and batches.embedded is None:
         replayed = _Replayed(batches, checks, first, n)
         if is_loader or replayed.has_replay():
-            if spool.is_whole and spool.count == n:
+            if spool.count == n:
                 replayed.part_with(n - 1)  # compares every batch
             else:
-                rows, own, spool.is_whole = replayed, _joined(every_label), True
+                rows, own = replayed, _joined(every_label)
     if rows is None:
         rows, own = spool.finish()
+    is_whole = len(rows) == n
     rows = rows if batches.embedded is None else batches.embedded.made(rows)
-    return Opened(rows, batches.device, labels if are_given else own, batches.layout, None)
+    labels = labels if are_beside(labels) else own
+    return Opened(rows, batches.device, labels, batches.layout, None), is_whole
 
 
 def _has_fixed_order(loader: data.DataLoader) -> bool:

@@ -73,7 +73,7 @@ class Model:
         given = Opened(samples, device, labels, self.layout, embed)
         if is_stream(samples):
             labels = False if labels is None and self.labels is None else labels
-            given = open_stream(given._replace(labels=labels), Spool())
+            given = open_stream(given._replace(labels=labels), Spool())[0]
         return Source(*given)
 
     def copied_by(self, encoded: Encoded, surfaces: Tensor) -> Tensor:

@@ -191,6 +191,11 @@ class Selection(Scores):
         return codes.new_tensor(known)[codes].to(source.device)
 
 
+def worst_first(scores: Tensor, flagged: Tensor) -> Tensor:
+    """The order in which the `flagged` samples are listed."""
+    return scores[flagged].argsort(descending=True, stable=True)
+
+
 def summarise(
     verdict: Verdict,
     corruption: Tensor,
@@ -201,16 +206,12 @@ def summarise(
     offset: int = 0,
 ) -> dict[str, Any]:
     """The fields of `Scores`. `ranks` are places in `picks`, and `offset` makes indices global."""
-
-    def worst_first(scores: Tensor, flagged: Tensor) -> Tensor:
-        rows = flagged.nonzero()[:, 0]
-        return rows[scores[rows].argsort(descending=True, stable=True)]
-
-    doubted = worst_first(verdict.label, verdict.doubted())
+    outliers, doubted = (mask.nonzero()[:, 0] for mask in (verdict.outlier > 1, verdict.doubted()))
+    doubted = doubted[worst_first(verdict.label, doubted)]
     return {
         "assignments": portable(picks[ranks].masked_fill_(ranks < 0, -1)),
         "outlier_scores": verdict.outlier,
-        "outliers": portable(worst_first(verdict.outlier, verdict.outlier > 1) + offset),
+        "outliers": portable(outliers[worst_first(verdict.outlier, outliers)] + offset),
         "label_scores": None if labels is None else verdict.label,
         "mislabelled": portable(doubted + offset),
         "suggested_labels": [(labels or [])[c] for c in verdict.suggestion[doubted].tolist()],

@@ -55,16 +55,15 @@ class Reservoir(streams.Spool):
         self._generator = np.random.default_rng(plan.seed % 2**63)
         self._extend = _listed("extend", plan.extend)
         self._exclude = _listed("exclude", plan.exclude)
-        are_given = plan.labels is not None and not isinstance(plan.labels, bool | str)
+        are_given = streams.are_beside(plan.labels)
         self._given = number_labels(plan.labels, len(plan.labels)) if are_given else None
 
-    def add(self, batch: Batch) -> None:
+    def make_room(self) -> None:
         if self.count and self.count >= 2 * self._capacity():
             self._thin()
-        super().add(batch)
 
     def finish(self) -> Batch:
-        if not self.is_whole:
+        if self.seen:
             self._thin()  # or the end of the stream would count for more than the rest
             if self._given is not None:
                 number_labels(self.plan.labels, self.seen)  # refuses a wrong length
@@ -119,9 +118,8 @@ class Reservoir(streams.Spool):
         chosen = np.union1d(np.flatnonzero(kept), unusual)
         self.positions, self._keys, self.spare = positions[chosen], keys[chosen], ~kept[chosen]
         self.clear()
-        self.is_whole = False
         for part in np.array_split(chosen, 1 + len(chosen) * rows[0].size // _COPIED):
-            super().add(Batch(rows[part], None if labels is None else labels[part]))
+            self.add(Batch(rows[part], None if labels is None else labels[part]))
 
     def _floors(
         self, labels: np.ndarray, keys: np.ndarray, capacity: int, picks: int
