@@ -34,9 +34,11 @@ def tally(groups: Tensor, count: int, where: Tensor | None = None) -> Tensor:
 
 
 def members_of(groups: Tensor, count: int) -> tuple[Tensor, ...]:
-    """The positions that hold each of the numbers below `count`, in rising order."""
-    narrow = groups.short() if count < 2**15 else groups  # which sorts sooner
-    return narrow.argsort(stable=True).split(tally(groups, count).tolist())
+    """The rows of `groups`, (n,) or (n, j), that hold each of the numbers below `count`, rising."""
+    flat = groups.flatten()
+    order = (flat.short() if count < 2**15 else flat).argsort(stable=True)  # which sorts sooner
+    rows = order if groups.ndim == 1 else order // groups.shape[1]
+    return rows.split(tally(flat, count).tolist())
 
 
 def group_sums(rows: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -152,8 +154,7 @@ def search_lists(
         return nearest(queries, references, count, signless, (barred, groups))
     places = groups.new_empty(len(queries), count)
     values = torch.empty_like(places, dtype=torch.float32)
-    every = (listed // homes.shape[1] for listed in members_of(homes.flatten(), lists))
-    for rows, listed in zip(members_of(groups, lists), every, strict=True):
+    for rows, listed in zip(members_of(groups, lists), members_of(homes, lists), strict=True):
         if not len(rows):
             continue
         whole = len(listed) < count

@@ -60,7 +60,7 @@ def _thin(pool: Candidates, members: Tensor, most: int, signless: bool, rng: Rng
     """Keep `most` of a stratum by priority sampling, which favours its unusual samples."""
     if len(members) <= most:
         return members
-    features, protected = pool.features[members], pool.protected[members]
+    features, protected = pool.features.index_select(0, members), pool.protected[members]
     probes = features[rng.subset(len(members), _PROBES)]
     novelty = nearest(features, probes, WITNESSES, signless)[0][:, -1]
     appeal = 1 + novelty / novelty.mean().clamp(min=torch.finfo(novelty.dtype).tiny)

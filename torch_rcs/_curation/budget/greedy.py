@@ -19,8 +19,8 @@ _OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone sample
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
 _REWEIGHTINGS = 6  # how often, at least, weight moves to the samples that are least explained
 _LONGEST_PERIOD = 32  # picks between two of those; the cost of a step grows with it
-_STRIP = 2**19  # kernel entries squared at a time
-_BAGS = 8  # parts, at least, of a product with the kernels, for the threads to share
+_STRIP = 2**18  # kernel entries squared at a time
+_BAGS = 16  # parts, at least, of a product with the kernels, for the threads to share
 _FIRST = 1e12  # far above any gain
 
 
@@ -42,6 +42,7 @@ class Picks(NamedTuple):
     energies: Tensor  # the weighted energy that each pick explained
 
 
+@torch.inference_mode()  # which trims each of the many small operations
 def pick_greedily(cells: Cells, steps: int) -> Picks:
     """Make `steps` picks in every cell, using up its kernel.
 
@@ -55,28 +56,32 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
     base, trust, ridge = base[:, None], trust[:, None], ridge[:, None]  # all vectors are (b, 1, c)
     shares = base / base.sum(2, keepdim=True).clamp(min=torch.finfo(K.dtype).tiny)
     to_mean = times_kernel(shares)
-    centred = (K - to_mean).sub_((to_mean - shares @ to_mean.mT).mT)
     # How much less than the usual candidate each would add to |the picks' sum - as many means|^2.
-    centring = centred.diagonal(dim1=1, dim2=2)[:, None]
+    centring = K.diagonal(dim1=1, dim2=2)[:, None] - 2 * to_mean
     centring = shares @ centring.mT - centring
+    # The centred kernel, as it was before any pick, is K + `terms`' @ `partners`.
+    ones, terms = torch.ones_like(base), K.new_empty(b, 2 + steps, c)
+    terms[:, :2], factors = torch.cat([-ones, shares @ to_mean.mT - to_mean], 1), terms[:, 2:]
     period = max(1, min(_LONGEST_PERIOD, -(-steps // _REWEIGHTINGS)))
-    places, gains, energies = [], [], []
+    places, gains = [], []
     for first in range(0, steps, period):
         variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
         weights = base * variance
         energy = _energies(K, weights)
         herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
-        factor = K.new_empty(b, min(period, steps - first), c)
+        partners = torch.cat([to_mean, ones, factors[:, :first]], 1)
+        factor = factors[:, first : first + period]
         for done in range(factor.shape[1]):
             noisy = variance + ridge
             merit = torch.addcmul(energy, unearned * variance, variance).div_(noisy)
             merit.addcmul_(centring.clamp(min=0), herding, value=1 / (first + done + 1))
             gain, place = torch.addcmul(bonus, merit, trust).max(2)
             bonus.scatter_(2, place[:, None], -torch.inf)
-            centring.sub_(centred[batch, place], alpha=2)
+            row, loadings = K[batch, place], terms[:, : 2 + first + done].mT[batch, place]
+            centring.sub_(row, alpha=2).baddbmm_(loadings[..., : 2 + first], partners, alpha=-2)
 
             recent, known = factor[:, :done], factor[:, : done + 1]
-            column = K[batch, place].baddbmm_(recent.mT[batch, place], recent, alpha=-1)
+            column = row.baddbmm_(loadings[..., 2 + first :], recent, alpha=-1)
             scale = noisy.gather(2, place[:, None]).sqrt_()
             column = torch.div(column, scale, out=factor[:, done : done + 1])
             weighted = column * weights
@@ -88,11 +93,11 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             variance.addcmul_(column, column, value=-1)
             places.append(place)
             gains.append(gain)
-        energies.append((base @ factor.square().mT)[:, 0])
         if first + period < steps:
             # Folding the recent picks into K bounds the cost of a step, and rounding with it.
             K.baddbmm_(factor.mT, factor, alpha=-1)
-    return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1))
+    energies = (base @ factors.square_().mT)[:, 0]
+    return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, energies)
 
 
 def _multiplier(K: Tensor) -> Callable[[Tensor], Tensor]:
@@ -115,10 +120,8 @@ def _multiplier(K: Tensor) -> Callable[[Tensor], Tensor]:
 def _energies(K: Tensor, weights: Tensor) -> Tensor:
     """`weights @ K.square()`, without that square."""
     c, most = K.shape[1], at_once(_STRIP, K.device)
-    cells = zip(*(x.split(max(1, most // c**2)) for x in (K, weights)), strict=True)
-    return torch.cat(
-        [
-            torch.cat([w @ strip.square().mT for strip in some.split(max(1, most // c), 1)], 2)
-            for some, w in cells
-        ]
-    )
+    sums = []
+    for some, w in zip(*(x.split(max(1, most // c**2)) for x in (K, weights)), strict=True):
+        strips = some.split(max(1, most // c), 1)
+        sums.append(torch.cat([(strip * w).mul_(strip).sum(2) for strip in strips], 1))
+    return torch.cat(sums)[:, None]

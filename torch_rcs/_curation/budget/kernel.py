@@ -5,16 +5,18 @@ curvature, under which they also spread over it. Samples on subspaces through th
 linear kernel itself.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import distances, nearest
+from torch_rcs._curation.neighbours import nearest, squared_norms
 
 _WIDTH = 5.0  # times the spacing: narrower favours dense regions, wider favours extremes
 _RIDGE = 0.2  # times the spacing, in the kernel's units: higher makes picks typical, not diverse
 _LEAST_RIDGE = 1e-3  # float32 resolves no smaller residual over many picks
 _SAMPLE = (128, 2048)  # queries and references on which the spacing is measured
-_FARTHEST = 30  # widths; beyond it the kernel would be denormal, which is slow
+_FARTHEST = 43  # halvings; beyond them, the square of the kernel would be denormal, which is slow
 
 
 def measure_spacing(features: Tensor, members: Tensor, quota: int, signless: bool) -> Tensor:
@@ -29,5 +31,9 @@ def build_kernels(points: Tensor, spacings: Tensor, signless: bool) -> tuple[Ten
     """Kernels (b, c, c) and ridges (b, 1) for a batch of cells (b, c, p)."""
     if signless:
         return points @ points.mT, (_RIDGE / 2 * spacings[:, None]).clamp_(min=_LEAST_RIDGE)
-    kernel = distances(points, points, signless).div_(-_WIDTH * spacings[:, None, None])
-    return kernel.clamp_(min=-_FARTHEST).exp_(), torch.full_like(spacings[:, None], _RIDGE / _WIDTH)
+    # Powers of two take a third of the time of `exp`.
+    rates = 1 / (_WIDTH * math.log(2) * spacings[:, None, None])
+    own = squared_norms(points)[..., None] * rates
+    kernel = ((2 * rates * points) @ points.mT).sub_(own).sub_(own.mT)
+    kernel.clamp_(-_FARTHEST, 0).exp2_()
+    return kernel, torch.full_like(spacings[:, None], _RIDGE / _WIDTH)

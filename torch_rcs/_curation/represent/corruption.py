@@ -55,14 +55,14 @@ class Cleaned(NamedTuple):
     magnitudes: Tensor  # (n, d) of the residuals, with stand-ins for the replaced ones
 
 
-class _Work(NamedTuple):
+class Suspects(NamedTuple):
     """The samples that are still being tested."""
 
     places: Tensor  # (n,) among all
     x: Tensor
     observed: Tensor | None
     weights: Tensor  # of the entries in a sample's mean residual
-    z: Tensor  # the estimate so far
+    totals: Tensor  # (n, 1) of those weights
 
     def only(self, suspects: Tensor, *others: Tensor) -> tuple[Any, ...]:
         """The suspects and the incomplete, and their rows of `others`."""
@@ -70,8 +70,27 @@ class _Work(NamedTuple):
         rows = suspects.nonzero()[:, 0]
         if len(rows) == len(suspects):
             return self, *others
-        work = _Work._make(x.index_select(0, rows) if isinstance(x, Tensor) else x for x in self)
+        work = Suspects._make(x.index_select(0, rows) if isinstance(x, Tensor) else x for x in self)
         return work, *(x.index_select(0, rows) for x in others)
+
+    def mean(self, weighted: Tensor) -> Tensor:
+        """(n, 1) of values that were multiplied by the weights."""
+        return weighted.sum(1, keepdim=True).div_(self.totals)
+
+    def seen(self, values: Tensor) -> Tensor:
+        """Zero the missing entries, in place."""
+        return values if self.observed is None else values.mul_(self.observed)
+
+    def clipped_mean(self, size: Tensor, mean: Tensor) -> Tensor:
+        """Improve the `mean` of the residuals' magnitudes, each counted up to `_HUBER` means."""
+        for _ in range(_HUBER_STEPS):
+            mean = self.mean(torch.minimum(size, _HUBER * mean).mul_(self.weights))
+        return mean
+
+    def pulled(self, residual: Tensor, mean: Tensor) -> Tensor:
+        """The samples with their residuals clipped: one Huber step."""
+        kept = torch.minimum(residual, _HUBER * mean).clamp_(min=-_HUBER * mean)
+        return self.seen(kept).sub_(residual).add_(self.x)
 
 
 @dataclass(frozen=True)
@@ -86,51 +105,52 @@ class EntryTest:
     zero_weight: float
 
     def clean(self, x: Tensor, observed: Tensor | None) -> Cleaned:
-        """Repair rows from `scale_samples`, alternating the fit with the verdict on each entry."""
-        weights = x.sign().abs_().clamp_(min=self.zero_weight)
+        """Repair rows from `scale_samples`."""
+        whole = Cleaned(x.clone(), torch.zeros_like(x), torch.empty_like(x))
+        work, z, replaced = self.mend(x, observed, whole.magnitudes)
+        whole.values.index_copy_(0, work.places, z)
+        whole.replaced.index_copy_(0, work.places, replaced)
+        return whole
+
+    def mend(
+        self, x: Tensor, observed: Tensor | None, record: Tensor | None = None
+    ) -> tuple[Suspects, Tensor, Tensor]:
+        """The rows that may need repair, their repair, and which of their entries it replaces.
+
+        The fit alternates with the verdict on each entry. `record` gets every row's magnitudes.
+        """
+        weights = torch.ne(x, 0, out=torch.empty_like(x))
+        weights = weights.clamp_(min=self.zero_weight) if self.zero_weight else weights
         weights = weights if observed is None else weights.mul_(observed)
-        weights /= weights.sum(1, keepdim=True).clamp_(min=1)
-        start = x.clamp(-_START_CLIP, _START_CLIP)
-        work = _Work(torch.arange(len(x), device=x.device), x, observed, weights, start)
+        totals = weights.sum(1, keepdim=True).clamp_(min=1)
+        work = Suspects(torch.arange(len(x), device=x.device), x, observed, weights, totals)
 
         # Huber steps come first: they pull the fit off the spikes without a verdict on any entry.
-        first, mean = self._pull(work, x.new_ones(len(x), 1))
+        residual = self.fit.residual(x, x.clamp(-_START_CLIP, _START_CLIP))
+        size = work.seen(torch.abs(residual, out=record))
+        mean = work.clipped_mean(size, torch.ones_like(totals))
         plain = min(_PLAIN[0], _PLAIN[1] * _CUT * x.shape[1] ** (1 / _TAIL))
-        work, mean = work.only(first.amax(1) > plain * mean[:, 0], mean)
-        size, mean = self._pull(work, mean)
-        bad = torch.gt(size, _CUT / _RARE ** (1 / _TAIL) * mean, out=torch.empty_like(size))
+        work, residual, mean = work.only(size.amax(1) > plain * mean[:, 0], residual, mean)
+        residual = self.fit.residual(work.x, work.pulled(residual, mean))
+        mean = work.clipped_mean(size := work.seen(residual.abs()), mean)
+        z = work.pulled(residual, mean)
+        bad = torch.gt(size, _CUT / _RARE ** (1 / _TAIL) * mean, out=residual)
         magnitudes = torch.lerp(size, _STAND_IN * mean, bad, out=size)
 
-        result = Cleaned(x.clone(), torch.zeros_like(x), first)
-        for _ in range(_TEST_STEPS - 1):
-            self._test(work, bad, magnitudes)
-            result.magnitudes.index_copy_(0, work.places, magnitudes)
-            work, bad, magnitudes = work.only(bad.amax(1) > 0, bad, magnitudes)
-        replaced = self._test(work, bad, magnitudes)
-        for whole, part in zip(result, (work.z, replaced, magnitudes), strict=True):
-            whole.index_copy_(0, work.places, part)
-        return result
+        for step in range(_TEST_STEPS):
+            if step:
+                work, z, bad, magnitudes = work.only(bad.amax(1) > 0, z, bad, magnitudes)
+            replaced = self._test(work, z, bad, magnitudes)
+            if record is not None:
+                record.index_copy_(0, work.places, magnitudes)
+        return work, z, replaced
 
-    def _refit(self, work: _Work) -> tuple[Tensor, Tensor]:
-        residual = self.fit.residual(work.x, work.z)
-        size = residual.abs()
-        return residual, size if work.observed is None else size.mul_(work.observed)
-
-    def _pull(self, work: _Work, mean: Tensor) -> tuple[Tensor, Tensor]:
-        """One Huber step on `work.z`; returns the residuals' magnitudes and their clipped mean."""
-        residual, size = self._refit(work)
-        for _ in range(_HUBER_STEPS):
-            mean = torch.minimum(size, _HUBER * mean).mul_(work.weights).sum(1, keepdim=True)
-        torch.sub(work.x, residual, out=work.z)
-        kept = torch.minimum(residual, _HUBER * mean, out=residual).clamp_(min=-_HUBER * mean)
-        work.z.add_(kept if work.observed is None else kept.mul_(work.observed))
-        return size, mean
-
-    def _test(self, work: _Work, bad: Tensor, magnitudes: Tensor) -> Tensor:
-        """Judge every entry again, updating all three arguments; returns which are replaced."""
-        _, x, observed, weights, z = work
-        residual, size = self._refit(work)
-        mean = (level := magnitudes * weights).sum(1, keepdim=True)
+    def _test(self, work: Suspects, z: Tensor, bad: Tensor, magnitudes: Tensor) -> Tensor:
+        """Judge every entry again, updating the three tensors; returns which are replaced."""
+        x, observed = work.x, work.observed
+        residual = self.fit.residual(x, z)
+        size = work.seen(torch.abs(residual, out=z))
+        mean = work.mean(level := magnitudes * work.weights)
         known = magnitudes if observed is None else mean.lerp(magnitudes, observed)
         spread, own = self._from_others
         torch.mm(known @ self.patterns, spread, out=level).addcmul_(known, own, value=-1)
@@ -149,7 +169,7 @@ class EntryTest:
         """What predicts an entry's level from the others, so that no spike raises its own."""
         leverage = self.patterns.square().sum(1)
         factor = 1 / (1 - leverage.clamp(max=_MOST_LEVERAGE))
-        return self.patterns.T * factor, leverage * factor
+        return (self.patterns.T * factor).contiguous(), leverage * factor
 
 
 def fit_entry_test(

@@ -39,15 +39,20 @@ class Direction:
     def encode(self, rows: Tensor) -> Encoded:
         """Repair and describe samples (n, d)."""
         x, sizes, observed = scale_samples(rows / self.units.to(rows))
-        z, replaced, _ = self.test.clean(x, observed)
-        if observed is not None:
+        work, z, replaced = self.test.mend(x, observed)
+        before, units = work.x, self.units.float()
+        if work.observed is not None:
             z = self.test.fit.fill(z, replaced)
-            x = z.lerp(x, observed)
-        units = self.units.float()
-        features, norms = self._place(z.mul_(units) @ self.projection)
-        damage = x.mul_(units).sub_(z).norm(dim=1) / z.norm(dim=1).clamp_(min=_TINY)
+            before = z.lerp(before, work.observed)
+        removed = (before - z).mul_(units).norm(dim=1)
+        damage = removed.div_((z * units).norm(dim=1).clamp_(min=_TINY)).square_()
+        features, norms = self._place(
+            x.index_copy_(0, work.places, z).mul_(units) @ self.projection
+        )
         log_size = (norms.log() + sizes.log())[:, 0].float()
-        return Encoded(features, log_size, replaced.mean(1), damage.square_())
+        spoilt = log_size.new_zeros(2, len(x))
+        spoilt[:, work.places] = torch.stack([replaced.mean(1), damage])
+        return Encoded(features, log_size, *spoilt)
 
     def encode_intact(self, rows: Tensor) -> Tensor:
         """The features of samples that are known to need no repair."""
@@ -75,8 +80,9 @@ class Direction:
 
     def _place(self, projected: Tensor) -> tuple[Tensor, Tensor]:
         """Features and norms. A sample of zeros gets the direction of a constant one."""
-        projected[:, 0] += _TINY * (projected.norm(dim=1) == 0)
         norms = projected.norm(dim=1, keepdim=True)
+        projected[:, :1] += (shift := _TINY * (norms == 0))
+        norms += shift
         return projected.div_(norms).sub_(self.centre), norms
 
 
@@ -94,6 +100,7 @@ def fit_direction(rows: Tensor, classes: Tensor, rng: Rng) -> Direction:
     if max((sums > 0).sum(), (sums < 0).sum()) > _SHARED * (sums != 0).sum():
         projection[:, 0] *= _OFFSET
     limits = float(low.min()), float(high.max())
+    test = replace(test, fit=test.fit.without_noise())
     encoder = Direction(units, test, limits, projection, torch.zeros_like(projection[0]), False)
     features, norms = encoder._place(z @ projection)
     if is_signless(features, (norms.log() + sizes.log())[:, 0], classes):

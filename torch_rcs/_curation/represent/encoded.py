@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 WIDTH = 256  # coordinates kept of a longer sample: more blur less, and cost in proportion
@@ -17,4 +18,6 @@ class Encoded(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "Encoded":
         """Some of the samples."""
+        if isinstance(rows, Tensor) and rows.dtype != torch.bool:  # four times as fast as indexing
+            return Encoded(*(field.index_select(0, rows) for field in self))
         return Encoded(*(field[rows] for field in self))

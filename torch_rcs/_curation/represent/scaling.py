@@ -15,7 +15,7 @@ def sample_sizes(rows: Tensor) -> Tensor:
     scratch = magnitudes.sign()
     count = scratch.sum(1, keepdim=True).clamp_(min=1)
     # The mean of fourth roots is a start that spikes of any height barely move.
-    torch.sqrt(magnitudes, out=scratch).sqrt_()
+    torch.rsqrt(magnitudes, out=scratch).rsqrt_()  # several times as fast as `sqrt`
     size = scratch.sum(1, keepdim=True).div_(count).square_().square_()
     for _ in range(_STEPS):
         before = size

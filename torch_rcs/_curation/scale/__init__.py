@@ -55,15 +55,16 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
         encoded = stream.take(pooled)
     pool = gather_pool(request, pooled, encoded)
     references, original = find_references(pool.encoded, request.classes(pool.strata), rng)
-    screen = fit_screen(references, encoder, count, request.seed)
-    verdict, corruption = stream.blank_scores()
     source = request.source
+    everything = (pool.encoded, original) if peers.size == 1 and len(pooled) == source.n else None
+    screen = fit_screen(references, encoder, count, request.seed, everything)
+    verdict, corruption = stream.blank_scores()
     width = stream.width + 1 + source.surface_width
     marks = Marks(source.n, int(request.budget.sizes.sum()), width, Rng(request.seed, rng.device))
 
     def judge(rows: Tensor | slice) -> tuple[Encoded, Tensor]:
-        encoded = stream.take(rows)
-        scores, around = screen.judge(encoded, request.classes(request.strata[rows]))
+        encoded, known = stream.take(rows), screen.of_pool and screen.of_pool.take(rows)
+        scores, around = screen.judge(encoded, request.classes(request.strata[rows]), known)
         verdict.put(rows, scores)
         corruption[rows] = encoded.corruption
         return encoded, around

@@ -51,7 +51,7 @@ def find_copies(
     places, rows = request.locate(pool.indices)
     surfaces = peers.concatenate(source.surfaces(rows))[peers.concatenate(places).argsort()]
     features, log_sizes = pool.encoded.features, pool.encoded.log_size
-    whole = marks_of(features[kept], log_sizes[kept], surfaces[kept])
+    whole = marks_of(features.index_select(0, kept), log_sizes[kept], surfaces[kept])
     test = fit_copy_test(whole, around[references], len(around), compare)
     found = peers.from_first(find_duplicates(values, around, references, flaws, test))
 

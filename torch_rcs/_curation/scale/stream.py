@@ -74,13 +74,17 @@ class Stream:
         if self.cache is not None:
             return self.cache.features[rows]
         features = room((len(corruption), self.width), torch.float32, self.source.device)
-        start = 0
+        start, done, damaged = 0, 0, []
         for tile in self.source.tiles(range(rows.start, rows.stop)):
             here = slice(start, start := start + len(tile))
             features[here] = self.encoder.encode_intact(tile)
-            damaged = corruption[here].nonzero()[:, 0]
-            if len(damaged):
-                features[here][damaged] = self.encoder.encode(tile[damaged]).features
+            damaged.append(tile[corruption[here] != 0])
+            # They are repaired once they fill a tile, as a few cost nearly as much.
+            if sum(map(len, damaged)) >= len(tile) or start == len(features):
+                places = corruption[done:start].nonzero()[:, 0] + done
+                if len(places):
+                    features[places] = self.encoder.encode(torch.cat(damaged)).features
+                done, damaged = start, []
         return features
 
     def _encode(self, tiles: Iterable[Tensor], n: int) -> Encoded:

@@ -5,6 +5,7 @@ function of its references alone, so they are all that a saved selection needs o
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -65,6 +66,19 @@ class Verdict(NamedTuple):
             field[rows] = values
 
 
+class Surroundings(NamedTuple):
+    """What the references show of samples, before any cut is applied. One row per sample."""
+
+    isolation: Tensor
+    remoteness: Tensor
+    places: Tensor  # as in `Neighbours`
+    others: Tensor
+
+    def take(self, rows: Tensor | slice) -> "Surroundings":
+        """Some of the samples."""
+        return Surroundings(*(field[rows] for field in self))
+
+
 @dataclass(frozen=True)
 class Screen:
     """References, and what was fitted to them."""
@@ -74,14 +88,17 @@ class Screen:
     landmarks: Tensor
     cuts: Cuts
     label_model: LabelModel | None
+    of_pool: Surroundings | None  # if `fit_screen` was given the pool
 
-    def judge(self, encoded: Encoded, classes: Tensor) -> tuple[Verdict, Tensor]:
+    def judge(
+        self, encoded: Encoded, classes: Tensor, known: Surroundings | None = None
+    ) -> tuple[Verdict, Tensor]:
         """Scores for samples, whose `classes` are -1 if unknown, and their nearest references."""
-        points, labelled = encoded.features, self.label_model is not None
-        isolation, near = look_around(
-            self.index, self.references, points, encoded.log_size, labelled
+        points, voting = encoded.features, self.label_model is not None
+        isolation, remoteness, places, others = known or _measure(
+            self.index, self.references, self.landmarks, points, encoded.log_size, voting
         )
-        remoteness = outliers.remoteness_from(points, self.landmarks, self.index.signless)
+        near = Neighbours(places, others)
         nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
         around = self.references.classes[nearest]
         lone = (isolation / self.cuts.isolation[around]).sqrt_()
@@ -99,12 +116,21 @@ def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[Reference
     originals = find_originals(pool.features, pool.log_size, classes, pool.corruption, radius)
     counts = tally(originals, len(originals))
     rows = counts.nonzero()[:, 0]
-    fields = [field[rows] for field in (pool.features, pool.log_size, classes, counts)]
+    fields = [x.index_select(0, rows) for x in (pool.features, pool.log_size, classes, counts)]
     return References._make([*fields, len(fields[0]), radius]), counts > 0
 
 
-def fit_screen(references: References, encoder: Encoder, count: int, seed: int) -> Screen:
-    """Fit the cuts, and the model of labels in `count` classes."""
+def fit_screen(
+    references: References,
+    encoder: Encoder,
+    count: int,
+    seed: int,
+    pool: tuple[Encoded, Tensor] | None = None,
+) -> Screen:
+    """Fit the cuts, and the model of labels in `count` classes.
+
+    A `pool`, with its mask of the references, is measured whole, probes and all.
+    """
     points, log_sizes, classes, counts, typical, radius = references
     rng, signless = Rng(seed, points.device), encoder.signless
     index = build_index(points, signless, rng)
@@ -115,8 +141,13 @@ def fit_screen(references: References, encoder: Encoder, count: int, seed: int) 
     fair = _PROBES[count > 1]
     probes = shuffled[order[(rank < _PER_CLASS) | (order < fair)].sort().values]
 
-    isolation, near = look_around(index, references, points[probes], log_sizes[probes], count > 1)
-    remoteness = outliers.remoteness_from(points[probes], landmarks, signless)
+    measure = partial(_measure, index, references, landmarks, voting=count > 1)
+    if pool is None:
+        of_pool, probed = None, measure(points[probes], log_sizes[probes])
+    else:
+        of_pool = measure(pool[0].features, pool[0].log_size)
+        probed = of_pool.take(pool[1].nonzero()[probes, 0])
+    isolation, remoteness, near = *probed[:2], Neighbours(probed.places, probed.others)
     if (noise := encoder.noise(_NOISE_SAMPLES, rng)) is not None:
         noise = look_around(index, references, noise, torch.zeros_like(noise[:, 0]))[0].mean()
     cuts = outliers.fit_cuts(
@@ -131,7 +162,20 @@ def fit_screen(references: References, encoder: Encoder, count: int, seed: int) 
         for cut, values in zip(cuts, (isolation, remoteness), strict=True)
     )
     label_model = fit_label_model(points, classes, counts, count, probes, near)
-    return Screen(references, index, landmarks, Cuts(*raised), label_model)
+    return Screen(references, index, landmarks, Cuts(*raised), label_model, of_pool)
+
+
+def _measure(
+    index: Index,
+    references: References,
+    landmarks: Tensor,
+    points: Tensor,
+    log_sizes: Tensor,
+    voting: bool,
+) -> Surroundings:
+    isolation, near = look_around(index, references, points, log_sizes, voting)
+    remoteness = outliers.remoteness_from(points, landmarks, index.signless)
+    return Surroundings(isolation, remoteness, *near)
 
 
 def look_around(

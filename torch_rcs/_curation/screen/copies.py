@@ -5,12 +5,13 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import (
-    distance_blocks,
     distances,
+    lowest,
     split_into_cells,
     squared_norms,
 )
 from torch_rcs._curation.rng import Rng
+from torch_rcs._portable import at_once
 
 _ROUNDING = 2e-5  # of the mean squared norm: a separation that float32 cannot tell from zero
 _OF_SPACING = 0.1  # a copy's separation over the usual spacing; higher merges true neighbours
@@ -19,6 +20,7 @@ _PAST_COPIES = 8  # spacing is measured to this neighbour, past a sample's own f
 _PROBES = 256  # samples on which it is measured
 _CELL = 2560  # samples compared with each other; a copy in another cell is missed
 _LEADING = 48  # coordinates compared first, which rule out most samples at a part of the cost
+_STRIP = 2**19  # pairs at a time
 _PAIRS = 2**26  # compared in all, at most, so a larger pool has smaller cells
 
 
@@ -30,13 +32,16 @@ def separation(squared: Tensor, log_sizes: Tensor, other_log_sizes: Tensor) -> T
 def copy_radius(points: Tensor, log_sizes: Tensor, rng: Rng) -> float:
     """The separation below which two samples are copies."""
     probes, others = (rng.subset(len(points), most) for most in (_PROBES, _PAIRS // _PROBES))
-    squared = distances(points[probes], points[others], signless=False)
-    apart = separation(squared, log_sizes[probes, None], log_sizes[others])
     energy = max(float(squared_norms(points).mean()), _ROUNDING**2)
-    exact = _ROUNDING * energy
-    apart.masked_fill_(apart < exact, torch.inf)
-    rank = min(_PAST_COPIES, max(1, len(others) // _PAST_COPIES))
-    spacing = apart.topk(rank, largest=False).values[:, -1].nan_to_num_(posinf=0).median()
+    exact, rank = _ROUNDING * energy, min(_PAST_COPIES, max(1, len(others) // _PAST_COPIES))
+    probed, closest = points.index_select(0, probes), []
+    for part in others.split(at_once(_STRIP, points.device) // _PROBES):
+        squared = distances(probed, points.index_select(0, part), signless=False)
+        apart = separation(squared, log_sizes[probes, None], log_sizes[part])
+        closest.append(
+            lowest(apart.masked_fill_(apart < exact, torch.inf), min(rank, len(part)))[0]
+        )
+    spacing = lowest(torch.cat(closest, 1), rank)[0][:, -1].nan_to_num_(posinf=0).median()
     return max(exact, min(_OF_SPACING * float(spacing), _OF_ENERGY * energy))
 
 
@@ -50,7 +55,7 @@ def find_originals(
     for cell in split_into_cells(points, everything, most, signless=False):
         cell = cell[flaws[cell].argsort(stable=True)]
         for width in sorted({min(_LEADING, points.shape[1]), points.shape[1]}):
-            cell = cell[_has_partner(points[cell, :width], radius)]
+            cell = cell[_has_partner(points[:, :width].index_select(0, cell), radius)]
         if not len(cell):
             continue
         sizes, squared = log_sizes[cell], distances(points[cell], points[cell], signless=False)
@@ -69,9 +74,13 @@ def find_originals(
 
 def _has_partner(points: Tensor, radius: float) -> Tensor:
     """(n,) whether another of the points lies within `radius`."""
-    closest, start = [points[:0, 0]], 0
-    for block in distance_blocks(points, points, signless=False) if len(points) else ():
-        block.diagonal(start).fill_(torch.inf)
-        closest.append(block.amin(1))
-        start += len(block)
-    return torch.cat(closest) < radius
+    halves = squared_norms(points).div_(-2)
+    closest = torch.full_like(halves, -torch.inf)  # of x y - |x|^2 / 2 - |y|^2 / 2
+    height = max(1, at_once(_STRIP, points.device) // max(1, len(points)))
+    for start in range(0, len(points), height):  # each pair once
+        here, later = slice(start, start + height), slice(start, None)
+        closeness = torch.addmm(halves[later], points[here], points[later].T)
+        closeness.add_(halves[here, None]).diagonal().fill_(-torch.inf)
+        closest[here].clamp_(min=closeness.amax(1))
+        closest[later].clamp_(min=closeness.amax(0))
+    return closest > -radius / 2

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_rcs._curation.neighbours import BLOCK, build_index, squared_norms
 from torch_rcs._curation.rng import Rng
@@ -83,7 +84,10 @@ def distances_around(marks: Tensor, known: Tensor, around: Tensor) -> Tensor:
     height = max(1, at_once(BLOCK, marks.device) // (around.shape[1] * marks.shape[1]))
     parts = zip(marks.split(height), around.split(height), strict=True)
     return torch.cat(
-        [known[near].float().sub_(own[:, None]).square_().sum(-1) for own, near in parts]
+        [
+            F.embedding(near, known).float().sub_(own[:, None]).square_().sum(-1)
+            for own, near in parts
+        ]
     )
 
 
@@ -95,7 +99,7 @@ def fit_copy_test(known: Tensor, around: Tensor, n: int, compare: str) -> CopyTe
     # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.
     exponent = float((far / near).log().nan_to_num(0).median()) / math.log(_FAR / _NEAR)
     share = (_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / known.shape[1]) if m >= AROUND else 0.0
-    exact = _EXACT * float(known.square().sum(1).mean())
+    exact = _EXACT * float(squared_norms(known).mean())
     return CopyTest(min(share, _MOST[compare]), float(far.median()), exact)
 
 
@@ -106,7 +110,7 @@ def find_duplicates(
 
     `references` are rows of `marks`, and `around` (n, AROUND) holds places among them.
     """
-    n, known = len(marks), marks[references]
+    n, known = len(marks), marks.index_select(0, references)
 
     def spread(rows: Tensor) -> Tensor:
         parts = rows.split(max(1, at_once(BLOCK, marks.device) // marks.shape[1]))
@@ -134,15 +138,17 @@ def _windows(marks: Tensor, rows: Tensor, around: Tensor, m: int) -> Iterator[Te
     width = min(len(rows), _WINDOW[1], max(_WINDOW[0], 2 * _LISTINGS * len(rows) // m))
     rows = rows[marks[:, 0][rows].argsort(stable=True)]  # equal samples side by side in any list
     lists = around[:, :_LISTINGS].index_select(0, rows).flatten()
-    steps, parts = torch.arange(width, device=rows.device), -(-len(lists) // _SEARCHED)
-    shares = (lists % parts).short()
+    parts = -(-len(lists) // _SEARCHED)
+    shares, lists = (lists % parts).short(), lists.short() if m < 2**15 else lists  # sorts sooner
+    count = max(1, at_once(BLOCK, marks.device) // (width * max(width, marks.shape[1])))
     for part in range(parts):  # some of the lists at a time, as sorting takes much memory
-        entries = (shares == part).nonzero()[:, 0]
-        order = rows[entries[lists[entries].argsort(stable=True)] // _LISTINGS]
+        if not len(entries := (shares == part).nonzero()[:, 0]):
+            continue
+        entries = entries.index_select(0, lists.index_select(0, entries).argsort(stable=True))
+        order = rows.index_select(0, entries.div_(_LISTINGS, rounding_mode="floor"))
         # Successive windows share a sample, and the last is filled up from the start.
-        starts = torch.arange(0, len(order), width - 1, device=rows.device)
-        for some in starts.split(max(1, at_once(BLOCK, marks.device) // width**2)):
-            yield order[(some[:, None] + steps) % max(1, len(order))]
+        filling = order[torch.arange(width - 1, device=rows.device) % len(order)]
+        yield from torch.cat([order, filling]).unfold(0, width, width - 1).split(count)
 
 
 def _nearest_pairs(marks: Tensor, batches: Iterable[Tensor], reach: float) -> tuple[Tensor, Tensor]:
