@@ -3,13 +3,16 @@
 import argparse
 import contextlib
 import io
+from functools import partial
 
 import torch
 
 import torch_rcs
 from benchmarks.planted import subspaces
-from benchmarks.timing import report, timed
+from benchmarks.timing import alternately, report, timed
 from examples.paper.problems import lines, relative_error
+
+_MINUTE = 60  # seconds of the rival, over which both are timed in turn
 
 
 def with_rpca(D, rank):
@@ -36,27 +39,29 @@ RIVALS = {
 }
 
 
+def dense(model, D):
+    """The rivals return both dense parts, so both are formed here too."""
+    parts = model(D)
+    return parts.low_rank, parts.sparse
+
+
 def compare(title, D, clean, rank, rivals, targets):
     print(f"\n{title}, {D.shape[0]} x {D.shape[1]}, rank {rank}")
-    seconds = {}
     for name, model in {
         "SketchRPCA": torch_rcs.SketchRPCA(rank),
         "  rank not given": torch_rcs.SketchRPCA(),
         "  refine=False": torch_rcs.SketchRPCA(rank, refine=False),
     }.items():
-        # The rivals return both dense parts, so both are formed here too.
-        def dense(model=model):
-            parts = model(D)
-            return parts.low_rank, parts.sparse
-
-        seconds[name], (low_rank, _) = timed(dense, 3)
-        print(f"{name}: {seconds[name]:.3g} s, error {relative_error(low_rank, clean):.1e}")
+        seconds, (low_rank, _) = timed(partial(dense, model, D), 3)
+        print(f"{name}: {seconds:.3g} s, error {relative_error(low_rank, clean):.1e}")
     for name in rivals:
         rival, faster = RIVALS[name]
-        theirs, low_rank = timed(lambda rival=rival: rival(D, rank))
-        print(f"{name}: {theirs:.3g} s, error {relative_error(low_rank, clean):.1e}", flush=True)
+        seconds, low_rank = timed(partial(rival, D, rank))
+        print(f"{name}: {seconds:.3g} s, error {relative_error(low_rank, clean):.1e}", flush=True)
         if targets and faster:
-            report(f"  SketchRPCA and {name}", seconds["SketchRPCA"], theirs, faster=faster)
+            ours = partial(dense, torch_rcs.SketchRPCA(rank), D)
+            times = alternately(ours, partial(rival, D, rank), max(1, round(_MINUTE / seconds)))
+            report(f"  SketchRPCA and {name}", *times, faster=faster)
 
 
 def main():

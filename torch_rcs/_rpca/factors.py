@@ -11,7 +11,9 @@ from torch_rcs._rpca.pursuit import STRONG, Spectrum, above_noise, directions, l
 from torch_rcs._rpca.regression import Huber, Vectors, observed_part
 from torch_rcs._sampling.candidates import magnitudes, typical
 
-_WARM_UP = 3  # regression steps that give a new basis its coefficients
+# Regression steps that give a new basis its coefficients. A basis that is nearly right gets more,
+# as a step on the rows would spoil it while the thresholds are high.
+_WARM_UP, _LONG_WARM_UP = 3, 6
 _MOST_STEPS = 60  # enough for about 30% corruption; real data gains little beyond
 _SETTLED = 0.05  # a step this small beside the noise that the fit absorbs changes nothing
 _STALLED = 0.01  # relative fall of the residual over three steps that is not worth more
@@ -39,15 +41,18 @@ class Factors:
         basis: (N1, r) columns that roughly span the low-rank part.
         tol: the relative change at which the fit has settled.
         fixed: keep the basis, and only regress the columns of `D` on it.
+        close: the basis needs only small corrections.
     """
 
-    def __init__(self, D: Tensor, basis: Tensor, tol: float, fixed: bool = False) -> None:
+    def __init__(
+        self, D: Tensor, basis: Tensor, tol: float, fixed: bool = False, close: bool = False
+    ) -> None:
         data, mask = observed_part(D)
         self.D, self.tol, self.fixed = D, tol, fixed
         self.columns = Huber(Vectors.of(data.T, None if mask is None else mask.T), _sizes(D.T))
         self.rows = Huber(Vectors.of(data, mask), _sizes(D), alike=True)
         self.U, self.V = basis[:, :0], basis.new_zeros(D.shape[1], 0)
-        self._extend(basis)
+        self._extend(basis, _LONG_WARM_UP if close else _WARM_UP)
 
     @property
     def rank(self) -> int:
@@ -94,8 +99,11 @@ class Factors:
         if not live.any():
             return 0.0, 0.0
         levels = self.columns.levels[live]
-        both = torch.stack([levels, levels / self.columns.sizes[live]]).sort().values
-        quartile, median = (both[:, len(levels) // part] for part in (4, 2))
+        both = torch.stack([levels, levels / self.columns.sizes[live]])
+        quartile, median = (
+            both.topk(len(levels) // part + 1, largest=False, sorted=False).values.amax(1)
+            for part in (4, 2)
+        )
         absolute, relative = torch.minimum(median, 2 * quartile).tolist()
         return absolute, relative
 
@@ -136,11 +144,11 @@ class Factors:
         self.U, R = portable.qr(self.rows.step(self.U @ (Wh.T * values), basis, votes))
         self.V = basis @ R.T
 
-    def _extend(self, basis: Tensor) -> None:
+    def _extend(self, basis: Tensor, steps: int = _WARM_UP) -> None:
         """Add the span of `basis` to U, and regress the columns on the result."""
         U = portable.qr(torch.cat([self.U, basis], 1))[0]
         self.U, self.V = U, self.V @ (self.U.T @ U)
-        for _ in range(_WARM_UP):
+        for _ in range(steps):
             self.V = self.columns.step(self.V, self.U)
         # The rows have seen none of that progress; they start where the columns are.
         self.rows.restart(float((self.columns.thresholds / self.columns.sizes).clamp(max=1).mean()))
@@ -231,7 +239,7 @@ def _shared(factor: Tensor) -> Tensor:
     # Among few rows, high leverage is no sign of anything.
     alone = Q[:, real].square().sum(1) > _ALONE + (1.5 * len(values) + 2) / len(factor)
     count = max(0, int(real.sum()) - int(alone.sum()))
-    return portable.svd(factor[~alone])[2][:count].T
+    return portable.svd(portable.triangle(factor[~alone]))[2][:count].T
 
 
 def _sizes(vectors: Tensor) -> Tensor:

@@ -122,12 +122,12 @@ class SketchRPCA(nn.Module):
             check_memory("Refining on all of D", size, device, "Pass refine=False.")
         with full_precision(device), progress_bar("decompose") as advance:
             with torch.no_grad():
-                columns, rows, fit = learn(matrix, self.rank, self.seed)
+                columns, rows, fit = learn(matrix, self.rank, self.seed, self.refine)
             advance(0.3)
             if self.refine:
                 data = matrix.whole()
                 with torch.no_grad():
-                    fit = Factors(data.detach(), fit.V, _TOL)
+                    fit = Factors(data.detach(), fit.V, _TOL, close=True)
                     fit.settle(lambda share: advance(0.3 + 0.6 * share))
                 U, V = recover(data, fit)
             else:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_rcs import _portable as portable
 from torch_rcs._precision import widest
 
-_TILE = 2**18  # entries per tile on a CPU: larger leaves the cache, smaller starves the products
+_TILE = 2**20  # entries per tile on a CPU: larger leaves the cache, smaller starves the products
 _HUBER = 2.0  # threshold over mean clipped residual; it shrinks while under 1/2 is corrupted
 _PATIENCE = 2.0  # threshold over the furthest that the last step moved an entry
 _WATCHED = 4  # entries per direction on which that is measured, highest leverage first

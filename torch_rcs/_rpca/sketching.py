@@ -14,6 +14,7 @@ from torch_rcs._sampling.matrix import LazyMatrix
 from torch_rcs._sampling.rounds import Options, Sampler
 
 _PER_DIRECTION = 5  # columns or rows; with fewer, corruption outvotes the truth too often
+_TO_REFINE = 10  # columns, if all the data follows: a closer basis spares passes over it
 _LOST_FOR_FREE = 0.04  # share of corrupted and missing entries which that many withstand
 _PER_LOST = 12  # beyond it, 10% more of them add 120% to the sketch
 _LEAST_COLUMNS = 50
@@ -36,20 +37,20 @@ class Sketches(NamedTuple):
     fit: Factors
 
 
-def learn(matrix: LazyMatrix, rank: int | None, seed: int) -> Sketches:
+def learn(matrix: LazyMatrix, rank: int | None, seed: int, to_refine: bool) -> Sketches:
     """Decompose sampled rows, then the columns that they single out, until no direction is new."""
     spare_rows, spare_columns = shuffled(matrix, seed)
     rank = rank if rank and rank <= min(matrix.shape) else None  # a larger bound says nothing
-    most = rank or min(matrix.shape)
+    most, per_direction = rank or min(matrix.shape), _TO_REFINE if to_refine else _PER_DIRECTION
     fit = _first_fit(matrix, rank, spare_rows, spare_columns)
     for _ in range(_CYCLES):
-        columns = _balanced(fit, spare_columns, _LEAST_COLUMNS)
+        columns = _balanced(fit, spare_columns, _LEAST_COLUMNS, per_direction)
         known = fit.rank
         fit = Factors(matrix.read(1, columns), fit.V[columns], _COLUMN_TOL).settle()
         fit.complete(min(most, len(columns) // 2) if known else 0)
         if rank is None:
             fit.drop_local()
-        rows = _balanced(fit, spare_rows, _LEAST_ROWS)
+        rows = _balanced(fit, spare_rows, _LEAST_ROWS, _PER_DIRECTION)
         if fit.rank <= known:
             break
         sketches = Sketches(columns, rows, fit)
@@ -90,13 +91,13 @@ def _informative(
     return columns, top_up(rows, spare_rows, size)
 
 
-def _balanced(fit: Factors, spare: Tensor, least: int) -> Tensor:
+def _balanced(fit: Factors, spare: Tensor, least: int, per_direction: int) -> Tensor:
     """Columns of the fitted matrix that give each direction several, and leave out outliers."""
     inliers = ~fit.outlying()
     lost = 1 - float(fit.trusted().mean())
-    count = max(_PER_DIRECTION * fit.rank, least)
+    count = max(per_direction * fit.rank, least)
     count = round(count * (1 + _PER_LOST * max(0.0, lost - _LOST_FOR_FREE)))
     spare = spare.to(inliers.device)
     weights = portable.qr(fit.V * inliers)[0] * inliers
-    picks = spread(weights, _PER_DIRECTION * fit.rank, fit.rank) if fit.rank else spare[:0]
+    picks = spread(weights, per_direction * fit.rank, fit.rank) if fit.rank else spare[:0]
     return top_up(picks, spare[inliers[spare, 0]], count)
