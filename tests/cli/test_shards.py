@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from PIL import Image
 
 from benchmarks.planted import blobs, sentences
 from torch_rcs import Selection
@@ -123,6 +124,43 @@ def test_a_piece_of_nulls_is_missing_and_a_late_category_is_warned_of(tmp_path):
     write_parquet(tmp_path / "late", size=X[:, 0], kind=["u", "v"] * 110 + ["w"] * 20)
     with pytest.warns(UserWarning, match="column kind has values"):
         read(tmp_path / "late", Options())
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("held", [0, 2**30])
+def test_a_partitioned_table_keeps_its_column_and_leaves_the_rest(run, monkeypatch, tmp_path, held):
+    monkeypatch.setattr(arrow, "_HELD_SHARDS", held)
+    names = np.array(["a b", "c/d", "e", "f"])[Y]
+    frame = pd.DataFrame({"id": IDS, "vector": list(X), "label": names})
+    frame.to_parquet("shards", partition_cols=["label"])
+    Path("shards/_delta_log").mkdir()
+    pq.write_table(pa.table({"txn": [1]}), "shards/_delta_log/0.checkpoint.parquet")
+    Image.new("L", (9, 9)).save("shards/banner.png")
+    source = read(tmp_path / "shards", Options())
+    assert sorted(zip(source.names, source.labels, strict=True)) == sorted(
+        zip(IDS, names, strict=True)
+    )
+    assert run("select", "shards", "-k", 8, "--write-picks", "picks.parquet")[0] == 0
+    picks = pd.read_parquet("picks.parquet")
+    assert list(picks.label) == list(frame.set_index("id").label[picks.id])
+
+
+def test_npy_shards_may_have_one_hot_labels_and_ids_beside_them(tmp_path):
+    write_npy(tmp_path / "shards")
+    for name, rows in CUTS.items():
+        np.save(tmp_path / f"shards/labels-{name}.npy", np.eye(4)[Y[rows]])
+        np.save(tmp_path / f"shards/ids-{name}.npy", np.arange(240)[rows, None])
+    source = read(tmp_path / "shards", Options())
+    assert (source.samples[:] == X).all()
+    assert source.labels == [str(label) for label in Y]
+
+
+def test_a_csv_shard_without_rows_is_passed_over(tmp_path):
+    for name, rows in CUTS.items():
+        pd.DataFrame(X[rows, :3], columns=list("abc")).to_csv(tmp_path / f"{name}.csv", index=False)
+    source = read(tmp_path, Options(standardise=False))
+    np.testing.assert_allclose(source.samples, X[:, :3], rtol=1e-6)
+    assert "Without rows: part-2.csv." in source.notes
 
 
 def torchrun(folder, *arguments):

@@ -38,6 +38,7 @@ _WAYS_OUT = {
 }
 _DELIMITED = (".csv", ".tsv")
 _SHARDS = (TYPED_TABLES, _DELIMITED, (".npy",))  # a folder is read as the first kind that it has
+_BOOKKEEPING = ("_delta_log/", "_temporary/")  # Spark's, which hold no rows of the table
 _FOR_TABLES = ("labels", "id", "columns", "ignore", "standardise")
 _ALWAYS = ("no_labels", "size", "categories", "embed", "device")  # apply to any input
 
@@ -174,9 +175,14 @@ def _refuse_unused(options: Options, kind: str, *used: str) -> None:
 
 
 def _shards(folder: Path, images: list[str], others: list[str], labels: Path | None) -> list[Path]:
-    """A folder's shards, in counting order. Plain .json is metadata."""
-    names = [] if images else sorted(others, key=counting_order)
-    files = [folder / name for name in names if not name.endswith(".json")]
+    """A folder's shards, in counting order. Plain .json is metadata.
+
+    Images make it a folder of those, unless they are fewer than its Parquet files.
+    """
+    if images and len(images) >= sum(suffix_of(Path(name)) in PARQUET for name in others):
+        return []
+    names = [name for name in sorted(others, key=counting_order) if not name.endswith(".json")]
+    files = [folder / name for name in names if not name.startswith(_BOOKKEEPING)]
     files = [file for file in files if labels is None or file.resolve() != labels.resolve()]
     kinds = ([x for x in files if suffix_of(x) in kind] for kind in _SHARDS)
     return next(filter(None, kinds), [])

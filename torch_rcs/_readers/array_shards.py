@@ -14,6 +14,7 @@ from torch_rcs._readers.source import LABEL_NAMES, Options, Source, counted, lab
 
 _OPEN = 16  # files that stay mapped; a process may have only so many
 _LABELS = re.compile(rf"(?i)(?<![a-z])({'|'.join(LABEL_NAMES)}|y)(?![a-z])")
+_IDS = re.compile(r"(?i)(?<![a-z])(ids?|index|indices)(?![a-z])")
 
 
 class _Joined(LazyRows):
@@ -34,14 +35,15 @@ def read_array_shards(path: Path, files: list[Path], options: Options, peers: Pe
     """This rank's share of the rows. Files named like labels hold those, in the same order."""
     shapes, kinds, label_files, others = dict[Path, tuple[int, ...]](), set(), [], []
     for file in files:
-        values = read_npy(file)
-        if (
-            values.ndim
-            and values.size == len(values)
-            and _LABELS.search(str(file.relative_to(path)))
-        ):
+        values, name = read_npy(file), str(file.relative_to(path))
+        is_column = values.ndim > 0 and values.size == len(values)
+        if _LABELS.search(name) and (is_column or _is_one_hot(values)):
             label_files.append(file)
-        elif values.ndim > 1 and values.dtype.kind in "biuf":
+        elif (
+            values.ndim > 1
+            and values.dtype.kind in "biuf"
+            and not (is_column and _IDS.search(name))
+        ):
             first, shape = next(iter(shapes.items()), (file, values.shape))
             if values.shape[1:] != shape[1:]:
                 raise ValueError(
@@ -64,7 +66,7 @@ def read_array_shards(path: Path, files: list[Path], options: Options, peers: Pe
     if others:
         source.notes.append(f"Not read, as they hold no samples: {listed(others, 4)}.")
     if label_files and not options.no_labels:
-        labels = np.concatenate([np.array(read_npy(file)).ravel() for file in label_files])
+        labels = np.concatenate([_labels_in(read_npy(file)) for file in label_files])
         names = listed([file.name for file in label_files], 4)
         if len(labels) != n:
             raise ValueError(
@@ -75,3 +77,13 @@ def read_array_shards(path: Path, files: list[Path], options: Options, peers: Pe
         source.labels = np.array([*map(label_text, distinct.tolist())], object)[codes].tolist()
         source.notes.append(f"Labels: {names} (--no-labels ignores them).")
     return source
+
+
+def _is_one_hot(values: np.ndarray) -> bool:
+    if values.ndim != 2 or values.dtype.kind not in "biuf" or np.count_nonzero(values[:1]) > 1:
+        return False
+    return bool(((values == 1).sum(1) == 1).all() and np.count_nonzero(values) == len(values))
+
+
+def _labels_in(values: np.ndarray) -> np.ndarray:
+    return np.array(values).ravel() if values.size == len(values) else values.argmax(1)

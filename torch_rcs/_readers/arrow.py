@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,6 +20,7 @@ from torch_rcs._readers.table import assemble
 from torch_rcs._readers.typed import columns_of
 
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _HELD_SHARDS = 2**28  # bytes of Parquet shards up to which every row has a say in the roles
 
 
@@ -29,7 +31,8 @@ def read_tables(path: Path, files: list[Path], options: Options) -> Source:
     held = 0
     for file in files:
         is_text = suffix_of(file) in JSON
-        tables.append(read_records(file, options.encoding, notes) if is_text else _load(file, held))
+        table = read_records(file, options.encoding, notes) if is_text else _load(file, held)
+        tables.append(table if is_text else with_partitions(table, file, path))
         held += tables[-1].get_total_buffer_size()
     if len(files) > 1:
         notes.append(f"Shards, in this order: {listed([file.name for file in files], 4)}.")
@@ -44,6 +47,16 @@ def read_tables(path: Path, files: list[Path], options: Options) -> Source:
         writer = partial(write_records, files, options.encoding)
         source.writer = Writer(with_gzip(suffix, *JSON), writer)
     return source
+
+
+def with_partitions(table: pa.Table, file: Path, folder: Path) -> pa.Table:
+    """With a column for each `name=value` between `folder` and `file`, as Spark writes."""
+    for part in file.relative_to(folder).parts[:-1]:
+        name, equals, value = map(unquote, part.partition("="))
+        if name and equals and name not in table.column_names:
+            cell = pa.scalar(None if value == _NULL_PARTITION else value, pa.string())
+            table = table.append_column(name, pa.repeat(cell, len(table)))
+    return table
 
 
 def joined_tables(path: Path, tables: list[pa.Table]) -> pa.Table:

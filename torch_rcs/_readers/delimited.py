@@ -39,7 +39,12 @@ class _Part(NamedTuple):
 def read_delimited(path: Path, files: list[Path], options: Options) -> Source:
     """Read the `files` that make up `path` as one table whose rows are samples."""
     notes: list[str] = []
-    parts = [_read_part(file, options, notes) for file in files]
+    read = {file: _read_part(file, options, notes) for file in files}
+    if not (parts := [part for part in read.values() if part is not None]):
+        raise ValueError(f"{path} holds no rows of numbers")
+    if empty := [file.name for file, part in read.items() if part is None]:
+        notes.append(f"Without rows: {listed(empty, 4)}.")
+    files = [part.path for part in parts]
     layout, footer = parts[0].layout, parts[0].footer
     if odd := [part.path for part in parts if part.layout.names != layout.names]:
         raise ValueError(f"{files[0]} and {odd[0]} have different columns: give one file")
@@ -48,7 +53,7 @@ def read_delimited(path: Path, files: list[Path], options: Options) -> Source:
     batches = (batch for part in parts for batch in part.batches)
     cells = [Cells(pa.concat_arrays(column)) for column in zip(*batches, strict=True)]
     spans = [(at, *span) for at, part in enumerate(parts) for span in part.spans]
-    del parts
+    del parts, read
 
     def place_of(row: int) -> str:
         shard, _, line = spans[row]
@@ -93,10 +98,11 @@ def read_texts(path: Path, encoding: str | None) -> tuple[list[str], list[list[s
     return names, [[cells[at] for cells in body] for at in range(len(names))]
 
 
-def _read_part(path: Path, options: Options, notes: list[str]) -> _Part:
+def _read_part(path: Path, options: Options, notes: list[str]) -> _Part | None:
+    """None if the file has no rows."""
     text = decode(path, options.encoding, notes)
     if (layout := find_layout(text, options.header, suffix_of(path) == ".txt")) is None:
-        raise ValueError(f"{path} holds no rows of numbers")
+        return None
     part = _Part(path, layout, [], [], [])
     rows = _without_footer(_data_rows(path, text, layout), layout.width, part.footer)
     last_line = max(text.count("\n"), text.count("\r"), 1)
@@ -106,9 +112,7 @@ def _read_part(path: Path, options: Options, notes: list[str]) -> _Part:
             columns = zip(*(_to_width(path, row, layout.width) for row in batch), strict=True)
             part.batches.append([pa.array(column, pa.string()) for column in columns])
             advance(batch[-1][0] / last_line)
-    if not part.spans:
-        raise ValueError(f"{path} holds no rows of numbers")
-    return part
+    return part if part.spans else None
 
 
 def _write(

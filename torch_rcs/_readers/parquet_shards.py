@@ -23,7 +23,13 @@ from torch_rcs._curation.inputs.streams import Spool
 from torch_rcs._kinds import PARQUET
 from torch_rcs._peers import Peers
 from torch_rcs._progress import progress_bar
-from torch_rcs._readers.arrow import joined_tables, naming_damage, take, unpacked_size
+from torch_rcs._readers.arrow import (
+    joined_tables,
+    naming_damage,
+    take,
+    unpacked_size,
+    with_partitions,
+)
 from torch_rcs._readers.features import Roles
 from torch_rcs._readers.source import Options, Source, Writer, counted, listed
 from torch_rcs._readers.table import give_roles
@@ -38,7 +44,7 @@ _REORDERED = 2**27  # bytes of picks that are put in order at a time
 def read_parquet_shards(path: Path, files: list[Path], options: Options, peers: Peers) -> Source:
     """This rank's share of the files."""
     spread = dict.fromkeys(files[:: -(-len(files) // _SAMPLED[0])] + files)  # some may be empty
-    heads = (next(_pieces(file, _SAMPLED[1]), None) for file in spread)
+    heads = (next(_pieces(path, file, _SAMPLED[1]), None) for file in spread)
     tables = list(itertools.islice(filter(None, heads), _SAMPLED[0]))
     if not tables:
         raise ValueError(f"{path} has no rows")
@@ -50,7 +56,7 @@ def read_parquet_shards(path: Path, files: list[Path], options: Options, peers: 
     owners = (sizes.cumsum() - sizes / 2) * peers.size // sizes.sum()
     own = [file for file, owner in zip(files, owners, strict=True) if owner == peers.rank]
     source = _filled(path, source, own, sample.schema)
-    source.writer = Writer(PARQUET, partial(_write, files, sample.schema))
+    source.writer = Writer(PARQUET, partial(_write, path, files, sample.schema))
     return source
 
 
@@ -61,7 +67,7 @@ def _filled(path: Path, sample: Source, files: list[Path], schema: pa.Schema) ->
     with progress_bar("Reading shards") as advance:
         for done, file in enumerate(files, 1):
             start = 0
-            for table in _pieces(file):
+            for table in _pieces(path, file):
 
                 def place_of(row: int, start: int = start) -> str:
                     return f"row {start + row}"
@@ -88,13 +94,13 @@ def _filled(path: Path, sample: Source, files: list[Path], schema: pa.Schema) ->
     )
 
 
-def _pieces(file: Path, most: int = _MOST_ROWS) -> Iterator[pa.Table]:
+def _pieces(path: Path, file: Path, most: int = _MOST_ROWS) -> Iterator[pa.Table]:
     with naming_damage(file), file.open("rb") as stream:
         reader = pq.ParquetFile(stream, buffer_size=_PIECE // 16, pre_buffer=False)
         rows = _PIECE * reader.metadata.num_rows // max(1, unpacked_size(reader.metadata))
         for group in range(reader.num_row_groups):  # or the reader holds on to earlier ones
             for batch in reader.iter_batches(min(most, max(1, rows)), [group], use_threads=False):
-                yield pa.Table.from_batches([batch])
+                yield with_partitions(pa.Table.from_batches([batch]), file, path)
 
 
 def _conformed(file: Path, table: pa.Table, schema: pa.Schema) -> pa.Table:
@@ -130,10 +136,12 @@ class _Cells(Sequence[Any]):
         return pickle.loads(self._file.read(self._starts[index + 1] - self._starts[index]))
 
 
-def _write(files: list[Path], schema: pa.Schema, rows: Sequence[int], target: Path) -> None:
+def _write(
+    path: Path, files: list[Path], schema: pa.Schema, rows: Sequence[int], target: Path
+) -> None:
     """In one pass; rows that are not in the input's order go by way of a temporary file."""
     order = np.argsort(rows)
-    parts = _taken(files, schema, np.asarray(rows, np.int64)[order])
+    parts = _taken(path, files, schema, np.asarray(rows, np.int64)[order])
     with pq.ParquetWriter(target, schema) as writer:
         if (np.diff(order) > 0).all():
             for part in parts:
@@ -153,10 +161,12 @@ def _write(files: list[Path], schema: pa.Schema, rows: Sequence[int], target: Pa
                 writer.write_table(take(pa.concat_tables(found), order[wanted].argsort()))
 
 
-def _taken(files: list[Path], schema: pa.Schema, rising: np.ndarray) -> Iterator[pa.Table]:
+def _taken(
+    path: Path, files: list[Path], schema: pa.Schema, rising: np.ndarray
+) -> Iterator[pa.Table]:
     start = 0
     for file in files:
-        for table in _pieces(file):
+        for table in _pieces(path, file):
             low, high = rising.searchsorted([start, start + len(table)])
             if high > low:
                 yield take(_conformed(file, table, schema), rising[low:high] - start)
