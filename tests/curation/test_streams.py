@@ -136,6 +136,16 @@ def test_texts_are_embedded_once_and_the_selection_scores_more():
     assert chosen.score(iter(texts[:2])).duplicates.tolist() == [0, 1]
 
 
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_saved_selection_scores_a_stream_of_its_encoders_features(tmp_path, is_named):
+    samples, embed = (sentences(10)[0], "auto") if is_named else (X, torch.tanh)
+    chosen = select(samples, 3, embed=embed)
+    chosen.save(tmp_path / "chosen.npz")
+    loaded, features = Selection.load(tmp_path / "chosen.npz"), chosen.repair(samples)
+    streamed = loaded.score(iter(torch.as_tensor(features).split(7)))
+    assert torch.equal(streamed.outlier_scores, loaded.score(features).outlier_scores)
+
+
 def test_score_and_repair_take_a_stream():
     chosen = select(X, 8, Y)
     assert torch.equal(chosen.score(batches(X, Y)).label_scores, chosen.score(X, Y).label_scores)

@@ -33,11 +33,14 @@ class Batches:
     """Iterates `stream` anew each time. The first item decides how all are read.
 
     `labels` is None for those that the items hold, the key or column of those, or False for none.
+    Samples of the shape `features` are taken for a named encoder's output.
     """
 
-    def __init__(self, stream: Any, labels: Any, device: Any, layout: Layout, embed: Any) -> None:
+    def __init__(
+        self, stream: Any, labels: Any, device: Any, layout: Layout, embed: Any, features: Any
+    ) -> None:
         self.stream, self.labels, self.layout, self.embed = stream, labels, layout, embed
-        self.device, self.shape = device, tuple[int, ...]()
+        self.device, self.shape, self._features = device, tuple[int, ...](), features
         self.embedded: Embedded | None = None
         self._dtype: np.dtype | None = None
         self._has_warned = False
@@ -60,7 +63,11 @@ class Batches:
             self._has_warned = warn_of_levels_beyond(data, self.layout)
         data, labels, self.layout = open_frame(data, labels, self.layout)
         data = data if self.embedded is None else self.embedded.like(data)
-        source = Source(data, self.device, embed=self.embed)
+        is_encoded = (
+            isinstance(data, torch.Tensor | np.ndarray) and data.shape[1:] == self._features
+        )
+        embed = None if is_encoded and isinstance(self.embed, str) else self.embed
+        source = Source(data, self.device, embed=embed)
         if not source.n:
             return None
         self.device, self.shape = self.device or source.device, self.shape or source.shape or ()

@@ -72,14 +72,16 @@ def are_beside(labels: Any) -> bool:
 
 
 @torch.no_grad()
-def open_stream(stream: Opened, spool: Spool) -> tuple[Opened, bool]:
+def open_stream(
+    stream: Opened, spool: Spool, features: tuple[int, ...] | None = None
+) -> tuple[Opened, bool]:
     """Read a stream to its end into `spool`. If that cannot hold it, replay it if possible.
 
-    Also returns whether all of its samples are there.
+    Also returns whether all of its samples are there. `features` is as in `Batches`.
     """
     samples, device, labels, layout, embed = stream
     wanted = False if are_beside(labels) else None if labels is True else labels
-    batches = Batches(samples, wanted, device, layout, embed)
+    batches = Batches(samples, wanted, device, layout, embed, features)
     samples = unwrapped(samples)
     is_loader = isinstance(samples, data.DataLoader) and _has_fixed_order(samples)
     is_once = isinstance(samples, Iterator) and not isinstance(samples, data.IterableDataset)

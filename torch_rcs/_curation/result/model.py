@@ -64,6 +64,7 @@ class Model:
         is_features = (
             isinstance(samples, Tensor | np.ndarray | LazyRows) and samples.shape[1:] == self.shape
         )
+        is_features |= self.embed == CALLABLE and is_stream(samples)  # or its shape is refused
         embed = None if is_features and isinstance(self.embed, str) else self.embed
         if self.embed == CALLABLE and not is_features:
             raise ValueError(
@@ -73,7 +74,7 @@ class Model:
         given = Opened(samples, device, labels, self.layout, embed)
         if is_stream(samples):
             labels = False if labels is None and self.labels is None else labels
-            given = open_stream(given._replace(labels=labels), Spool())[0]
+            given = open_stream(given._replace(labels=labels), Spool(), self.shape)[0]
         return Source(*given)
 
     def copied_by(self, encoded: Encoded, surfaces: Tensor) -> Tensor:
