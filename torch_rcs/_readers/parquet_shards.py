@@ -32,7 +32,7 @@ from torch_rcs._readers.arrow import (
 )
 from torch_rcs._readers.features import Roles
 from torch_rcs._readers.source import Options, Source, Writer, counted, listed
-from torch_rcs._readers.table import give_roles
+from torch_rcs._readers.table import assemble
 from torch_rcs._readers.typed import columns_of
 
 _PIECE = 2**24  # bytes, unpacked, that are read at a time
@@ -51,7 +51,8 @@ def read_parquet_shards(path: Path, files: list[Path], options: Options, peers: 
     sample, place_of = joined_tables(path, tables), "sampled row {}".format
     notes = [f"Shards, in this order: {listed([x.name for x in files], 4)}."][: len(files) - 1]
     notes.append(f"The columns were judged on {counted(len(sample), 'row')}.")
-    source = give_roles(path, columns_of(path, sample, place_of), options, notes, place_of)
+    columns = columns_of(path, sample, place_of)
+    source = assemble(path, columns, options, notes, place_of, is_sample=True)
     sizes = np.array([file.stat().st_size for file in files])
     owners = (sizes.cumsum() - sizes / 2) * peers.size // sizes.sum()
     own = [file for file, owner in zip(files, owners, strict=True) if owner == peers.rank]

@@ -33,24 +33,12 @@ def assemble(
     options: Options,
     notes: list[str],
     place_of: Callable[[int], str],
+    is_sample: bool = False,
 ) -> Source:
-    """The whole table as a source. `place_of` names a row in an error."""
-    source = give_roles(path, columns, options, notes, place_of)
-    if source.holds == "texts" and (blank := source.samples.count("")):
-        notes.append(f"Without text: {counted(blank, 'row')}, compared as empty texts.")
-    if source.holds == "numbers" and (missing := int(np.isnan(source.samples).sum())):
-        notes.append(f"Missing: {counted(missing, 'cell')}.")
-    return source
+    """Give each column its role, and say so in the notes. `place_of` names a row in an error.
 
-
-def give_roles(
-    path: Path,
-    columns: list[Column],
-    options: Options,
-    notes: list[str],
-    place_of: Callable[[int], str],
-) -> Source:
-    """Give each column its role, and say so in the notes. The rows may be a sample."""
+    The gaps in a sample of the rows are not counted.
+    """
     for place, column in enumerate(columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
         if column.numbers is None:
@@ -103,8 +91,12 @@ def give_roles(
     source.texts = samples if holds == "texts" else next(prose, None)
     if left := [f"{each.name} ({reason})" for each, reason in unused.items() if each is not naming]:
         notes.append(f"Columns not used: {listed(left, 16)}.")
+    if holds == "texts" and not is_sample and (blank := samples.count("")):
+        notes.append(f"Without text: {counted(blank, 'row')}, compared as empty texts.")
     if holds == "numbers":
         _fill(path, source, used, options, place_of)
+        if not is_sample and (missing := int(np.isnan(source.samples).sum())):
+            notes.append(f"Missing: {counted(missing, 'cell')}.")
         if not asked and source.samples[0].size < FEW_FEATURES:
             _warn_of_unread([each for each in offered if each in unused], options)
     return source
