@@ -1,5 +1,6 @@
-"""`select` beside FAISS k-means, which people thin datasets with; and the start of the command."""
+"""`select` beside FAISS k-means, which people thin datasets with; and the command on shards."""
 
+import math
 import multiprocessing
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from pathlib import Path
 from statistics import mean
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import torch
 
 from benchmarks.data import load_fashion
@@ -18,6 +21,8 @@ from benchmarks.planted import mixture
 from benchmarks.rivals import faiss_k_means
 from benchmarks.timing import alternately, peak_memory, report, run_parts, timed
 from torch_rcs import select
+from torch_rcs._cli import main
+from torch_rcs._memory import host_memory
 
 MILLION = 1_000_000
 
@@ -48,9 +53,9 @@ def _select_from_file(path, k):
     return seconds, chosen.indices.numpy(), max(memory)
 
 
-def _in_a_new_process(path, k):
+def _in_a_new_process(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        return fresh.submit(_select_from_file, path, k).result()
+        return fresh.submit(function, *arguments).result()
 
 
 def million(_):
@@ -61,7 +66,7 @@ def million(_):
         np.save(path := Path(folder) / "samples.npy", samples.half().numpy())
         theirs = timed(partial(faiss_k_means, samples, 1000))[0]
         for k, limit in (1000, 0.5), (0.1, 2), (0.5, 2), (0.7, 2):
-            ours, picks, memory = _in_a_new_process(path, k)
+            ours, picks, memory = _in_a_new_process(_select_from_file, path, k)
             report(f"1,000,000 x 128, k = {k}; FAISS at 1,000", ours, theirs, at_most=limit)
             found = np.isin(picks, planted).sum()
             print(f"  {memory:.2f} GiB, limit 1; {found} picks from a planted group of 100")
@@ -75,10 +80,42 @@ def ten_million(_):
             rows[:] = mixture(MILLION, 128, part=part)[0].half().numpy()
         np.save(one, file[:MILLION])
         file.flush()
-        before, (ours, _, memory) = _in_a_new_process(one, 1000)[0], _in_a_new_process(ten, 1000)
-        after = _in_a_new_process(one, 1000)[0]
-    report("10,000,000 and 1,000,000 x 128, k = 1,000", ours, (before + after) / 2, at_most=11)
+        before, (ours, _, memory), after = (
+            _in_a_new_process(_select_from_file, path, 1000) for path in (one, ten, one)
+        )
+    theirs = (before[0] + after[0]) / 2
+    report("10,000,000 and 1,000,000 x 128, k = 1,000", ours, theirs, at_most=11)
     print(f"  {memory:.2f} GiB, limit 1.5")
+
+
+def _write_shard(path, part, rows, width):
+    samples, groups = (x.numpy() for x in mixture(rows, width, part=part))
+    if path.suffix == ".npy":
+        return np.save(path, samples)
+    vectors = pa.FixedSizeListArray.from_arrays(samples.ravel(), width)
+    table = pa.table({"vector": vectors, "label": groups % 10})
+    return pq.write_table(table, path, row_group_size=2**13, compression=None, use_dictionary=False)
+
+
+def _command(*arguments):
+    with peak_memory() as memory:
+        seconds, status = timed(partial(main, list(map(str, arguments))))
+    assert not status
+    return seconds, max(memory)
+
+
+def shards(_, rows=2**16, width=1536):
+    """The command on a tenth more than the machine's memory. It needs twice that on disk."""
+    count = math.ceil(1.1 * host_memory() / (4 * rows * width))
+    for suffix in (".parquet", ".npy"):
+        with tempfile.TemporaryDirectory() as place:
+            (folder := Path(place) / "shards").mkdir()
+            for part in range(count):
+                _write_shard(folder / f"{part}{suffix}", part, rows, width)
+            results = ("-o", Path(place) / "out", "--write-picks", Path(place) / f"picks{suffix}")
+            seconds, memory = _in_a_new_process(_command, "select", folder, "-k", 1000, *results)
+        size = f"{count * rows:,} x {width}, {4 * count * rows * width / 2**30:.1f} GiB"
+        print(f"{size} of {suffix}: {seconds:.0f} s, {memory:.2f} GiB", flush=True)
 
 
 def start(_):
@@ -98,4 +135,4 @@ def start(_):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, small, fashion, million, ten_million, start)
+    run_parts(__doc__, small, fashion, million, ten_million, shards, start)

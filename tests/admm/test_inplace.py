@@ -1,7 +1,10 @@
+from functools import partial
+
 import pytest
 import torch
 
 from torch_rcs._admm import inplace
+from torch_rcs._admm.dense import DenseADMM
 from torch_rcs._admm.step import Problem, Settings, State, step
 from torch_rcs._peers import Peers
 
@@ -9,7 +12,8 @@ from torch_rcs._peers import Peers
 @pytest.mark.parametrize("lam", [None, 1.5])
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("atoms", [5, 20], ids=["fewer atoms than features", "more"])
-def test_the_in_place_twin_gives_the_iterates_of_step(monkeypatch, atoms, masked, lam):
+@pytest.mark.parametrize("kind", [partial(inplace.InPlaceADMM, peers=Peers()), DenseADMM])
+def test_each_twin_gives_the_iterates_of_step(monkeypatch, kind, atoms, masked, lam):
     monkeypatch.setattr(inplace, "_TILE", 1)  # three tiles, the last one short
     generator = torch.Generator().manual_seed(0)
     D = torch.randn(9, 150, generator=generator, dtype=torch.float64)
@@ -20,7 +24,8 @@ def test_the_in_place_twin_gives_the_iterates_of_step(monkeypatch, atoms, masked
     settings = Settings(6.0, 4.0, 1.5, lam, 1.8, 1.8)
     B, Q = D.new_zeros(atoms, 150), torch.zeros_like(D)
     state = State(B, Q, B, Q)
-    twin = inplace.InPlaceADMM(
+    start = partial(
+        kind,
         D.T.contiguous(),
         observed.T.double() if masked else None,
         D.T[columns],
@@ -28,9 +33,12 @@ def test_the_in_place_twin_gives_the_iterates_of_step(monkeypatch, atoms, masked
         D.T.contiguous().clone(),
         D.new_zeros(150, atoms),
         settings,
-        Peers(),
     )
-    for _ in range(12):
+    twin = start()
+    for done in range(12):
+        if done == 6:  # a new one goes on from what this one leaves in S and W
+            twin.release()
+            twin = start()
         state = step(problem, state, settings)
         twin.run(1)
         torch.testing.assert_close(twin.coefficients().T, state.B)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._admm.certificate import Program
+from torch_rcs._admm.dense import DenseADMM, is_small
 from torch_rcs._admm.inplace import InPlaceADMM
 from torch_rcs._admm.step import Settings
 from torch_rcs._checks import check_memory
@@ -65,6 +66,7 @@ class WorkingSetSolver:
         self.W = self.B + self._multipliers(self.atoms, self.columns)
         self.drops = self.columns.new_zeros(total)  # of every rank's data points
         self.iterations = 0
+        self.admm: DenseADMM | InPlaceADMM | None = None
         self._evaluate()
 
     def run(
@@ -78,7 +80,7 @@ class WorkingSetSolver:
             norms = self.row_norms
             values = (self.objective, self.dual_value, program.largest(scores), raw_loss)
             counts = (mask.sum() for mask in (norms > 0, ~leaving, excess > 0))
-            now = _Survey(*_read(*values, norms.square().sum() / norms.sum(), *counts))
+            now = _Survey(*torch.stack([*values, norms @ norms / norms.sum(), *counts]).tolist())
             lower = max(lower, now.dual_value / max(1.0, now.top_score / self.gamma))
             rounding = _ROUNDING * torch.finfo(self.B.dtype).eps * now.raw_loss
             gap = _relative(now.objective + rounding, lower)
@@ -96,17 +98,26 @@ class WorkingSetSolver:
         return Outcome(iterate, now.objective, gap, self.iterations)
 
     def _round(self, steps: int) -> None:
-        program = self.program
-        own = program.own_rows(self.columns)
-        settings = Settings(self.gamma, self.mu_rows, _MU_RESIDUAL, program.lam, _RELAXATION)
-        admm = InPlaceADMM(
-            program.data, program.observed, self.atoms, own, self.S, self.W, settings, program.peers
-        )
+        admm = self.admm = self.admm or self._prepare()
         admm.run(steps)
         self.iterations += steps
         self.B, self.Y = admm.coefficients(), admm.dual(self.Y)
         self._evaluate()
-        admm.release()
+
+    def _prepare(self) -> DenseADMM | InPlaceADMM:
+        program = self.program
+        own = program.own_rows(self.columns)
+        settings = Settings(self.gamma, self.mu_rows, _MU_RESIDUAL, program.lam, _RELAXATION)
+        given = program.data, program.observed, self.atoms, own, self.S, self.W, settings
+        if program.peers.size == 1 and is_small(program.data, self.atoms):
+            return DenseADMM(*given)
+        return InPlaceADMM(*given, program.peers)
+
+    def _release(self) -> None:
+        """Take S and W back from the iteration, before its atoms or settings change."""
+        if self.admm is not None:
+            self.admm.release()
+        self.admm = None
 
     def _evaluate(self) -> None:
         program = self.program
@@ -128,6 +139,7 @@ class WorkingSetSolver:
             return
         wanted = self.gamma / max(1.0, 1.5 * now.typical)
         if not 1 / _RETUNE < wanted / self.mu_rows < _RETUNE:
+            self._release()
             self.W = self.B.lerp(self.W, self.mu_rows / wanted)
             self.mu_rows = wanted
 
@@ -145,6 +157,7 @@ class WorkingSetSolver:
     def _revise(self, leaving: Tensor, excess: Tensor, now: _Survey) -> None:
         if now.staying == len(self.columns) and not any(self.program.peers.each(now.violating)):
             return
+        self._release()
         self.drops.index_add_(0, self.columns, leaving.long())
         stay = leaving.byte().argsort(stable=True)[: int(now.staying)]
         columns, atoms = self._violators(excess, now)
@@ -175,10 +188,6 @@ class WorkingSetSolver:
         overlap = (directions @ directions.T).square_().triu_(1).amax(0)
         chosen = peers.from_first(order[(excess * (1 - overlap)).topk(growth).indices])
         return columns[chosen], atoms[chosen]
-
-
-def _read(*values: Tensor) -> list[float]:
-    return torch.stack([value.to(values[0].dtype) for value in values]).tolist()
 
 
 def _relative(upper: float, lower: float) -> float:
