@@ -56,32 +56,28 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
     base, trust, ridge = base[:, None], trust[:, None], ridge[:, None]  # all vectors are (b, 1, c)
     shares = base / base.sum(2, keepdim=True).clamp(min=torch.finfo(K.dtype).tiny)
     to_mean = times_kernel(shares)
+    centred = (K - to_mean).sub_((to_mean - shares @ to_mean.mT).mT)
     # How much less than the usual candidate each would add to |the picks' sum - as many means|^2.
-    centring = K.diagonal(dim1=1, dim2=2)[:, None] - 2 * to_mean
+    centring = centred.diagonal(dim1=1, dim2=2)[:, None]
     centring = shares @ centring.mT - centring
-    # The centred kernel, as it was before any pick, is K + `terms`' @ `partners`.
-    ones, terms = torch.ones_like(base), K.new_empty(b, 2 + steps, c)
-    terms[:, :2], factors = torch.cat([-ones, shares @ to_mean.mT - to_mean], 1), terms[:, 2:]
     period = max(1, min(_LONGEST_PERIOD, -(-steps // _REWEIGHTINGS)))
-    places, gains = [], []
+    places, gains, energies = [], [], []
     for first in range(0, steps, period):
         variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
         weights = base * variance
         energy = _energies(K, weights)
         herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
-        partners = torch.cat([to_mean, ones, factors[:, :first]], 1)
-        factor = factors[:, first : first + period]
+        factor = K.new_empty(b, min(period, steps - first), c)
         for done in range(factor.shape[1]):
             noisy = variance + ridge
             merit = torch.addcmul(energy, unearned * variance, variance).div_(noisy)
             merit.addcmul_(centring.clamp(min=0), herding, value=1 / (first + done + 1))
             gain, place = torch.addcmul(bonus, merit, trust).max(2)
             bonus.scatter_(2, place[:, None], -torch.inf)
-            row, loadings = K[batch, place], terms[:, : 2 + first + done].mT[batch, place]
-            centring.sub_(row, alpha=2).baddbmm_(loadings[..., : 2 + first], partners, alpha=-2)
+            centring.sub_(centred[batch, place], alpha=2)
 
             recent, known = factor[:, :done], factor[:, : done + 1]
-            column = row.baddbmm_(loadings[..., 2 + first :], recent, alpha=-1)
+            column = K[batch, place].baddbmm_(recent.mT[batch, place], recent, alpha=-1)
             scale = noisy.gather(2, place[:, None]).sqrt_()
             column = torch.div(column, scale, out=factor[:, done : done + 1])
             weighted = column * weights
@@ -93,11 +89,11 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             variance.addcmul_(column, column, value=-1)
             places.append(place)
             gains.append(gain)
+        energies.append((base @ factor.square().mT)[:, 0])
         if first + period < steps:
             # Folding the recent picks into K bounds the cost of a step, and rounding with it.
             K.baddbmm_(factor.mT, factor, alpha=-1)
-    energies = (base @ factors.square_().mT)[:, 0]
-    return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, energies)
+    return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1))
 
 
 def _multiplier(K: Tensor) -> Callable[[Tensor], Tensor]:
