@@ -107,13 +107,18 @@ def nearest(
 
     `barred` is a table (lists, m) of references to pass over, and each query's row in it.
     """
-    count, found, start = min(count, len(references)), [], 0
+    count, start = min(count, len(references)), 0
+    # Small results that were kept between the large blocks would fragment the heap.
+    values = queries.new_empty(len(queries), count, dtype=torch.float32)
+    places = torch.empty_like(values, dtype=torch.int64)
     for block in distance_blocks(queries, references, signless):
+        here = slice(start, start := start + len(block))
         if barred is not None:
-            rows = barred[1][start : (start := start + len(block))]
-            block.masked_fill_(barred[0][rows], torch.inf)
-        found.append(lowest(block, count))
-    values, places = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+            block.masked_fill_(barred[0][barred[1][here]], torch.inf)
+        if len(block) == len(queries):
+            values, places = lowest(block, count)
+        else:
+            values[here], places[here] = lowest(block, count)
     return values.clamp_(min=0), places
 
 
