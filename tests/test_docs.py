@@ -46,6 +46,7 @@ def test_the_links_resolve(page):
 
 
 def test_the_reference_lists_every_public_name():
+    assert all(hasattr(torch_rcs, name) for name in torch_rcs.__all__)  # which loads them
     public = {name for name in vars(torch_rcs) if not name.startswith("_")} - {"lightning"}
     assert public == set(torch_rcs.__all__) - {"__version__"}
     assert public <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / "reference.md").read_text()))
