@@ -44,3 +44,14 @@ def test_each_twin_gives_the_iterates_of_step(monkeypatch, kind, atoms, masked, 
         torch.testing.assert_close(twin.coefficients().T, state.B)
         torch.testing.assert_close(twin.dual(D.new_empty(150, 9)).T, -state.Y2)
     assert state.B.any()
+
+
+def test_the_twins_agree_where_the_gram_matrix_of_the_atoms_is_singular():
+    D = torch.randn(5, 60, generator=torch.Generator().manual_seed(0))
+    settings = Settings(1e-18, 1e-18, 1.5, None, 1.8, 1.8)
+    results = []
+    for kind in partial(inplace.InPlaceADMM, peers=Peers()), DenseADMM:
+        twin = kind(D.T, None, D.T[:48], None, D.T.clone(), torch.zeros(60, 48), settings)
+        twin.run(20)
+        results.append(twin.coefficients())
+    torch.testing.assert_close(*results, atol=1e-4, rtol=0)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs import _portable as portable
-from torch_rcs._admm.inplace import stretch_rows
+from torch_rcs._admm.inplace import project
 from torch_rcs._admm.step import Settings
 from torch_rcs._precision import widest
 
@@ -38,23 +38,17 @@ class DenseADMM:
     ) -> None:
         self.given, self.Z, self.sizes = (S, W), torch.cat([S.T, W.T]), atoms.shape[::-1]
         self.S, self.W = self.Z.split(self.sizes)
-        self.D = data.T.contiguous()
-        self.observed = None if observed is None else observed.T.contiguous()
+        # Laid out as S is, so that elementwise operations run along memory.
+        self.data = data.T.contiguous().T
+        self.observed = None if observed is None else observed.T.contiguous().T
         self.allowed = None
         if own is not None:
             self.allowed = (own[:, None] != torch.arange(len(data), device=own.device)).to(W.dtype)
         self.lam = None if settings.lam is None else float(settings.lam)
         self.mu_residual, self.half = float(settings.mu_residual), float(settings.relax_rows) / 2
         self.threshold = float(settings.gamma / settings.mu_rows)
-
-        # The least-squares update is the projection onto the pairs (X A, A).
-        X = atoms.to(widest(atoms.device))
-        identity = torch.eye(len(X), dtype=X.dtype, device=X.device)
-        weighted = torch.cat([X, float(settings.mu_rows) / self.mu_residual * identity], 1)
-        pairs = torch.cat([X.T, identity])
-        self.M = (
-            (pairs @ portable.solve(weighted @ pairs, weighted)).to(W.dtype).mul_(2 * self.half)
-        )
+        projection = _onto_pairs(atoms, float(settings.mu_rows) / self.mu_residual)
+        self.M = projection.to(W.dtype).mul_(2 * self.half)
         self.M.diagonal().sub_(self.half)
 
     def coefficients(self) -> Tensor:
@@ -64,14 +58,17 @@ class DenseADMM:
 
     def dual(self, out: Tensor) -> Tensor:
         """Write -Y2 transposed, a point of the dual set, into `out` (n, d)."""
-        return torch.mul(self._project(torch.empty_like(self.S)).T, self.mu_residual, out=out)
+        project(self.data, self.S.T, self.observed, self.lam, self.mu_residual, out)
+        return out.mul_(self.mu_residual)
 
     def run(self, iterations: int) -> None:
         """Advance the iteration."""
         reflected = torch.empty_like(self.Z)
         of_S, of_W = reflected.split(self.sizes)
+        S, U = self.S.T, of_S.T
         for _ in range(iterations):
-            torch.add(self.S, self._project(of_S), alpha=2, out=of_S)
+            project(self.data, S, self.observed, self.lam, self.mu_residual, U)
+            torch.add(S, U, alpha=2, out=U)
             free, norms = self._rows()
             mirrored = self.W if self.allowed is None else self.W.lerp(free, 2)
             torch.addcdiv(mirrored, free, norms, value=-2 * self.threshold, out=of_W)
@@ -87,11 +84,18 @@ class DenseADMM:
         free = self.W if self.allowed is None else self.W * self.allowed
         return free, torch.linalg.vector_norm(free, 2, 1, True).clamp_(min=self.threshold)
 
-    def _project(self, out: Tensor) -> Tensor:
-        """-Y2 / mu_residual."""
-        U = torch.sub(self.D, self.S, out=out)
-        if self.observed is not None:
-            U.mul_(self.observed)
-        if self.lam is not None:
-            U.mul_(stretch_rows(U.T, self.lam, self.mu_residual).div_(self.mu_residual).T)
-        return U.clamp_(-1 / self.mu_residual, 1 / self.mu_residual)
+
+def _onto_pairs(atoms: Tensor, ridge: float) -> Tensor:
+    """The least-squares update: the projection onto the pairs (X A, A), with A weighted by `ridge`.
+
+    It goes through the smaller Gram matrix, as the larger is singular but for the ridge.
+    """
+    X = atoms.to(widest(atoms.device))
+    identity = torch.eye(min(X.shape), dtype=X.dtype, device=X.device)
+    if len(X) == len(identity):
+        pairs, weighted = torch.cat([X.T, identity]), torch.cat([X, ridge * identity], 1)
+        return pairs @ portable.solve(weighted @ pairs, weighted)
+    misfit, correction = torch.cat([identity, -X.T], 1), torch.cat([-ridge * identity, X])
+    projection = correction @ portable.solve(-misfit @ correction, misfit)
+    projection.diagonal().add_(1)
+    return projection

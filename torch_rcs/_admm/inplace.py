@@ -53,6 +53,18 @@ def stretch_rows(values: Tensor, lam: float, most: float) -> Tensor:
     return t2.sqrt_()
 
 
+def project(
+    data: Tensor, S: Tensor, observed: Tensor | None, lam: float | None, mu: float, out: Tensor
+) -> Tensor:
+    """Write -Y2 / mu into `out`, for `mu_residual` = mu. All matrices are (n, d)."""
+    U = torch.sub(data, S, out=out)
+    if observed is not None:
+        U.mul_(observed)
+    if lam is not None:
+        U.mul_(stretch_rows(U, lam, mu).div_(mu))
+    return U.clamp_(-1 / mu, 1 / mu)
+
+
 class _Tile(NamedTuple):
     data: Tensor
     observed: Tensor | None
@@ -165,13 +177,7 @@ class InPlaceADMM:
         tile.S.addmm_(tile.T, self.from_rows, alpha=-self.relaxation)
 
     def _project(self, tile: _Tile) -> Tensor:
-        """-Y2 / mu_residual, in the tile's scratch space."""
-        U = torch.sub(tile.data, tile.S, out=tile.U)
-        if tile.observed is not None:
-            U.mul_(tile.observed)
-        if self.lam is not None:
-            U.mul_(stretch_rows(U, self.lam, self.mu_residual).div_(self.mu_residual))
-        return U.clamp_(-1 / self.mu_residual, 1 / self.mu_residual)
+        return project(tile.data, tile.S, tile.observed, self.lam, self.mu_residual, tile.U)
 
     def _close(self, tile: _Tile) -> None:
         if tile.own is not None:
