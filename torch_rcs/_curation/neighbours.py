@@ -33,10 +33,15 @@ def tally(groups: Tensor, count: int, where: Tensor | None = None) -> Tensor:
     return groups.new_zeros(count).index_add_(0, groups, ones)
 
 
+def sortable(groups: Tensor, count: int) -> Tensor:
+    """Numbers below `count` as short integers if they fit, which sort sooner."""
+    return groups.short() if count < 2**15 else groups
+
+
 def members_of(groups: Tensor, count: int) -> tuple[Tensor, ...]:
     """The rows of `groups`, (n,) or (n, j), that hold each of the numbers below `count`, rising."""
     flat = groups.flatten()
-    order = (flat.short() if count < 2**15 else flat).argsort(stable=True)  # which sorts sooner
+    order = sortable(flat, count).argsort(stable=True)
     rows = order if groups.ndim == 1 else order // groups.shape[1]
     return rows.split(tally(flat, count).tolist())
 

@@ -12,7 +12,7 @@ from torch_rcs._content.embed import Embedded
 from torch_rcs._curation.inputs.frames import Layout, is_frame, open_frame, warn_of_levels_beyond
 from torch_rcs._curation.inputs.items import split_items
 from torch_rcs._curation.inputs.labels import number_labels
-from torch_rcs._curation.inputs.source import Source
+from torch_rcs._curation.inputs.source import Source, are_features
 
 
 class Batch(NamedTuple):
@@ -63,11 +63,8 @@ class Batches:
             self._has_warned = warn_of_levels_beyond(data, self.layout)
         data, labels, self.layout = open_frame(data, labels, self.layout)
         data = data if self.embedded is None else self.embedded.like(data)
-        is_encoded = (
-            isinstance(data, torch.Tensor | np.ndarray) and data.shape[1:] == self._features
-        )
-        embed = None if is_encoded and isinstance(self.embed, str) else self.embed
-        source = Source(data, self.device, embed=embed)
+        is_encoded = isinstance(self.embed, str) and are_features(data, self._features)
+        source = Source(data, self.device, embed=None if is_encoded else self.embed)
         if not source.n:
             return None
         self.device, self.shape = self.device or source.device, self.shape or source.shape or ()

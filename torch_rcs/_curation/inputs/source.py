@@ -38,6 +38,11 @@ def without_frame(samples: Any) -> Any:
         ) from None
 
 
+def are_features(samples: Any, shape: tuple[int, ...] | None) -> bool:
+    """Whether `samples` is an array of what an encoder gives, whose features have this `shape`."""
+    return isinstance(samples, Tensor | np.ndarray | LazyRows) and samples.shape[1:] == shape
+
+
 def _usable(device: torch.device | str | None) -> torch.device | None:
     try:
         return None if device is None else torch.empty(0, device=device).device

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_rcs._content.embed import Embed
 from torch_rcs._curation.inputs.batches import is_stream
 from torch_rcs._curation.inputs.frames import Layout
-from torch_rcs._curation.inputs.lazy import LazyRows
-from torch_rcs._curation.inputs.source import Source
+from torch_rcs._curation.inputs.source import Source, are_features
 from torch_rcs._curation.inputs.streams import Opened, Spool, open_stream
 from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
 from torch_rcs._curation.represent import Encoder
@@ -46,7 +44,7 @@ class Model:
 
     @cached_property
     def screen(self) -> Screen:
-        return fit_screen(self.references, self.encoder, len(self.labels or ()), self.seed)
+        return fit_screen(self.references, self.encoder, len(self.labels or ()), self.seed)[0]
 
     @cached_property
     def _index(self) -> Index:
@@ -61,9 +59,7 @@ class Model:
         device = (
             self.picks.device if self.embed is not None and not hasattr(samples, "device") else None
         )
-        is_features = (
-            isinstance(samples, Tensor | np.ndarray | LazyRows) and samples.shape[1:] == self.shape
-        )
+        is_features = are_features(samples, self.shape)
         is_features |= self.embed == CALLABLE and is_stream(samples)  # or its shape is refused
         embed = None if is_features and isinstance(self.embed, str) else self.embed
         if self.embed == CALLABLE and not is_features:

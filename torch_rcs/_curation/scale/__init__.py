@@ -57,13 +57,13 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     references, original = find_references(pool.encoded, request.classes(pool.strata), rng)
     source = request.source
     everything = (pool.encoded, original) if peers.size == 1 and len(pooled) == source.n else None
-    screen = fit_screen(references, encoder, count, request.seed, everything)
+    screen, of_pool = fit_screen(references, encoder, count, request.seed, everything)
     verdict, corruption = stream.blank_scores()
     width = stream.width + 1 + source.surface_width
     marks = Marks(source.n, int(request.budget.sizes.sum()), width, Rng(request.seed, rng.device))
 
     def judge(rows: Tensor | slice) -> tuple[Encoded, Tensor]:
-        encoded, known = stream.take(rows), screen.of_pool and screen.of_pool.take(rows)
+        encoded, known = stream.take(rows), of_pool and of_pool.take(rows)
         scores, around = screen.judge(encoded, request.classes(request.strata[rows]), known)
         verdict.put(rows, scores)
         corruption[rows] = encoded.corruption
@@ -75,7 +75,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     rare = find_rare_groups(request, stream, screen, verdict.isolation, pooled, rng)
     if rare is not None:
         references = _joined(references, rare, request.classes(rare.strata))
-        screen, pool = fit_screen(references, encoder, count, request.seed), pool.join(rare)
+        screen, pool = fit_screen(references, encoder, count, request.seed)[0], pool.join(rare)
         original = F.pad(original, (0, len(rare.indices)), value=True)
         again = (verdict.isolation > _RECHECK).index_fill_(0, request.locate(rare.indices)[1], True)
         with peers.together():

@@ -88,7 +88,6 @@ class Screen:
     landmarks: Tensor
     cuts: Cuts
     label_model: LabelModel | None
-    of_pool: Surroundings | None  # if `fit_screen` was given the pool
 
     def judge(
         self, encoded: Encoded, classes: Tensor, known: Surroundings | None = None
@@ -126,10 +125,11 @@ def fit_screen(
     count: int,
     seed: int,
     pool: tuple[Encoded, Tensor] | None = None,
-) -> Screen:
+) -> tuple[Screen, Surroundings | None]:
     """Fit the cuts, and the model of labels in `count` classes.
 
-    A `pool`, with its mask of the references, is measured whole, probes and all.
+    A `pool`, with its mask of the references, is measured whole, probes and all, and its
+    surroundings are returned too.
     """
     points, log_sizes, classes, counts, typical, radius = references
     rng, signless = Rng(seed, points.device), encoder.signless
@@ -162,7 +162,7 @@ def fit_screen(
         for cut, values in zip(cuts, (isolation, remoteness), strict=True)
     )
     label_model = fit_label_model(points, classes, counts, count, probes, near)
-    return Screen(references, index, landmarks, Cuts(*raised), label_model, of_pool)
+    return Screen(references, index, landmarks, Cuts(*raised), label_model), of_pool
 
 
 def _measure(

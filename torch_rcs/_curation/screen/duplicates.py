@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.neighbours import BLOCK, build_index, squared_norms
+from torch_rcs._curation.neighbours import BLOCK, build_index, sortable, squared_norms
 from torch_rcs._curation.rng import Rng
 from torch_rcs._portable import at_once
 
@@ -139,7 +139,7 @@ def _windows(marks: Tensor, rows: Tensor, around: Tensor, m: int) -> Iterator[Te
     rows = rows[marks[:, 0][rows].argsort(stable=True)]  # equal samples side by side in any list
     lists = around[:, :_LISTINGS].index_select(0, rows).flatten()
     parts = -(-len(lists) // _SEARCHED)
-    shares, lists = (lists % parts).short(), lists.short() if m < 2**15 else lists  # sorts sooner
+    shares, lists = sortable(lists % parts, parts), sortable(lists, m)
     count = max(1, at_once(BLOCK, marks.device) // (width * max(width, marks.shape[1])))
     for part in range(parts):  # some of the lists at a time, as sorting takes much memory
         if not len(entries := (shares == part).nonzero()[:, 0]):
