@@ -10,6 +10,8 @@ import torch
 
 from tests.lightning.rig import EVERYTHING, K, N
 
+pytestmark = pytest.mark.xdist_group("ddp")
+
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
