@@ -117,6 +117,36 @@ def test_a_parquet_shard_outside_the_sample_is_checked_too(tmp_path, columns, me
         read(tmp_path / "shards", Options())
 
 
+KINDS = pd.Series(["u", "v"] * 120)
+FIRST_AND_LAST = {
+    "a category, then text": (KINDS.astype("category"), KINDS),
+    "text, then a category": (KINDS, KINDS.astype("category")),
+    "more levels": (KINDS.astype("category"), pd.Series(IDS, dtype="category")),
+    "other levels": (pd.Categorical(IDS[:120] * 2), pd.Categorical(IDS[120:] * 2)),
+    "levels in order, then not": (pd.Categorical(KINDS, ordered=True), pd.Categorical(KINDS)),
+    "whole numbers, then fractions": (Y, Y + 0.5),
+    "single, then double precision": (X[:, 0], np.arange(240) / 7),
+    "nothing, then text": ([None] * 240, KINDS),
+}
+
+
+@pytest.mark.usefixtures("_never_held", "no_report")
+@pytest.mark.parametrize("held", [0, 2**20])
+@pytest.mark.parametrize("case", FIRST_AND_LAST)
+def test_shards_may_differ_in_the_ways_that_pandas_writes_them(run, monkeypatch, case, held):
+    monkeypatch.setattr(arrow, "_HELD_SHARDS", held)
+    first, last = (pd.DataFrame({"vector": list(X), "other": x}) for x in FIRST_AND_LAST[case])
+    Path("shards").mkdir()
+    frames = [first[:20], first[20:40], first[40:60], last.iloc[[60, 61, *range(70, 240)]]]
+    for number, frame in enumerate(frames):
+        frame.to_parquet(f"shards/{number}.parquet")
+    assert run("select", "shards", "-k", 0.5, "-o", "out", "--write-picks", "picks.parquet")[0] == 0
+    cells = [cell for frame in frames for cell in frame["other"].tolist()]
+    picks = Selection.load("out/selection.npz").indices.tolist()
+    assert pq.read_table("picks.parquet")["other"].to_pylist() == [cells[at] for at in picks]
+    assert len(pd.read_parquet("picks.parquet")) == len(picks)
+
+
 @pytest.mark.usefixtures("_never_held")
 def test_a_piece_of_nulls_is_missing_and_a_late_category_is_warned_of(tmp_path):
     write_parquet(tmp_path / "nulls", vector=[*X[:228], *[None] * 12])

@@ -1,5 +1,6 @@
 """Parquet, Arrow and JSON files, alone or as shards of one table."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -60,10 +61,26 @@ def with_partitions(table: pa.Table, file: Path, folder: Path) -> pa.Table:
 
 
 def joined_tables(path: Path, tables: list[pa.Table]) -> pa.Table:
+    """With types that hold the values of all."""
+    if len(tables) == 1:
+        return tables[0]
+    fields = (field for table in tables for field in table.schema if field.type != pa.null())
+    kinds = {(field.name, getattr(field.type, "ordered", None)) for field in fields}
+    mixed = {name for name, count in Counter(name for name, _ in kinds).items() if count > 1}
     try:
-        return pa.concat_tables(tables, promote_options="permissive")
+        return pa.concat_tables([_widened(x, mixed) for x in tables], promote_options="permissive")
     except pa.ArrowException as error:
         raise ValueError(f"the shards in {path} have different columns ({error})") from None
+
+
+def _widened(table: pa.Table, mixed: set[str]) -> pa.Table:
+    """With room in each category for other shards' levels; those of `mixed` kinds become plain."""
+    for place, field in enumerate(table.schema):
+        if pa.types.is_dictionary(kind := field.type):
+            wide = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+            field = field.with_type(kind.value_type if field.name in mixed else wide)
+            table = table.set_column(place, field, table[place].cast(field.type))
+    return table
 
 
 def take(table: pa.Table, rows: Any) -> pa.Table:

@@ -39,6 +39,7 @@ _PIECE = 2**24  # bytes, unpacked, that are read at a time
 _MOST_ROWS = 2**16  # and rows
 _SAMPLED = (8, 2500)  # shards, and rows of each, that decide what the columns are
 _REORDERED = 2**27  # bytes of picks that are put in order at a time
+_INDEX = "__index_level_"  # pandas stores an index only for the shards in which it is not a range
 
 
 def read_parquet_shards(path: Path, files: list[Path], options: Options, peers: Peers) -> Source:
@@ -48,7 +49,8 @@ def read_parquet_shards(path: Path, files: list[Path], options: Options, peers: 
     tables = list(itertools.islice(filter(None, heads), _SAMPLED[0]))
     if not tables:
         raise ValueError(f"{path} has no rows")
-    sample, place_of = joined_tables(path, tables), "sampled row {}".format
+    sample = joined_tables(path, tables + _headers(path, files, tables))
+    place_of = "sampled row {}".format
     notes = [f"Shards, in this order: {listed([x.name for x in files], 4)}."][: len(files) - 1]
     notes.append(f"The columns were judged on {counted(len(sample), 'row')}.")
     columns = columns_of(path, sample, place_of)
@@ -59,6 +61,19 @@ def read_parquet_shards(path: Path, files: list[Path], options: Options, peers: 
     source = _filled(path, source, own, sample.schema)
     source.writer = Writer(PARQUET, partial(_write, path, files, sample.schema))
     return source
+
+
+def _headers(path: Path, files: list[Path], sampled: list[pa.Table]) -> list[pa.Table]:
+    """A table without rows for each schema, as a later shard may need a wider type."""
+    known = {name for table in sampled for name in table.column_names}
+    headers: dict[pa.Schema, pa.Table] = {}
+    for file in files:
+        with naming_damage(file), file.open("rb") as stream:
+            header = with_partitions(pq.read_schema(stream).empty_table(), file, path)
+        if more := [x for x in header.column_names if x not in known and not x.startswith(_INDEX)]:
+            raise ValueError(f"{file} has other columns than the other shards: {listed(more)}")
+        headers.setdefault(header.schema.remove_metadata(), header)
+    return list(headers.values())
 
 
 def _filled(path: Path, sample: Source, files: list[Path], schema: pa.Schema) -> Source:
@@ -109,10 +124,9 @@ def _conformed(file: Path, table: pa.Table, schema: pa.Schema) -> pa.Table:
     if table.schema == schema:
         return table
     try:
-        both = pa.concat_tables([schema.empty_table(), table], promote_options="permissive")
-        return both.cast(schema)
-    except (pa.ArrowException, ValueError) as error:
-        raise ValueError(f"{file} has other columns than the other shards ({error})") from None
+        return joined_tables(file.parent, [schema.empty_table(), table]).cast(schema)
+    except pa.ArrowException as error:
+        raise ValueError(f"{file} does not fit the types of the other shards ({error})") from None
 
 
 class _Cells(Sequence[Any]):
