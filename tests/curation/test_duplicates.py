@@ -33,6 +33,17 @@ def test_thousands_of_copies_make_one_group():
     assert found.tolist() == [-1] * len(samples) + [3] * 5000
 
 
+@pytest.mark.parametrize("features", [3, 8, 60])
+def test_copies_are_picked_after_all_others_of_any_class(features):
+    generator = torch.Generator().manual_seed(0)
+    labels = torch.randint(3, (3000,), generator=generator)
+    samples = torch.randn(3000, features, generator=generator) + 3 * torch.eye(features)[labels]
+    samples[-300:], labels[-300:] = samples[:300], labels[:300]
+    copies = select(samples, 1, labels).duplicates >= 0
+    assert copies.sum() >= 300
+    assert not copies[select(samples, int((~copies).sum()), labels).indices].any()
+
+
 def test_the_copy_with_the_right_label_stays_and_clean_is_the_rest(tmp_path):
     samples, labels = blobs(4, 40)
     samples, labels = torch.cat([samples, samples[:2]]), torch.cat([labels, labels[:2]])

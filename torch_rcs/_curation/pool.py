@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torch_rcs._curation.represent.encoded import Encoded
 
+COPY = 2  # how far a copy repeats the rest of the pool, which puts it last in line for a pick
+
 
 class Pool(NamedTuple):
     """One row per sample."""

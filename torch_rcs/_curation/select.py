@@ -130,7 +130,7 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
     found = scale.survey(request, rng, lambda share: advance(_SURVEYED * share))
     pool, encoder = found.pool, found.stream.encoder
     with request.peers.together():
-        spent = spend(pool, found.pool_verdict, found.original, request.budget, encoder, rng)
+        spent = spend(pool, found.pool_verdict, found.repeats, request.budget, encoder, rng)
     order, explained = map(request.peers.from_first, spent)
     picks = pool.indices[order]
     model = Model(

@@ -25,12 +25,12 @@ _BATCH = 2**22  # kernel entries advanced together
 
 
 def spend(
-    pool: Pool, verdict: Verdict, original: Tensor, budget: Budget, encoder: Encoder, rng: Rng
+    pool: Pool, verdict: Verdict, repeats: Tensor, budget: Budget, encoder: Encoder, rng: Rng
 ) -> tuple[Tensor, Tensor]:
     """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
     k = budget.k
     total = 1 if k is None else k if isinstance(k, int) else int(k.sum())
-    candidates = weigh(pool, verdict, original, total / len(budget.sizes))
+    candidates = weigh(pool, verdict, repeats, total / len(budget.sizes))
 
     def vectors(rows: Tensor) -> Tensor:
         encoded = pool.encoded.take(rows)

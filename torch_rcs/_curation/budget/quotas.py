@@ -8,6 +8,7 @@ from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._curation.budget.trust import Candidates, Vectors
 from torch_rcs._curation.inputs.k import Budget
 from torch_rcs._curation.neighbours import group_sums, members_of, tally
+from torch_rcs._curation.pool import COPY
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.shares import share_out
 
@@ -27,8 +28,10 @@ def set_quotas(pool: Candidates, total: int, budget: Budget) -> Tensor:
     # A label that is doubted wherever it occurs is a slip of the pen, and does not get that one.
     believed = tally(pool.strata, count, pool.likely == pool.strata).clamp_(max=1)
     least, most = kept, trusted.maximum(believed).maximum(kept).minimum(present)
-    if int(most.sum()) < total:
-        least, most = most, present
+    for wider in (tally(pool.strata, count, pool.fallback < COPY), present):  # copies come last
+        if int(most.sum()) >= total:
+            break
+        least, most = most, wider.maximum(most)
     # A pooled sample stands for so many of its stratum, and counts where it likely belongs.
     stands_for = (sizes / tally(pool.strata, count).clamp_(min=1))[pool.strata]
     counted = stands_for * ((pool.weights > 0) | (pool.likely != pool.strata))

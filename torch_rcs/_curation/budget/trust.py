@@ -40,9 +40,9 @@ class Candidates(NamedTuple):
     forced: Tensor  # above 0 for samples that must be picked, highest first
 
 
-def weigh(pool: Pool, verdict: Verdict, original: Tensor, per_class: float) -> Candidates:
+def weigh(pool: Pool, verdict: Verdict, repeats: Tensor, per_class: float) -> Candidates:
     """Turn the pool's scores into weights and trust; `per_class` is the mean number of picks."""
-    corruption = pool.encoded.corruption
+    original, corruption = repeats == 0, pool.encoded.corruption
     excess = (corruption - quantiles(corruption, 0.5)[0]).clamp_(min=0) / _CORRUPTION_STEP
     far = verdict.outlier > 1
     lone = far & (verdict.isolation > (_TIGHT * verdict.outlier).clamp_(max=1))
@@ -64,7 +64,7 @@ def weigh(pool: Pool, verdict: Verdict, original: Tensor, per_class: float) -> C
         pool.weights * torch.where(far, _RARE_GROUP * belongs, belongs) * sound,
         trust * (sound & ~pool.excluded),
         pool.encoded.damage,
-        (flaws.tanh_() + ~original).masked_fill_(pool.excluded, torch.inf),
+        (flaws.tanh_() + repeats).masked_fill_(pool.excluded, torch.inf),
         (pool.weights < 1) | (pool.forced > 0),
         pool.forced,
     )

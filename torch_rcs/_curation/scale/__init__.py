@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from torch_rcs._curation.inputs.request import Request
 from torch_rcs._curation.neighbours import tally
-from torch_rcs._curation.pool import Pool
+from torch_rcs._curation.pool import COPY, Pool
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
@@ -38,7 +38,7 @@ class Survey(NamedTuple):
     corruption: Tensor  # likewise
     pool: Pool  # the candidates for the budget, the same on every rank
     pool_verdict: Verdict
-    original: Tensor  # which of the pool copy no other
+    repeats: Tensor  # of the pool: COPY, or else 1 if too near another to be a reference, or 0
     duplicates: Tensor  # of this rank's samples, the global index that each copies, or -1
     originals: Originals
 
@@ -86,14 +86,14 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     if drawn is not None:
         pool = _candidates(request, stream, drawn, rare)
         original = torch.ones_like(pool.excluded)
-    original = original & (duplicates[pool.indices] < 0)
+    repeats = (~original).long().masked_fill_(duplicates[pool.indices] >= 0, COPY)
     # Each member of the pool has its scores on one rank, and zeros on the others.
     places, own = request.locate(pool.indices)
     shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
     pool_verdict = Verdict(*map(peers.sum_, shared))
     duplicates = duplicates[request.offset :][: source.n]
     return Survey(
-        stream, screen, verdict, corruption, pool, pool_verdict, original, duplicates, originals
+        stream, screen, verdict, corruption, pool, pool_verdict, repeats, duplicates, originals
     )
 
 
