@@ -56,6 +56,7 @@ def refilled():
 LABELLED = {
     "loader": lambda: DataLoader(TensorDataset(X, Y), 32),
     "loader of one": lambda: DataLoader(TensorDataset(X, Y), 1),
+    "loader of lists of pairs": lambda: DataLoader(TensorDataset(X, Y), 149, collate_fn=list),
     "loader without batches": lambda: DataLoader(TensorDataset(X, Y), None),
     "loader of dicts": lambda: DataLoader(
         [{"x": x, "label": y} for x, y in batches(X, Y, size=1)], None
@@ -87,6 +88,9 @@ def test_labels_may_be_absent_ignored_given_or_named():
     assert_same(select(iter([list(X[:200]), list(X[200:])]), 8), plain)
     assert_same(select(batches(X, Y), 8, labels=False), plain)
     assert_same(select(batches(X, Y), 8, labels=Y % 2), labelled)
+    assert_same(select(batches(X), 8, labels=(int(y) % 2 for y in Y)), labelled)
+    with pytest.raises(ValueError, match="labels='kind' names a column, and it has none"):
+        select(batches(X, Y), 8, labels="kind")
     frame = pd.DataFrame(X.numpy()).assign(kind=Y.numpy() % 2)
     chunks = (frame[start : start + 70] for start in range(0, 300, 70))
     assert_same(select(chunks, 8, "kind"), select(frame, 8, "kind"))
@@ -133,6 +137,8 @@ def test_texts_are_embedded_once_and_the_selection_scores_more():
     records = [{"id": "a", "text": text, "tags": ["x", "y"], "label": y} for text, y in named]
     for samples in (iter(DataLoader(named, 8)), iter(records), DataLoader(records, 12)):
         assert torch.equal(select(samples, 3).indices, chosen.indices)
+    pairs = DataLoader(list(zip(texts, topics, strict=True)), 2, collate_fn=list)
+    assert torch.equal(select(pairs, 3).indices, chosen.indices)
     assert chosen.score(iter(texts[:2])).duplicates.tolist() == [0, 1]
 
 

@@ -1,7 +1,7 @@
 """`select`: represent, screen, spend the budget, assign."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -74,6 +74,7 @@ def select(
     """
     extend, exclude = (s.indices if isinstance(s, Selection) else s for s in (extend, exclude))
     k = k.to_dict() if k is not None and hasattr(k, "to_dict") else k  # a pandas Series
+    labels = list(labels) if isinstance(labels, Iterator) else labels
     peers = Peers(group, device or (samples.device if torch.is_tensor(samples) else None))
     given = Opened(samples, device, labels, None, embed)
     with peers.together():

@@ -47,7 +47,9 @@ def read_delimited(path: Path, files: list[Path], options: Options) -> Source:
     files = [part.path for part in parts]
     layout, footer = parts[0].layout, parts[0].footer
     if odd := [part.path for part in parts if part.layout.names != layout.names]:
-        raise ValueError(f"{files[0]} and {odd[0]} have different columns: give one file")
+        raise ValueError(
+            f"{files[0]} and {odd[0]} differ in their columns or their order: give one file"
+        )
     if len(files) > 1:
         notes.append(f"Shards, in this order: {listed([file.name for file in files], 4)}.")
     batches = (batch for part in parts for batch in part.batches)

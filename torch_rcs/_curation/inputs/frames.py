@@ -227,6 +227,9 @@ def _features(columns: list[tuple[str, Any]], layout: Layout) -> Any:
             return cells if isinstance(cells, _Pictures) else list(cells)
         block = _numbers(name, cells) if levels is None else one_hot(_texts(cells), levels)
         if block is None and any(_texts(cells)):
-            raise ValueError(f"column {name!r} must hold numbers, as it did when selecting")
+            raise ValueError(
+                f"column {name!r} must hold numbers, as the rows that were read first had numbers "
+                "or nothing there; give it one type throughout, or drop it"
+            )
         blocks.append(np.full(len(cells), np.nan) if block is None else block)
     return blocks[0] if len(blocks) == 1 and blocks[0].ndim > 1 else np.column_stack(blocks)

@@ -29,6 +29,8 @@ def split_items(stream: Any, labels: Any) -> Iterator[tuple[Any, Any]]:
     is_batched, is_collated = _batching(unwrapped(stream))
     items = map(_stacked, stream) if is_collated else iter(stream)
     for first in items:
+        if not is_collated and _holds_records(first):
+            first, items = _unzipped(first), map(_unzipped, items)
         keys = _keys_of(first, labels, is_collated)
         pairs = (_parts(item, *keys) for item in itertools.chain([first], items))
         if is_batched or not _is_single(*_parts(first, *keys)):
@@ -63,12 +65,25 @@ def _stacked(value: Any) -> Any:
     return torch.stack(parts, 1) if are_columns else parts
 
 
+def _holds_records(item: Any) -> bool:
+    """Whether `item` is a list of (sample, label, ...), as a loader gives that does not collate."""
+    if not isinstance(item, list) or not item or _is_record(item, False):
+        return False
+    return isinstance(item[0], tuple) and _is_record(item[0], False)
+
+
+def _unzipped(records: Any) -> tuple[list[Any], ...]:
+    if not isinstance(records, list) or not all(isinstance(each, tuple) for each in records):
+        raise _unlike_the_first(records)
+    return tuple(map(list, zip(*records, strict=False))) or ([], [])
+
+
 def _keys_of(item: Any, labels: Any, is_collated: bool) -> tuple[Any, Any]:
     """Of the data and the labels. The data may be all of the item, or a list of its columns."""
     if not isinstance(item, Mapping):
         if not _is_record(item, is_collated):
             return None, None
-        return 0, 1 if len(item) > 1 and labels is not False else None
+        return 0, 1 if len(item) > 1 and labels is None else None
     label = labels if isinstance(labels, str) else next((x for x in _LABEL_KEYS if x in item), None)
     if label is not None and label not in item:
         raise ValueError(f"labels={label!r}: the stream's items have only {list(item)}")
@@ -87,7 +102,11 @@ def _parts(item: Any, data: Any, label: Any) -> tuple[Any, Any]:
             return part, None if label is None else item[label]
     except (LookupError, TypeError):
         pass
-    raise ValueError(f"the stream's items must be alike, and {item!r:.60} is not like the first")
+    raise _unlike_the_first(item)
+
+
+def _unlike_the_first(item: Any) -> ValueError:
+    return ValueError(f"the stream's items must be alike, and {item!r:.60} is not like the first")
 
 
 def _as_data(data: Any) -> Any:
@@ -123,7 +142,9 @@ def _is_record(item: Any, is_collated: bool) -> bool:
         return False
     if isinstance(item, tuple) or is_collated:
         return True
-    if isinstance(item[0], tuple | list) and item[0] and _is_raw(item[0][0]):
+    # A list of texts may have gaps, while a tuple with anything else in it is a text and its label.
+    cells = item[0][:1] if isinstance(item[0], list) else item[0]
+    if isinstance(cells, tuple | list) and cells and all(map(_is_raw, cells)):
         return all(len(_shape_of(field)) and len(field) == len(item[0]) for field in item)
     is_wrapped = len(item) == 1 and isinstance(item[0], Tensor) and item[0].ndim > 1
     return is_wrapped or len({(_is_raw(field), _shape_of(field)) for field in item}) > 1

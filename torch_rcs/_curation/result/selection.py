@@ -57,7 +57,7 @@ class Scores:
         if self._streamed:
             raise ValueError(
                 "most of a stream that was read once is gone, so it has no clean samples to list; "
-                "select from one that can be replayed, or score(samples).clean"
+                "select from one that can be replayed: an object whose __iter__ starts it again"
             )
         kept = self.outlier_scores <= 1
         kept.index_fill_(0, self.mislabelled - self._offset, False)
