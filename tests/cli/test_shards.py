@@ -148,6 +148,15 @@ def test_shards_may_differ_in_the_ways_that_pandas_writes_them(run, monkeypatch,
 
 
 @pytest.mark.usefixtures("_never_held")
+def test_shards_of_tensors_are_read_beside_an_empty_one_of_other_types(tmp_path):
+    tensors = pa.FixedShapeTensorArray.from_numpy_ndarray(X.reshape(-1, 5, 8))
+    write_parquet(tmp_path / "shards", vector=tensors, label=Y)
+    pd.DataFrame({"vector": [], "label": []}).to_parquet(tmp_path / "shards/part-2.parquet")
+    source = read(tmp_path / "shards", Options())
+    assert (source.samples == X.reshape(-1, 5, 8)).all()
+
+
+@pytest.mark.usefixtures("_never_held")
 def test_a_piece_of_nulls_is_missing_and_a_late_category_is_warned_of(tmp_path):
     write_parquet(tmp_path / "nulls", vector=[*X[:228], *[None] * 12])
     assert np.isnan(read(tmp_path / "nulls", Options()).samples).all(1).sum() == 12

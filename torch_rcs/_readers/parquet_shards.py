@@ -66,13 +66,16 @@ def read_parquet_shards(path: Path, files: list[Path], options: Options, peers: 
 def _headers(path: Path, files: list[Path], sampled: list[pa.Table]) -> list[pa.Table]:
     """A table without rows for each schema, as a later shard may need a wider type."""
     known = {name for table in sampled for name in table.column_names}
-    headers: dict[pa.Schema, pa.Table] = {}
+    headers: dict[str, pa.Table] = {}
     for file in files:
         with naming_damage(file), file.open("rb") as stream:
-            header = with_partitions(pq.read_schema(stream).empty_table(), file, path)
+            reader = pq.ParquetFile(stream)
+        if not reader.metadata.num_rows:  # its types are anyone's guess
+            continue
+        header = with_partitions(pa.Table.from_batches([], reader.schema_arrow), file, path)
         if more := [x for x in header.column_names if x not in known and not x.startswith(_INDEX)]:
             raise ValueError(f"{file} has other columns than the other shards: {listed(more)}")
-        headers.setdefault(header.schema.remove_metadata(), header)
+        headers.setdefault(str(list(header.schema)), header)
     return list(headers.values())
 
 
@@ -124,7 +127,7 @@ def _conformed(file: Path, table: pa.Table, schema: pa.Schema) -> pa.Table:
     if table.schema == schema:
         return table
     try:
-        return joined_tables(file.parent, [schema.empty_table(), table]).cast(schema)
+        return joined_tables(file.parent, [pa.Table.from_batches([], schema), table]).cast(schema)
     except pa.ArrowException as error:
         raise ValueError(f"{file} does not fit the types of the other shards ({error})") from None
 
