@@ -160,6 +160,16 @@ def test_a_module_embeds_in_batches_and_is_left_as_it_was(tmp_path):
         loaded.score(samples)
 
 
+@pytest.mark.parametrize("compare", ["direction", "position"])
+def test_features_are_never_taken_for_corrupted(compare):
+    features = blobs()[0]
+    features[5, 3], features[6, 2] = 500, torch.nan
+    assert select(features, 6, compare=compare).corruption[5] > 0
+    chosen = select(features, 6, compare=compare, embed=torch.clone)
+    assert chosen.corruption.nonzero().tolist() == [[6]]
+    assert (chosen.repair(features) != features).nonzero().tolist() == [[6, 2]]
+
+
 def test_a_callable_gets_lists_of_texts():
     def counts(batch):
         return [[text.count(letter) for letter in "abcdefgklmnoprstu"] for text in batch]

@@ -67,7 +67,9 @@ class _WordLlama:
         from tokenizers import Tokenizer
 
         vocabulary = _file("wordllama", "tokenizers/l2_supercat_tokenizer_config.json")
-        self.tokenizer = Tokenizer.from_file(vocabulary)
+        tokenizer: Any = Tokenizer.from_file(vocabulary)
+        # From tokenizers 1.0, only a compiled one encodes.
+        self.tokenizer = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
         weights = load_file(_file("wordllama", "weights/l2_supercat_256.safetensors"))
         self.vectors = weights["embedding.weight"].float().to(device)
 

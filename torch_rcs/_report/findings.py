@@ -121,8 +121,8 @@ class Findings:
         """Of the samples that are not outliers, the most changed: indices, before and after."""
         shares = np.where(self.assignments >= 0, self.corruption, 0)
         tried = np.argsort(-shares, kind="stable")[: max(most, _BLOCK // self._source.width)]
-        tried = tried[shares[tried] > 0]
-        if not tried.size or self.is_embedded:
+        tried = tried[(shares[tried] > 0) & (not self.is_embedded)]  # features are not shown
+        if not tried.size:
             return tried, np.empty((0, *self.shape)), np.empty((0, *self.shape))
         before = self.take(tried)
         after = self.chosen.repair(before).cpu().numpy()

@@ -14,11 +14,19 @@ Encoder = Direction | Position
 
 
 def fit_encoder(
-    rows: Tensor, classes: Tensor, shape: tuple[int, ...], compare: str, rng: Rng
+    rows: Tensor,
+    classes: Tensor,
+    shape: tuple[int, ...],
+    compare: str,
+    rng: Rng,
+    intact: bool = False,
 ) -> Encoder:
-    """Fit to a sketch (n, d) of samples of the given `shape`."""
+    """Fit to a sketch (n, d) of samples of the given `shape`.
+
+    `intact` samples, such as a network's features, may lack entries but have no corrupted ones.
+    """
     if rows.isnan().all():
         raise ValueError("samples hold no values: every entry is missing")
     if (choose_geometry(rows, shape) if compare == "auto" else compare) == "position":
-        return fit_position(rows, rng)
-    return fit_direction(rows, classes, rng)
+        return fit_position(rows, rng, intact)
+    return fit_direction(rows, classes, rng, intact)

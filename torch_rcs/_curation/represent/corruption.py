@@ -106,7 +106,7 @@ class EntryTest:
 
     def clean(self, x: Tensor, observed: Tensor | None) -> Cleaned:
         """Repair rows from `scale_samples`."""
-        whole = Cleaned(x.clone(), torch.zeros_like(x), torch.empty_like(x))
+        whole = Cleaned(x.clone(), torch.zeros_like(x), torch.zeros_like(x))
         work, z, replaced = self.mend(x, observed, whole.magnitudes)
         whole.values.index_copy_(0, work.places, z)
         whole.replaced.index_copy_(0, work.places, replaced)
@@ -124,6 +124,9 @@ class EntryTest:
         weights = weights if observed is None else weights.mul_(observed)
         totals = weights.sum(1, keepdim=True).clamp_(min=1)
         work = Suspects(torch.arange(len(x), device=x.device), x, observed, weights, totals)
+        if self._finds_nothing:
+            work, z = work.only(torch.zeros_like(work.places, dtype=torch.bool), x.clone())
+            return work, z, torch.zeros_like(z) if work.observed is None else 1 - work.observed
 
         # Huber steps come first: they pull the fit off the spikes without a verdict on any entry.
         residual = self.fit.residual(x, x.clamp(-_START_CLIP, _START_CLIP))
@@ -165,6 +168,10 @@ class EntryTest:
         return replaced
 
     @cached_property
+    def _finds_nothing(self) -> bool:
+        return bool(self.tails.isinf().all())
+
+    @cached_property
     def _from_others(self) -> tuple[Tensor, Tensor]:
         """What predicts an entry's level from the others, so that no spike raises its own."""
         leverage = self.patterns.square().sum(1)
@@ -173,15 +180,15 @@ class EntryTest:
 
 
 def fit_entry_test(
-    x: Tensor, observed: Tensor | None, binary: bool, rng: Rng, early: int = _EARLY
+    x: Tensor, observed: Tensor | None, intact: bool, rng: Rng, early: int = _EARLY
 ) -> tuple[EntryTest, Cleaned]:
     """Fit and repair in turn, on rows from `scale_samples`; also return the last repair.
 
-    In `binary` data the rarer value is no spike, and only missing entries are replaced.
+    In `intact` data only missing entries are replaced.
     """
     n, d = x.shape
     rank = min(MOST_RANK, d // _PER_DIRECTION[0], n // _PER_DIRECTION[1]) + 1
-    patterns = rng.normal(d, min(_MOST_PATTERNS, min(n, d) // _PER_PATTERN))
+    patterns = rng.normal(d, 0 if intact else min(_MOST_PATTERNS, min(n, d) // _PER_PATTERN))
     basis, few = rng.normal(d, rank), rng.subset(n, early)
     rows, seen = x[few], None if observed is None else observed[few]
     z, zero_weight, cleaned = rows.clamp(-_START_CLIP, _START_CLIP), 0.0, None
@@ -194,7 +201,7 @@ def fit_entry_test(
         some = rng.subset(len(rows), _SKEW_SAMPLE[0])
         residual = fit.residual(rows[some], z[some])
         tails = _skew(residual if seen is None else residual / seen[some] * seen[some], rng)
-        tails *= torch.inf if binary else 1
+        tails *= torch.inf if intact else 1
         test = EntryTest(fit, patterns[:, : 0 if cleaned is None else None], tails, zero_weight)
         if turn == ROUNDS:
             break
@@ -206,7 +213,7 @@ def fit_entry_test(
             z, corrupted = fit.fill(z, corrupted), corrupted * seen
         zero_weight = min(1.0, 2 * float(corrupted.mean()) / _RARE)
         if zero_weight == 1 and len(rows) < n:
-            return fit_entry_test(x, observed, binary, rng, n)
+            return fit_entry_test(x, observed, intact, rng, n)
     assert cleaned is not None
     return test, cleaned._replace(values=z)
 

@@ -86,11 +86,12 @@ class Direction:
         return projected.div_(norms).sub_(self.centre), norms
 
 
-def fit_direction(rows: Tensor, classes: Tensor, rng: Rng) -> Direction:
+def fit_direction(rows: Tensor, classes: Tensor, rng: Rng, intact: bool) -> Direction:
     """Fit to a sketch of the samples, (n, d)."""
     units = _loudness(rows.nan_to_num())
     x, sizes, observed = scale_samples(rows / units)
-    test, (z, replaced, _) = fit_entry_test(x, observed, bool(two_valued(rows).all()), rng)
+    intact = intact or bool(two_valued(rows).all())  # the rarer of two values is no spike
+    test, (z, replaced, _) = fit_entry_test(x, observed, intact, rng)
     low, high = _extremes(rows, replaced)
 
     z, d = z * units.float(), rows.shape[1]

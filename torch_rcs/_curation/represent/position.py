@@ -92,7 +92,7 @@ class Position:
         return self.fit.fill(z, replaced.float()), replaced.float()
 
 
-def fit_position(rows: Tensor, rng: Rng) -> Position:
+def fit_position(rows: Tensor, rng: Rng, intact: bool) -> Position:
     """Fit to a sketch of the samples, (n, d)."""
     d = rows.shape[1]
     centre = quantiles(rows, 0.5)[0].nan_to_num_()
@@ -116,4 +116,5 @@ def fit_position(rows: Tensor, rng: Rng) -> Position:
         fit = fit_low_rank(z, basis, min(1, (d / len(z)) ** 2))
         z, basis = fit.fill(z, unknown.float()), fit.basis
     projection = projection_onto(basis, rng) if d > WIDTH else encoder.projection
-    return replace(encoder, mean=mean, fit=fit, projection=projection)
+    fences = torch.full_like(fences, math.inf) if intact else fences
+    return replace(encoder, fences=fences, mean=mean, fit=fit, projection=projection)

@@ -48,14 +48,15 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     peers, count = request.peers, len(request.labels or ())
     pooled, drawn = draw_pool(request)
     sketch = read_sketch(request, pooled, rng)
-    encoder = fit_encoder(*sketch, request.source.shape or (), request.compare, rng)
-    stream = Stream(request.source, encoder)
+    source = request.source
+    is_embedded = any(peers.each(source.embed is not None))  # a rank may have no samples
+    encoder = fit_encoder(*sketch, source.shape or (), request.compare, rng, is_embedded)
+    stream = Stream(source, encoder)
     with peers.together():
         stream.prefetch(lambda share: advance(share / 2))
         encoded = stream.take(pooled)
     pool = gather_pool(request, pooled, encoded)
     references, original = find_references(pool.encoded, request.classes(pool.strata), rng)
-    source = request.source
     everything = (pool.encoded, original) if peers.size == 1 and len(pooled) == source.n else None
     screen, of_pool = fit_screen(references, encoder, count, request.seed, everything)
     verdict, corruption = stream.blank_scores()
