@@ -3,13 +3,17 @@ PYTHON ?= python3
 TORCH := torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint benchmark-tools
+.PHONY: demo test test-lowest newcomer lint benchmark-tools
 
 demo: .venv/.demo
 	$(BIN)/torch-rcs demo
 
 test: .venv/.dev lint
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+# The README's first steps in a new environment, with the real encoders: 0.6 GB of downloads.
+newcomer:
+	PYTHON=$(PYTHON) .ci/newcomer "$(TORCH)"
 
 # The suite on the lowest version of every dependency; 6 GB, as older torch comes with CUDA.
 # We read only wordllama's files, so it may go without the newer NumPy that it asks for.
@@ -31,5 +35,5 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.%: pyproject.toml Makefile | $(BIN)/pip
-	$(BIN)/pip install --quiet "$(TORCH)" --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile "$(TORCH)" --editable ".[$*]"
 	touch $@

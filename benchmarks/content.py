@@ -12,24 +12,19 @@ import tempfile
 import time
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image
-from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import f1_score
 
+from benchmarks.encoders import embedded
 from benchmarks.planted import mixture
-from benchmarks.real import confident_learning, directions
-from benchmarks.table import Table
+from benchmarks.real import confident_learning
 from benchmarks.timing import timed
 from torch_rcs import Selection, select
-from torch_rcs._content import encoders
-from torch_rcs._content.embed import Embedded
 
-CPU = torch.device("cpu")
 EDITS = {  # each result is then saved as JPEG of the given quality
     "quality 75": (lambda image: image, 75),
     "quality 50": (lambda image: image, 50),
@@ -75,33 +70,14 @@ def labels(args, work):
         true = {row["file"]: row["truth"] for row in csv.DictReader(file)}
     given, truth = np.array([[x.parent.name, true[x.name]] for x in files]).T
     (chosen, first), (_, again) = (command(args.photos, k, work / "out") for k in (100, 50))
-    features = Embedded(files, encoders.PHOTOS, CPU)[:]
+    features = embedded(files)
     flags("photos", chosen, features, given, truth, (first, again))
-
-    # Picks look best in the features that they were made from, so both kinds judge both.
-    with np.load(args.features) as file:
-        ready, noisy, right = file["samples"].astype("f4"), file["labels"], file["truth"]
-    numbers, table = np.array([int(x.stem) for x in files]), Table()
-    judges = {"ready-made features": ready, "our encoder": features[numbers.argsort()]}
-    for k in (50, 100, 200, 300):
-        picks = {
-            "the command": numbers[command(args.photos, k, work / "out")[0].indices],
-            "select on the ready-made features": select(ready, k, noisy).indices.numpy(),
-        }
-        rest = np.setdiff1d(np.arange(len(ready)), np.concatenate([*picks.values()]))
-        for (name, rows), (kind, x) in product(picks.items(), judges.items()):
-            unit = directions(x)
-            model = LogisticRegression(C=10, max_iter=200).fit(unit[rows], noisy[rows])
-            table[name][kind].append(100 * model.score(unit[rest], right[rest]))
-            table[name]["wrong labels"].append(100 * (noisy != right)[rows].mean())
-    for name, row in table.items():
-        print(f"  {name}:", ", ".join(f"{kind} {np.mean(x):.1f}%" for kind, x in row.items()))
 
     records = read_texts(args.texts)
     given, truth = np.array([[x["label"], x.pop("truth")] for x in records]).T
     (work / "texts.jsonl").write_text("".join(json.dumps(x) + "\n" for x in records))
     (chosen, first), (_, again) = (command(work / "texts.jsonl", k, work / "out") for k in (40, 20))
-    features = Embedded([x["text"] for x in records], encoders.TEXT, CPU)[:]
+    features = embedded([x["text"] for x in records])
     flags("texts", chosen, features, given, truth, (first, again))
 
 
@@ -126,7 +102,6 @@ def copies(args, work):
     from cleanvision import Imagelab
     from semhash import SemHash
 
-    os.environ["TORCH_RCS_CACHE"] = "off"
     rng, files = np.random.default_rng(args.seed), sorted(args.photos.rglob("*.jpg"))
     n, originals = len(files), rng.permutation(len(files))[: len(files) // 10]
     for at, original in enumerate(originals):
@@ -145,12 +120,12 @@ def copies(args, work):
             lab.find_issues(kinds, n_jobs=2, verbose=False)
         return [[places[x] for x in group] for kind in kinds for group in lab.info[kind]["sets"]]
 
-    def semhash(samples, encoder, threshold):
-        """On our encoder, as its default one must be downloaded."""
+    def semhash(samples, threshold):
+        """On our encoder."""
 
         class Model:
             def encode(self, names, **_):
-                return Embedded([samples[int(name)] for name in names], encoder, CPU)[:].copy()
+                return embedded([samples[int(name)] for name in names]).copy()
 
         index = SemHash.from_records([str(at) for at in range(len(samples))], model=Model())
         dropped = index.self_deduplicate(threshold=threshold).filtered
@@ -160,7 +135,7 @@ def copies(args, work):
     judge("select", lambda: ours(files), originals, n)
     judge("cleanvision", cleanvision, originals, n)
     for cut in (0.9, 0.8):
-        judge(f"semhash at {cut}", partial(semhash, files, encoders.PHOTOS, cut), originals, n)
+        judge(f"semhash at {cut}", partial(semhash, files, cut), originals, n)
 
     whole = [record["text"] for record in read_texts(args.texts)]
     words = " ".join(whole).split()
@@ -174,7 +149,7 @@ def copies(args, work):
         print(title)
         judge("select", partial(ours, texts), originals, n)
         for cut in (0.95, 0.9, 0.8):
-            judge(f"semhash at {cut}", partial(semhash, texts, encoders.TEXT, cut), originals, n)
+            judge(f"semhash at {cut}", partial(semhash, texts, cut), originals, n)
 
 
 def growth(*_):
@@ -193,12 +168,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     add = partial(parser.add_argument, type=Path)
-    add("--photos", help="a folder for each given label, holding NUMBER.jpg")
+    add("--photos", help="a folder for each given label, holding JPEGs")
     add("--truth", help=".csv with the photos' `file` and `truth`")
-    add("--features", help=".npz with their `samples`, `labels` and `truth`, by that number")
     add("--texts", help=".jsonl with `text`, `label` and `truth`")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["TORCH_RCS_CACHE"] = f"{folder}/cache"
+        os.environ.setdefault("TORCH_RCS_CACHE", f"{folder}/cache")
         parts[arguments.part](arguments, Path(folder))

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 from PIL import Image
 
-from benchmarks.planted import blobs, sentences
+from benchmarks.planted import blobs, scenes, sentences
 from torch_rcs import Selection
 from torch_rcs._readers import Options, arrow, parquet_shards, read
 
@@ -242,6 +243,32 @@ def test_the_report_quotes_texts_that_another_rank_holds(tmp_path):
     assert done.returncode == 0, done.stderr
     page = (tmp_path / "out/report.html").read_text()
     assert all(texts[row["index"]] in page for row in json.loads(done.stdout)["picks"])
+
+
+def test_two_ranks_share_the_embedding_of_a_folder(tmp_path, run):
+    (tmp_path / "photos").mkdir()
+    for at, photo in enumerate(scenes(6)[0]):
+        photo.save(tmp_path / f"photos/{at}.png")
+    (tmp_path / "photos/99.png").write_text("no picture")
+    words = ["photos", "-k", "3", "--json", "--embed", "efficientnet-lite0"]
+    done = torchrun(tmp_path, *words)
+    assert done.returncode == 0, done.stderr
+    both, alone = json.loads(done.stdout), json.loads(run("select", *words, "-o", "alone")[1])
+    assert "Embedded by 2 ranks." in both["notes"]
+    assert (both["picks"], both["skipped"]) == (alone["picks"], alone["skipped"])
+    assert len(both["skipped"]) == 1
+
+
+def test_a_rank_whose_peers_never_come_embeds_alone(run, monkeypatch, no_report):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    for name, value in (place | {"WORLD_SIZE": "2", "RANK": "0"}).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr("torch_rcs._cli.launch._MEETING", timedelta(seconds=1))
+    pd.DataFrame({"text": sentences(8)[0]}).to_parquet("texts.parquet")
+    status, printed, errors = run("select", "texts.parquet", "-k", 3, "--json")
+    assert status == 0, errors
+    assert len(json.loads(printed)["picks"]) == 3
 
 
 def test_both_ranks_stop_if_one_meets_a_damaged_shard(tmp_path):

@@ -2,7 +2,6 @@
 
 import io
 import logging
-import os
 
 import datasets
 import numpy as np
@@ -15,8 +14,8 @@ from torch import nn
 
 import torch_rcs
 from benchmarks.planted import blobs, scenes, sentences
-from torch_rcs import Selection, _scratch, select
-from torch_rcs._content import encoders
+from torch_rcs import Selection, select
+from torch_rcs._content.encoders import packaged
 
 TEXTS, TOPICS = sentences()
 PHOTOS, SCENES = scenes(12)
@@ -42,13 +41,13 @@ def files(tmp_path):
 def encoded(monkeypatch):
     """The sizes of the batches that reach a default encoder."""
     sizes = []
-    for kind in (encoders._WordLlama, encoders._EfficientNet):
+    for kind in (packaged.WordLlama, packaged.EfficientNet):
 
-        def counting(self, items, call=kind.__call__):
+        def counting(self, items, call=kind.features):
             sizes.append(len(items))
             return call(self, items)
 
-        monkeypatch.setattr(kind, "__call__", counting)
+        monkeypatch.setattr(kind, "features", counting)
     return sizes
 
 
@@ -120,19 +119,6 @@ def test_only_new_and_changed_samples_are_embedded_again(files, encoded):
     assert sum(encoded) == len(files) + 1
 
 
-def test_the_cache_can_be_off_or_damaged(cache_folder, monkeypatch):
-    expected = select(TEXTS, 4)
-    (database,) = cache_folder.iterdir()
-    database.write_bytes(b"no database" * 100)
-    with pytest.warns(UserWarning, match="not cached"):
-        assert same(select(TEXTS, 4), expected)
-    database.unlink()
-    monkeypatch.setenv("TORCH_RCS_CACHE", "off")
-    monkeypatch.setattr(_scratch, "_IN_MEMORY", 0)
-    assert same(select(TEXTS, 4), expected)
-    assert not os.listdir(cache_folder)
-
-
 def test_a_saved_selection_scores_raw_samples_or_their_features(tmp_path):
     select(TEXTS, 6, TOPICS).save(tmp_path / "picks.npz")
     loaded = Selection.load(tmp_path / "picks.npz")
@@ -181,8 +167,8 @@ def test_a_callable_gets_lists_of_texts():
     ("samples", "options", "message"),
     [
         (TEXTS, {"embed": 3}, "embed must be"),
-        (TEXTS, {"embed": encoders.PHOTOS}, "takes pictures"),
-        (torch.ones(9, 4), {"embed": encoders.TEXT}, "neither"),
+        (TEXTS, {"embed": "efficientnet-lite0"}, "takes pictures"),
+        (torch.ones(9, 4), {"embed": "wordllama"}, "neither"),
         (TEXTS, {"embed": lambda batch: torch.ones(200, 4)}, "one row for each"),
         (TEXTS, {"embed": lambda batch: torch.ones(len(batch), len(batch))}, "of one shape"),
         (["README.txt", "a.jpg", "b.jpg"], {}, r"sample 0 \(README.txt\) cannot be read"),

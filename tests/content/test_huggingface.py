@@ -1,17 +1,18 @@
-"""Hugging Face models from a folder: tiny ones with random weights, made here."""
+"""Hugging Face and timm models, from a folder or in memory: tiny ones with random weights."""
 
 import json
 
 import pytest
 import torch
 import transformers
+from safetensors.torch import load_file, save_file
+from sentence_transformers import SentenceTransformer
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 from benchmarks.planted import scenes, sentences
 from torch_rcs import Selection, select
-from torch_rcs._content.embed import Embedded
 
-TEXTS, PHOTOS = sentences(12)[0], scenes(6)[0]
+TEXTS, PHOTOS = sentences(12)[0], [x.reduce(2) for x in scenes(6)[0]]  # too small to be shrunk
 SIZES = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
 SIZES["intermediate_size"] = 32
 EYE = SIZES | {"image_size": 32, "patch_size": 16}
@@ -30,8 +31,10 @@ def saved(folder, model, prepare):
     return model
 
 
-def features(samples, folder):
-    return torch.tensor(Embedded(samples, str(folder), torch.device("cpu"))[:])
+def rewrite(folder, change):
+    path = folder / "model.safetensors"
+    weights = {name: value.clone() for name, value in load_file(path).items()}
+    save_file(change(weights), path, {"format": "pt"})
 
 
 @pytest.fixture
@@ -42,7 +45,7 @@ def bert(tmp_path):
 
 
 @pytest.mark.parametrize("pooling", ["mean", "cls_token", "lasttoken"])
-def test_a_text_is_pooled_as_the_model_states_whatever_its_batch(tmp_path, bert, pooling):
+def test_a_text_is_pooled_as_the_model_states_whatever_its_batch(tmp_path, bert, features, pooling):
     (tmp_path / "1_Pooling").mkdir()
     (tmp_path / "1_Pooling/config.json").write_text(json.dumps({f"pooling_mode_{pooling}": True}))
     hidden = bert(**tokenizer()(["goal bank oven"], return_tensors="pt")).last_hidden_state[0]
@@ -67,14 +70,14 @@ def processor(model):
     return getattr(transformers, f"{name}Pil", None) or getattr(transformers, name)
 
 
-def test_an_image_classifier_gives_the_mean_of_its_patches(tmp_path):
+def test_an_image_classifier_gives_its_class_token(tmp_path, features):
     prepare = processor("ViT")(size={"height": 32, "width": 32})
     model = transformers.ViTForImageClassification(transformers.ViTConfig(**EYE))
     hidden = saved(tmp_path, model, prepare).vit(**prepare(PHOTOS, return_tensors="pt"))[0]
-    torch.testing.assert_close(features(PHOTOS, tmp_path), hidden.mean(1))
+    torch.testing.assert_close(features(PHOTOS, tmp_path), hidden[:, 0])
 
 
-def test_a_joint_model_takes_both_kinds(tmp_path):
+def test_a_joint_model_takes_both_kinds(tmp_path, features):
     words = SIZES | {"vocab_size": 40, "bos_token_id": 0, "eos_token_id": 2}
     config = transformers.CLIPConfig(text_config=words, vision_config=EYE, projection_dim=9)
     prepare = processor("CLIP")(size={"shortest_edge": 32}, crop_size=32)
@@ -84,6 +87,100 @@ def test_a_joint_model_takes_both_kinds(tmp_path):
     assert features(TEXTS, tmp_path).shape == (36, 9)
 
 
-def test_a_folder_without_a_model_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="cannot be loaded as a Hugging Face model"):
-        select(TEXTS, 4, embed=tmp_path)
+def test_a_masked_autoencoder_hides_nothing(tmp_path, features):
+    prepare = processor("ViT")(size={"height": 32, "width": 32})
+    saved(tmp_path, transformers.ViTMAEModel(transformers.ViTMAEConfig(**EYE)), prepare)
+    whole = transformers.ViTMAEModel.from_pretrained(tmp_path, mask_ratio=0.0)
+    expected = whole(**prepare(PHOTOS, return_tensors="pt"))[0][:, 0]
+    torch.testing.assert_close(features(PHOTOS, tmp_path), expected)
+
+
+def test_a_sentence_model_keeps_its_own_length_and_pooling(texts_model, features):
+    model = SentenceTransformer(str(texts_model), device="cpu")
+    texts = [" ".join(text.split()[: 1 + at]) for at, text in enumerate(TEXTS)]
+    expected = model.encode(texts, convert_to_tensor=True)
+    for embed in (texts_model, model):
+        torch.testing.assert_close(features(texts, embed), expected)
+
+
+def test_loaded_models_and_pipelines_give_their_folders_features(tmp_path, bert, stored, features):
+    loaded = transformers.AutoModel.from_pretrained(tmp_path).train()
+    line = transformers.pipeline("feature-extraction", bert, tokenizer=tokenizer(), device="cpu")
+    for embed in (loaded, line):
+        torch.testing.assert_close(features(TEXTS, embed), features(TEXTS, tmp_path))
+    assert loaded.training
+    assert loaded.embeddings.word_embeddings.weight.requires_grad
+    classifier = transformers.AutoModelForImageClassification.from_pretrained(stored / "pictures")
+    torch.testing.assert_close(features(PHOTOS, classifier), features(PHOTOS, stored / "pictures"))
+
+
+def test_a_model_that_was_trained_on_is_not_scored_with(texts_model):
+    model = SentenceTransformer(str(texts_model), device="cpu")
+    chosen = select(TEXTS, 4, embed=model)
+    assert len(chosen.score(TEXTS).assignments) == len(TEXTS)
+    for weight in model.parameters():
+        weight.detach().normal_()
+    with pytest.raises(ValueError, match="has changed"):
+        chosen.score(TEXTS)
+
+
+@pytest.mark.parametrize("part", ["weights", "settings"])
+def test_a_changed_folder_is_neither_served_from_the_cache_nor_scored_with(
+    texts_model, tmp_path, features, part
+):
+    before = features(TEXTS, texts_model)
+    select(TEXTS, 4, embed=texts_model).save(tmp_path / "picks.npz")
+    (texts_model / "README.md").write_text("This decides nothing.")
+    Selection.load(tmp_path / "picks.npz").score(TEXTS)
+    if part == "weights":
+        rewrite(texts_model, lambda weights: {name: 2 * x for name, x in weights.items()})
+    else:
+        (texts_model / "sentence_bert_config.json").write_text('{"max_seq_length": 3}')
+    assert not torch.allclose(features(TEXTS, texts_model), before)
+    with pytest.raises(ValueError, match="has changed"):
+        Selection.load(tmp_path / "picks.npz").score(TEXTS)
+
+
+def lose_a_layer(folder):
+    rewrite(folder, lambda weights: {x: y for x, y in weights.items() if "query" not in x})
+
+
+def remove(pattern):
+    return lambda folder: [path.unlink() for path in folder.glob(pattern)]
+
+
+@pytest.mark.parametrize("is_plain", [False, True])
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (remove("*.json"), "no config.json"),
+        (remove("*.safetensors"), "no weights"),
+        (remove("tokenizer*"), "cannot be loaded"),
+        (lose_a_layer, "weights are missing"),
+        (lambda folder: (folder / "model.safetensors").write_text("half"), "cannot be loaded"),
+    ],
+)
+def test_a_model_that_is_not_whole_is_refused(texts_model, is_plain, damage, message):
+    if is_plain:
+        (texts_model / "modules.json").unlink()
+    damage(texts_model)
+    with pytest.raises(ValueError, match=message):
+        select(TEXTS, 4, embed=texts_model)
+
+
+def test_code_that_comes_with_a_model_is_not_run(texts_model):
+    (texts_model / "modules.json").write_text('[{"path": "", "type": "custom.Layer"}]')
+    with pytest.raises(ValueError, match="its own code"):
+        select(TEXTS, 4, embed=texts_model)
+
+
+def test_a_timm_model_gives_what_its_classifier_reads(tmp_path, features):
+    timm = pytest.importorskip("timm")
+    model = timm.create_model("test_resnet").eval()
+    timm.models._hub.save_for_hf(model, tmp_path, safe_serialization=True)
+    transform = timm.data.create_transform(**timm.data.resolve_data_config(model=model))
+    hidden = model.forward_features(torch.stack([*map(transform, PHOTOS)]))
+    expected = model.forward_head(hidden, pre_logits=True)
+    torch.testing.assert_close(features(PHOTOS, tmp_path), expected)
+    with pytest.raises(ValueError, match="no timm model"):
+        select(PHOTOS, 4, embed="resnet19")

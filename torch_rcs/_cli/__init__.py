@@ -2,11 +2,13 @@
 
 import io
 import json
+import logging
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from torch_rcs._cli.arguments import build_parser
@@ -28,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if "input" in options:  # before torch is loaded
             check_input(options.input)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _notices():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             summary, lines = import_module(f"torch_rcs._cli.{options.command}").run(options)
         if lines:
@@ -53,6 +55,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+@contextmanager
+def _notices() -> Iterator[None]:
+    """The library's word on downloads and long waits, in the form of our other messages."""
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            _complain("note", record.getMessage())
+
+    logger, handler = logging.getLogger("torch_rcs"), Handler()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
 def _explained(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
@@ -62,7 +80,10 @@ def _explained(error: Exception) -> str:
 
 
 def _complain(kind: str, message: object) -> None:
-    print(f"torch-rcs: {kind}: {_printable(' '.join(str(message).split()))}", file=sys.stderr)
+    start = "\r\x1b[K" if sys.stderr.isatty() else ""  # over any progress bar
+    print(
+        f"{start}torch-rcs: {kind}: {_printable(' '.join(str(message).split()))}", file=sys.stderr
+    )
 
 
 def _printable(line: str) -> str:

@@ -72,9 +72,9 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--embed",
         default="auto",
-        metavar="auto|none|NAME",
-        help="compare by content, with a Hugging Face model of this name or folder (default: "
-        "auto, which embeds varied photographs and prose with a built-in encoder)",
+        metavar="auto|fast|none|NAME",
+        help="compare by content: with a light encoder, or the Hugging Face or timm model of this "
+        "name or folder (default: auto, which embeds varied photographs and prose)",
     )
     rows = "in the input's format; for images and video, a new folder"
     add("--write-picks", type=Path, metavar="FILE", help=f"write the picked rows, {rows}")

@@ -4,7 +4,8 @@ import argparse
 import math
 import os
 import re
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,12 +22,14 @@ from torch_rcs._report.findings import Findings
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     """The summary and the lines to print; of several ranks, all but the first return none."""
-    with launch.launched(options) as peers:
-        return _run(options, peers)
+    with launch.launched(options) as peers, closing(launch.Helpers(options, peers)) as helpers:
+        return _run(options, peers, helpers)
 
 
-def _run(options: argparse.Namespace, peers: Peers) -> tuple[dict[str, Any], list[str]]:
-    path, reading = options.input, Options.of(options)
+def _run(
+    options: argparse.Namespace, peers: Peers, helpers: launch.Helpers
+) -> tuple[dict[str, Any], list[str]]:
+    path, reading = options.input, replace(Options.of(options), helpers=helpers.join)
     title = Path(os.path.abspath(path)).name
 
     def check(source: Source) -> None:
@@ -45,6 +48,8 @@ def _run(options: argparse.Namespace, peers: Peers) -> tuple[dict[str, Any], lis
         early = check if peers.size == 1 else partial(export.check_formats, options)
         own = read_share(path, reading, peers, early)
         _fold_pixels(own)
+    if helpers.peers.rank:  # it has embedded its part, and the rest is quick
+        return {}, []
     shares = Shares(own, peers) if peers.size > 1 else None
     source, rows = (own, slice(None)) if shares is None else (shares.whole, shares.rows)
     with peers.together():

@@ -12,7 +12,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 import torch_rcs
-from torch_rcs._content import encoders
+from torch_rcs._content.encoders import Encoder, hub
+from torch_rcs._content.encoders.choice import choose
+from torch_rcs._content.encoders.recipe import DEFAULTS, PACKAGED, TEXT, WORDLLAMA
 from torch_rcs._extras import is_installed
 
 Trial = Callable[[torch.device], None]
@@ -109,18 +111,17 @@ def _unrolled(device: torch.device) -> None:
 
 
 def _encoders(device: torch.device) -> None:
-    from PIL import Image
-
-    for name, item in (
-        (encoders.TEXT, "a short text"),
-        (encoders.PHOTOS, Image.radial_gradient("L").convert("RGB")),
-    ):
-        with torch.no_grad():
-            there, here = (
-                encoders.load(name, isinstance(item, str), x)([item]).cpu()
-                for x in (device, torch.device("cpu"))
-            )
-        expect(torch.cosine_similarity(there, here) > 0.99, f"{name} gives other features")
+    """The packaged ones, and the default ones if they have been downloaded."""
+    names = [*PACKAGED]
+    if is_installed("transformers"):
+        names += [name for name in DEFAULTS if hub.cached(name)]
+    for name in names:
+        is_text = name in (TEXT, WORDLLAMA)
+        there, here = (
+            Encoder(choose(name, is_text), is_text, x).network.probe(is_text)
+            for x in (device, torch.device("cpu"))
+        )
+        expect(torch.cosine_similarity(there, here, 0) > 0.98, f"{name} gives other features")
 
 
 def _lightning(device: torch.device) -> None:

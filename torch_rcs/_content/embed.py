@@ -2,10 +2,8 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import cached_property
 from typing import Any
 
@@ -14,40 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from torch_rcs._checks import real_tensor
-from torch_rcs._content import encoders, surface
-from torch_rcs._content.cache import Cache
-from torch_rcs._content.items import fingerprint, item_of, kind_of
+from torch_rcs._content import surface
+from torch_rcs._content.encoders import Encoder
+from torch_rcs._content.encoders.choice import Embed
+from torch_rcs._content.encoders.network import evaluating
+from torch_rcs._content.encoders.recipe import Recipe
+from torch_rcs._content.items import Failure, item_of, kind_of
+from torch_rcs._content.pipeline import Pipeline
+from torch_rcs._peers import Peers
 from torch_rcs._precision import without_autocast
 from torch_rcs._progress import progress_bar
 from torch_rcs._scratch import scratch
 
-Embed = str | Callable[[Any], Any] | None
 _BATCH = 64  # samples handed to a callable
-
-
-def resolve(embed: Any, samples: Any) -> Embed:
-    """The name or the callable that `embed` stands for on these samples; None for no encoder."""
-    if callable(embed) and not isinstance(embed, type):
-        return embed
-    if embed is not None and not (isinstance(embed, str | os.PathLike) and os.fspath(embed)):
-        raise ValueError(
-            f'embed must be "auto", the name or folder of a model, or a callable, got {embed!r:.60}'
-        )
-    kind = kind_of(samples)
-    if embed == "none":  # as the command spells it
-        if kind in ("text", "files"):
-            raise ValueError('texts and files cannot be compared with embed="none"; leave it out')
-        return None
-    if embed is None or embed == "auto":
-        wanted = kind == "files" or (kind == "pixels" and embed is not None)
-        return encoders.TEXT if kind == "text" else encoders.PHOTOS if wanted else None
-    if kind is None and len(samples):
-        raise ValueError(
-            f"the encoder {embed} takes texts or pictures, and the samples are neither"
-        )
-    name = os.fspath(embed)
-    is_folder = name not in (encoders.TEXT, encoders.PHOTOS) and os.path.isdir(name)
-    return os.path.abspath(name) if is_folder else name
 
 
 class Embedded:
@@ -66,8 +43,9 @@ class Embedded:
     ) -> None:
         self.raw, self.embed, self.device, self.failures = raw, embed, device, failures
         self.is_text = kind_of(raw) == "text" if is_text is None else is_text
-        if isinstance(embed, str):
-            self.encoder = encoders.load(embed, self.is_text, device)
+        self._is_part = False  # of a stream
+        if isinstance(embed, Recipe):
+            self._pipeline = Pipeline(Encoder(embed, self.is_text, device))
 
     def __len__(self) -> int:
         return len(self.raw if self.failures is None else self.vectors)
@@ -78,18 +56,29 @@ class Embedded:
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """(n, ...) from one sample, which spares the long wait."""
-        first = self._collect(1) if self.failures is None else self.vectors
+        first = self._collect(range(1)) if self.failures is None else self.vectors
         return len(self), *self._features(first).shape[1:]
 
     @cached_property
     def vectors(self) -> np.ndarray:
-        """Each sample's features and, from a named encoder, its `surface` after them."""
-        return self._collect(len(self.raw))
+        """Each sample's features and, from a pretrained encoder, its `surface` after them."""
+        return self._collect(range(len(self.raw)))
+
+    def split_between(self, peers: Peers) -> None:
+        """Have each rank embed a part of the samples, which all of them hold and then know."""
+        assert self.failures is not None
+        n, rank, size = len(self.raw), peers.rank, peers.size
+        self._pipeline.forecast.share(rank, size)
+        with peers.together():
+            own = self._collect(range(n * rank // size, n * (rank + 1) // size), not rank)
+        widths, failures = zip(*peers.each((own.shape[1], self.failures)), strict=True)
+        self.vectors = peers.concatenate(torch.from_numpy(own).view(len(own), max(widths))).numpy()
+        self.failures.update(pair for part in failures for pair in part.items())
 
     def like(self, raw: Any) -> "Embedded":
         """Other samples, with the encoder that is loaded already."""
         other = copy.copy(self)
-        other.raw = raw
+        other.raw, other._is_part = raw, True
         for cached in ("shape", "vectors"):
             vars(other).pop(cached, None)
         return other
@@ -104,15 +93,22 @@ class Embedded:
         return self.vectors[rows, -surface.WIDTH :]
 
     def _features(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors[:, : -surface.WIDTH] if isinstance(self.embed, str) else vectors
+        return vectors[:, : -surface.WIDTH] if isinstance(self.embed, Recipe) else vectors
 
-    def _collect(self, n: int) -> np.ndarray:
-        features, done = np.empty((0, 0), np.float32), 0
-        batches = self._named(n) if isinstance(self.embed, str) else self._called(n)
+    def _collect(self, places: range, show: bool = True) -> np.ndarray:
+        features, done, n = np.empty((0, 0), np.float32), 0, len(places)
+
+        def advance(count: int) -> None:
+            draw(count / n)
+
+        if isinstance(self.embed, Recipe):
+            batches = self._pipeline.run(self._item, places, self._fail, advance, self._is_part)
+        else:
+            batches = self._called(places, advance)
         with (
             torch.no_grad(),
             without_autocast(self.device),
-            progress_bar("Embedding") as advance,
+            progress_bar("Embedding", show) as draw,
             closing(batches),  # type: ignore[type-var]
         ):
             for batch in batches:
@@ -123,35 +119,8 @@ class Embedded:
                         f"and then {batch.shape[1:]}; pool them"
                     )
                 features[done : done + len(batch)] = batch
-                advance((done := done + len(batch)) / n)
+                done += len(batch)
         return features[:done]
-
-    def _named(self, n: int) -> Iterator[np.ndarray]:
-        encoder = self.encoder
-        with (
-            closing(Cache(encoder.identity)) as cache,
-            ThreadPoolExecutor(torch.get_num_threads()) as pool,
-        ):
-            for start in range(0, n, encoder.batch):
-                places = range(start, min(n, start + encoder.batch))
-                items = {at: self._item(at) for at in places}
-                keys = self._tried(lambda x: fingerprint(x, self.is_text), items, map)
-                known = cache.get(list(keys.values()))
-                new = {at: items[at] for at, key in keys.items() if key not in known}
-                if not self.is_text and new:
-                    from torch_rcs._content.decode import as_rgb
-
-                    with warnings.catch_warnings(action="ignore"):  # on odd metadata
-                        new = self._tried(lambda x: as_rgb(x, encoder.side), new, pool.map)
-                if new:
-                    look = surface.of_text if self.is_text else surface.of_picture
-                    features = encoder(list(new.values())).float().cpu().numpy()
-                    vectors = np.hstack([features, [*map(look, new.values())]], dtype=np.float32)
-                    fresh = {keys[at]: vector for at, vector in zip(new, vectors, strict=True)}
-                    cache.put(fresh)
-                    known |= fresh
-                if found := [known[key] for key in keys.values() if key in known]:
-                    yield np.stack(found)
 
     def _item(self, index: int) -> Any:
         item = item_of(self.raw, index)
@@ -162,23 +131,17 @@ class Embedded:
             raise ValueError(f"samples are texts, and sample {index} is {type(item).__name__}")
         return " ".join(str("" if item is None else item).encode(errors="replace").decode().split())
 
-    def _tried(
-        self, work: Callable[[Any], Any], items: dict[int, Any], each: Any
-    ) -> dict[int, Any]:
-        results = dict(zip(items, each(lambda x: attempt(work, x), items.values()), strict=True))
-        for index, result in results.items():
-            if isinstance(result, Failure) and self.failures is None:
-                name = f" ({items[index]})" if isinstance(items[index], str | os.PathLike) else ""
-                raise ValueError(f"sample {index}{name} cannot be read as a picture: {result}")
-            if isinstance(result, Failure) and self.failures is not None:
-                self.failures[index] = str(result)
-        return {at: result for at, result in results.items() if not isinstance(result, Failure)}
+    def _fail(self, index: int, item: Any, reason: Failure) -> None:
+        if self.failures is None:
+            name = f" ({item})" if isinstance(item, str | os.PathLike) else ""
+            raise ValueError(f"sample {index}{name} cannot be read as a picture: {reason}")
+        self.failures[index] = str(reason)
 
-    def _called(self, n: int) -> Iterator[np.ndarray]:
+    def _called(self, places: range, advance: Callable[[int], object]) -> Iterator[np.ndarray]:
         assert callable(self.embed)
-        with _evaluating(self.embed):
-            for start in range(0, n, _BATCH):
-                batch = self._batch(range(start, min(n, start + _BATCH)))
+        with evaluating(self.embed):
+            for start in range(0, len(places), _BATCH):
+                batch = self._batch(places[start : start + _BATCH])
                 result = self.embed(batch)
                 result = result.toarray() if hasattr(result, "toarray") else result
                 features = real_tensor("what embed returns", result)
@@ -187,6 +150,7 @@ class Embedded:
                         f"embed must return one row for each of {len(batch)} samples, "
                         f"got shape {tuple(features.shape)}"
                     )
+                advance(start + len(batch))
                 yield features.detach().cpu().numpy()
 
     def _batch(self, places: range) -> Any:
@@ -203,28 +167,3 @@ class Embedded:
             if (weight := next(self.embed.parameters(), None)) is not None:
                 return batch.to(weight if batch.is_floating_point() else weight.device)
         return batch.to(self.device) if isinstance(batch, Tensor) else batch
-
-
-class Failure(str):
-    """Why a picture could not be read."""
-
-
-def attempt(work: Callable[[Any], Any], item: Any) -> Any:
-    """The result, or a `Failure`: decoders raise many kinds, and one file must not end a run."""
-    try:
-        return work(item)
-    except Exception as error:
-        return Failure(getattr(error, "strerror", None) or str(error) or type(error).__name__)
-
-
-@contextmanager
-def _evaluating(embed: Any) -> Iterator[None]:
-    """Dropout would blur the features, and batch norm would learn from them."""
-    modes = {x: x.training for x in embed.modules()} if isinstance(embed, nn.Module) else {}
-    try:
-        for module in modes:
-            module.training = False
-        yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode

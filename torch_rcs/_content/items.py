@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -98,3 +98,15 @@ def fingerprint(item: Any, is_text: bool) -> bytes:
         array = np.asarray(item.detach().cpu().float() if isinstance(item, Tensor) else item)
         about, content = (array.dtype.str, array.shape), array.tobytes()
     return hashlib.sha256(ascii(about).encode() + content).digest()
+
+
+class Failure(str):
+    """Why a picture could not be read."""
+
+
+def attempt(work: Callable[[Any], Any], item: Any) -> Any:
+    """The result, or a `Failure`: decoders raise many kinds, and one file must not end a run."""
+    try:
+        return work(item)
+    except Exception as error:
+        return Failure(getattr(error, "strerror", None) or str(error) or type(error).__name__)

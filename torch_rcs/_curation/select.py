@@ -53,8 +53,10 @@ def select(
             A stream's own labels are used unless this is False.
         seed: the same seed gives the same picks.
         compare: "direction" for images, embeddings and subspaces, "position" for tables, or "auto".
-        embed: compare by content: "auto" for the default encoder of texts or pictures, the name or
-            folder of a Hugging Face model, or a callable from a batch to its features.
+        embed: compare by content: "auto" for the default encoder of texts or pictures, "fast" for
+            the light one, the name or folder of a Hugging Face or timm model, a loaded
+            `SentenceTransformer`, transformers model or pipeline, or a callable from a batch to
+            its features.
         solver: an `UnrolledADMM`, or any `solver(D, k=k)` that returns k distinct column indices or
             has them as `.columns`. It makes the picks, among repaired and trusted samples.
         balance: how a count is split over classes, "proportional" or "even".

@@ -40,7 +40,7 @@ _DELIMITED = (".csv", ".tsv")
 _SHARDS = (TYPED_TABLES, _DELIMITED, (".npy",))  # a folder is read as the first kind that it has
 _BOOKKEEPING = ("_delta_log/", "_temporary/")  # Spark's, which hold no rows of the table
 _FOR_TABLES = ("labels", "id", "columns", "ignore", "standardise")
-_ALWAYS = ("no_labels", "size", "categories", "embed", "device")  # apply to any input
+_ALWAYS = ("no_labels", "size", "categories", "embed", "device", "helpers")  # apply to any input
 
 
 def read(path: Path, options: Options, check: Callable[[Source], object] = id) -> Source:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._content import encoders
-from torch_rcs._content.embed import Embedded, resolve
+from torch_rcs._content.embed import Embedded
+from torch_rcs._content.encoders.choice import choose, require_default
+from torch_rcs._content.items import kind_of
 from torch_rcs._extras import is_installed, require
 from torch_rcs._readers.source import Options, Source
 
@@ -21,9 +22,10 @@ def load(source: Source, options: Options) -> None:
     elif source.holds == "files":
         _load_files(source, options)
     elif options.embed not in ("auto", "none"):
-        if len(source.samples.shape) == 2:
+        if kind_of(source.samples):
+            _embed(source, options.embed, options, f"{source.noun.title()}s compared by content")
+        elif options.embed != "fast":
             raise ValueError(f"--embed {options.embed}: the samples are neither texts nor pictures")
-        _embed(source, options.embed, options, f"{source.noun.title()}s compared by content")
     elif options.embed == "auto" and _is_array_of_photographs(source):
         _embed(source, "auto", options, "The pictures are varied, so they are compared by content")
     if len(source.samples) == 0:
@@ -31,10 +33,10 @@ def load(source: Source, options: Options) -> None:
         raise ValueError(f"no image can be read; {name}: {reason}")
 
 
-def can_embed(extra: str, purpose: str) -> bool:
+def can_embed(is_text: bool, purpose: str) -> bool:
     """Whether a default encoder is installed. If not, the user is told what is done instead."""
     try:
-        require(extra, purpose)
+        require_default(is_text, purpose)
     except ImportError as error:
         warnings.warn(f"{error} (going on without; --embed none says so)", stacklevel=1)
         return False
@@ -71,7 +73,7 @@ def _load_files(source: Source, options: Options) -> None:
 def _are_photographs(pictures: Any) -> bool:
     from torch_rcs._readers.pixels import are_varied
 
-    return are_varied(pictures) and can_embed("photos", "comparing photographs by content")
+    return are_varied(pictures) and can_embed(False, "comparing photographs by content")
 
 
 def _is_array_of_photographs(source: Source) -> bool:
@@ -85,13 +87,16 @@ def _is_array_of_photographs(source: Source) -> bool:
 
 def _embed(source: Source, wanted: str, options: Options, opening: str) -> dict[int, str]:
     """Returns the reason for each picture that could not be read."""
-    name, failures = resolve(wanted, source.samples), dict[int, str]()
-    name = encoders.TEXT if source.holds == "texts" and wanted == "auto" else name
-    device = options.device or torch.device("cpu")
-    source.samples = Embedded(source.samples, name, device, failures, source.holds == "texts")
-    source.embed = str(name)
+    is_text, failures = source.holds == "texts", dict[int, str]()
+    recipe, device = choose(wanted, is_text), options.device or torch.device("cpu")
+    source.samples = Embedded(source.samples, recipe, device, failures, is_text)
+    source.embed = name = recipe.name
+    name += f" at {recipe.side} pixels" if recipe.side else ""
+    if (peers := options.helpers(recipe)).size > 1:
+        source.samples.split_between(peers)
+        source.notes.append(f"Embedded by {peers.size} ranks.")
     if len(source.samples):
-        other = "uses the other columns" if source.holds == "texts" else "compares pixels"
+        other = "uses the other columns" if is_text else "compares pixels"
         source.notes.append(f"{opening}, with {name} (--embed none {other}).")
     return failures
 

@@ -11,8 +11,7 @@ from torch.nn import functional as F
 
 from torch_rcs._checks import check_memory
 from torch_rcs._content.decode import decode, pixels_of
-from torch_rcs._content.embed import Failure, attempt
-from torch_rcs._content.items import fitted
+from torch_rcs._content.items import Failure, attempt, fitted
 from torch_rcs._progress import progress_bar
 from torch_rcs._readers.source import counted
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torch_rcs._peers import Peers
+
 # Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
 Pictures = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
 
@@ -35,12 +37,14 @@ class Options:
     embed: str = "none"
     device: torch.device | None = None
     categories: bool = True  # whether they are features; no flag, but the command's choice
+    # No flag either: the ranks that will share the embedding by a recipe.
+    helpers: Callable[[Any], Peers] = lambda _: Peers()
 
     @classmethod
     def of(cls, flags: Namespace) -> "Options":
         """The reading options among a command's."""
         given = {"embed": "none", **vars(flags), "categories": flags.command == "select"}
-        return cls(**{each.name: given[each.name] for each in fields(cls)})
+        return cls(**{each.name: given[each.name] for each in fields(cls) if each.name in given})
 
     @property
     def longest(self) -> int:

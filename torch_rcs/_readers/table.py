@@ -109,7 +109,7 @@ def _data(
 
     An embedding comes before pictures, and those before prose, unless an encoder is named.
     """
-    is_named = options.embed not in ("auto", "none")
+    is_named = options.embed not in ("auto", "fast", "none")
     embeddings = [each for each in features if each.numbers is not None and each.numbers.ndim == 2]
     if embeddings and not is_named:
         return features if asked else _only(path, embeddings, "embedding"), "numbers", None
@@ -126,7 +126,7 @@ def _data(
         texts = {x: x.texts() for x in others if asked or why_no_feature(x, False) in _WORDS}
         names = prose_to_embed({x.name: texts[x] for x in texts}, 0 if is_named else len(plain))
         prose = [each for each in texts if each.name in names or (asked and not plain)]
-        if prose and (is_named or not plain or can_embed("text", "comparing prose")):
+        if prose and (is_named or not plain or can_embed(True, "comparing prose")):
             return prose, "texts", joined(texts[each] for each in prose)
     return features, "numbers", None
 

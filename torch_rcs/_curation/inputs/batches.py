@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import IterableDataset
 
 from torch_rcs._content.embed import Embedded
+from torch_rcs._content.encoders.recipe import Recipe
 from torch_rcs._curation.inputs.frames import Layout, is_frame, open_frame, warn_of_levels_beyond
 from torch_rcs._curation.inputs.items import split_items
 from torch_rcs._curation.inputs.labels import number_labels
@@ -63,7 +64,7 @@ class Batches:
             self._has_warned = warn_of_levels_beyond(data, self.layout)
         data, labels, self.layout = open_frame(data, labels, self.layout)
         data = data if self.embedded is None else self.embedded.like(data)
-        is_encoded = isinstance(self.embed, str) and are_features(data, self._features)
+        is_encoded = isinstance(self.embed, Recipe) and are_features(data, self._features)
         source = Source(data, self.device, embed=None if is_encoded else self.embed)
         if not source.n:
             return None

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_rcs._checks import index_tensor, one_of, whole
+from torch_rcs._content.encoders.recipe import Recipe
 from torch_rcs._curation.inputs.k import Budget, check_k, read_budget
 from torch_rcs._curation.inputs.labels import number_labels, stratify
 from torch_rcs._curation.inputs.source import Source
@@ -74,7 +75,7 @@ def read_request(
         if labels is not None:
             distinct, codes = number_labels(source.labels, source.n)
             names = dict(zip(distinct, codes.bincount().tolist(), strict=True))
-    encoder = source.embed if isinstance(source.embed, str) else None
+    encoder = replace(source.embed, held=None) if isinstance(source.embed, Recipe) else None
     shards = peers.each((source.n, source.shape, source.dtype, names, encoder))
     n, offset = (sum(shard[0] for shard in part) for part in (shards, shards[: peers.rank]))
     if not n:
@@ -87,7 +88,7 @@ def read_request(
         )
     source.shape = filled[0][1]
     if (encoder := filled[0][4]) is not None:
-        source.embed = source.embed if source.n else encoder
+        source.embed = source.embed or encoder
         compare = "direction" if compare == "auto" else compare
     if any(shard[2] == torch.float64 for shard in filled):
         source.dtype = torch.float64
@@ -107,7 +108,7 @@ def read_request(
         if len(both := extend[torch.isin(extend, exclude)]):
             raise ValueError(f"sample {int(both[0])} is in both extend and exclude")
     settings = {"k": k, "seed": seed, "balance": balance, "compare": compare}
-    settings["embed"] = source.embed if isinstance(source.embed, str) else None
+    settings["embed"] = shards[peers.rank][4] if source.n else encoder
     settings["the columns and their categories"] = source.layout
     peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
     forced, excluded = (_marks(indices - offset, strata) for indices in (extend, exclude))

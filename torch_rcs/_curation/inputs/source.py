@@ -11,7 +11,9 @@ from torch.utils.data import IterableDataset
 
 from torch_rcs._checks import real_tensor
 from torch_rcs._content import surface
-from torch_rcs._content.embed import Embedded, resolve
+from torch_rcs._content.embed import Embedded
+from torch_rcs._content.encoders.choice import resolve
+from torch_rcs._content.encoders.recipe import Recipe
 from torch_rcs._content.items import item_of, kind_of
 from torch_rcs._curation.inputs.frames import Layout, open_frame
 from torch_rcs._curation.inputs.lazy import LazyRows
@@ -121,8 +123,8 @@ class Source:
             yield rows
 
     def surfaces(self, rows: Tensor | slice) -> Tensor:
-        """(rows, s) how the raw samples look or are spelled; s is 0 without a named encoder."""
-        if isinstance(self.samples, Embedded) and isinstance(self.embed, str):
+        """(rows, s) how the raw samples look or are spelled; s is 0 without a `Recipe`."""
+        if isinstance(self.samples, Embedded) and isinstance(self.embed, Recipe):
             wanted = rows if isinstance(rows, slice) else rows.cpu().numpy()
             return torch.tensor(self.samples.surfaces(wanted), device=self.device)
         count = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
@@ -130,7 +132,7 @@ class Source:
 
     @property
     def surface_width(self) -> int:
-        return surface.WIDTH if isinstance(self.embed, str) else 0
+        return surface.WIDTH if isinstance(self.embed, Recipe) else 0
 
     def _first_infinite(self, height: int) -> int | None:
         for start in range(0, self.n, height):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._content.embed import Embed
+from torch_rcs._content.encoders.choice import Embed
 from torch_rcs._curation.inputs.batches import is_stream
 from torch_rcs._curation.inputs.frames import Layout
 from torch_rcs._curation.inputs.source import Source, are_features
@@ -23,7 +23,7 @@ from torch_rcs._curation.screen.duplicates import Originals, marks_of
 from torch_rcs._precision import moved_to
 from torch_rcs._scratch import gathered
 
-CALLABLE = ""  # as `Model.embed`, for a callable that was left behind when saving
+CALLABLE = ""  # as `Model.embed`, for a callable or a loaded model that was left behind when saving
 _FEW_PICKS = 2**13  # beyond which each class gets an index of its own
 
 
@@ -39,7 +39,7 @@ class Model:
     references: References
     picks: Tensor  # (k, p)
     pick_classes: Tensor  # (k,) -1 where there is no label
-    embed: Embed
+    embed: Embed | str
     originals: Originals | None  # None if a file does not say which samples its references are
 
     @cached_property
@@ -61,11 +61,12 @@ class Model:
         )
         is_features = are_features(samples, self.shape)
         is_features |= self.embed == CALLABLE and is_stream(samples)  # or its shape is refused
-        embed = None if is_features and isinstance(self.embed, str) else self.embed
+        embed = None if is_features and not callable(self.embed) else self.embed
         if self.embed == CALLABLE and not is_features:
             raise ValueError(
-                "this selection was made with a callable as embed, which a file cannot hold: "
-                f"pass its features, of shape (n, {', '.join(map(str, self.shape))})"
+                "this selection was made with a callable or a loaded model as embed, which a "
+                "file cannot hold: pass its features, of shape "
+                f"(n, {', '.join(map(str, self.shape))})"
             )
         given = Opened(samples, device, labels, self.layout, embed)
         if is_stream(samples):

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._atomic import atomic_file
+from torch_rcs._content.encoders.recipe import Recipe
 from torch_rcs._curation.inputs.labels import from_json, to_json
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.corruption import EntryTest
@@ -27,7 +28,7 @@ from torch_rcs._curation.screen import References
 from torch_rcs._curation.screen.duplicates import CopyTest, Originals
 
 _FORMAT = "torch_rcs.Selection"
-VERSION = 2
+VERSION = 3
 RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
     *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates"),
@@ -35,7 +36,7 @@ RESULTS = (
 )
 _ORIGINALS = ("original_indices", "original_surfaces", "other_originals", "copy_test")
 # What a file without these entries means.
-_DEFAULTS = {"duplicates": None, "_offset": 0, "_streamed": 0, "embed": None}
+_DEFAULTS = {"duplicates": None, "_offset": 0, "_streamed": 0, "embed": None, "recipe": None}
 _DEFAULTS |= dict.fromkeys(_ORIGINALS)
 
 Entries = dict[str, Any]  # tensors, and values that JSON holds
@@ -87,7 +88,7 @@ def _entries_of(model: Model) -> Entries:
         "layout": model.layout,
         "labels": model.labels,
         "seed": model.seed,
-        "embed": CALLABLE if callable(model.embed) else model.embed,
+        **_embed_entries(model.embed),
         **dict(zip(_ORIGINALS, model.originals or (), strict=False)),
         "references": model.references.features,
         "reference_log_sizes": model.references.log_sizes,
@@ -112,9 +113,21 @@ def _model_from(entries: Entries) -> Model:
         References._make(entries[name] for name in (*names, "typical_references", "copy_radius")),
         entries["picks"],
         entries["pick_classes"],
-        entries["embed"],
+        _embed_from(entries["embed"], entries["recipe"]),
         None if indices is None else Originals(indices, surfaces, others, CopyTest(*test)),
     )
+
+
+def _embed_entries(embed: Any) -> Entries:
+    if isinstance(embed, Recipe) and embed.held is None:
+        return {"embed": embed.name, "recipe": (embed.runner, embed.version, embed.side)}
+    return {"embed": None if embed is None else CALLABLE}
+
+
+def _embed_from(name: str | None, recipe: tuple[Any, ...] | None) -> Recipe | str | None:
+    if not name:
+        return name
+    return Recipe.of_format_2(name) if recipe is None else Recipe(name, *recipe)
 
 
 def _encoder_entries(encoder: Encoder) -> Entries:

@@ -1,0 +1,37 @@
+"""Short numbers give nearly the same features, whatever the batch."""
+
+import pytest
+import torch
+
+from benchmarks.planted import scenes, sentences
+from torch_rcs._content.encoders import arithmetic
+
+SAMPLES = {"texts": sentences(8)[0], "pictures": scenes(8)[0]}
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+@pytest.mark.parametrize("precision", ["bfloat16", "int8"])
+def test_on_a_cpu(stored, features, monkeypatch, kind, precision):
+    if precision == "int8" and torch.__version__ < "2.6":
+        pytest.skip("torch multiplies int8 on a CPU from 2.6")
+    exact = features(SAMPLES[kind], stored / kind)
+    monkeypatch.setattr(arithmetic, "precision_for", lambda *_: precision)
+    short = features(SAMPLES[kind], stored / kind)
+    assert 0 < (short - exact).norm() < 0.03 * exact.norm()
+    monkeypatch.setenv("TORCH_RCS_CACHE", "off")
+    torch.testing.assert_close(
+        features(SAMPLES[kind][3:5], stored / kind), short[3:5], rtol=0.01, atol=0.01
+    )
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_on_a_gpu(stored, features, kind):
+    exact, short = (features(SAMPLES[kind], stored / kind, device) for device in ("cpu", "cuda"))
+    assert (short - exact).norm() < 0.03 * exact.norm()
+
+
+def test_a_batch_that_overflows_in_half_precision_is_run_again():
+    large = torch.full((2, 2), 300.0)
+    result = arithmetic.run(lambda _: large @ large, [], "half", torch.device("cpu"))
+    assert result.tolist() == [[180_000] * 2] * 2

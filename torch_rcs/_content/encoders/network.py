@@ -1,0 +1,90 @@
+"""What every runner gives: a network from prepared samples to features."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_rcs._content.encoders import arithmetic
+
+# Tokens in a batch of texts. On a CPU more would leave its cache, and a GPU wants many.
+_TOKENS = {True: 2**12, False: 2**15}
+_UNCOUNTED = 512  # texts in a batch whose cost does not depend on padding
+
+
+class Network:
+    """Subclasses set `model` and give `features`."""
+
+    model: nn.Module
+    side = 384  # pixels that it has use for
+    precision = "float32"
+
+    def prepare(self, image: Any) -> Any:
+        """An RGB image as `features` takes it. Several threads call this, beside the model."""
+        return image
+
+    def lengths(self, texts: list[str]) -> list[int] | None:
+        """The tokens that it reads of each, if padding has a cost."""
+        return None
+
+    def features(self, items: list[Any]) -> Tensor:
+        """(n, d) of texts, or of prepared pictures."""
+        raise NotImplementedError
+
+    @property
+    def weight(self) -> Tensor:
+        """Shows where the model is, and in which type."""
+        return next(self.model.parameters())
+
+    def place(self, device: torch.device, precision: str) -> None:
+        """Move a model that is ours alone."""
+        self.precision = precision
+        arithmetic.convert(self.model.requires_grad_(False).eval().to(device), precision)
+
+    def __call__(self, items: list[Any]) -> Tensor:
+        # A masked autoencoder draws random numbers even when it hides nothing.
+        with torch.no_grad(), evaluating(self.model), torch.random.fork_rng([]):
+            return arithmetic.run(self.features, items, self.precision, self.weight.device)
+
+    def probe(self, is_text: bool) -> Tensor:
+        """(d,) the features of one fixed sample."""
+        if is_text:
+            return self(["the cat and the bank"])[0].cpu()
+        from PIL import Image
+
+        return self([self.prepare(Image.radial_gradient("L").convert("RGB"))])[0].cpu()
+
+    def batches(self, texts: list[str]) -> list[list[int]]:
+        """Places in `texts` that run together, with little padding.
+
+        A CPU gets none at all, so that a text's features do not depend on its batch.
+        """
+        if (lengths := self.lengths(texts)) is None:
+            return [
+                [*range(len(texts))[at:][:_UNCOUNTED]] for at in range(0, len(texts), _UNCOUNTED)
+            ]
+        is_cpu = self.weight.device.type == "cpu"
+        alike = defaultdict(list)
+        for place, length in enumerate(lengths):
+            alike[max(1, length if is_cpu else -(-length // 16) * 16)].append(place)
+        batches = []
+        for length, places in alike.items():
+            most = max(1, _TOKENS[is_cpu] // length)
+            batches += [places[at : at + most] for at in range(0, len(places), most)]
+        return batches
+
+
+@contextmanager
+def evaluating(model: Any) -> Iterator[None]:
+    """Dropout would blur the features, and batch norm would learn from them."""
+    modes = {x: x.training for x in model.modules()} if isinstance(model, nn.Module) else {}
+    try:
+        for module in modes:
+            module.training = False
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode

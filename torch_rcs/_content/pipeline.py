@@ -1,0 +1,127 @@
+"""Texts or pictures through a pretrained encoder: looked up, decoded, batched and stored."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import closing
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_rcs._content import surface
+from torch_rcs._content.cache import Cache
+from torch_rcs._content.encoders import Encoder
+from torch_rcs._content.items import Failure, attempt, fingerprint
+from torch_rcs._content.notices import Forecast
+
+_TEXTS = 4096  # looked up together: more make fuller batches of one length
+_PICTURES = {True: 16, False: 64}  # in a batch, on a CPU and on an accelerator
+_DECODERS = 16  # threads, at most, that feed an accelerator
+
+
+class Lot(NamedTuple):
+    """Successive samples, by their index."""
+
+    items: dict[int, Any]
+    keys: dict[int, Any]  # or a `Failure`
+    known: dict[bytes, Any]  # a vector, or a `Failure`
+    new: dict[bytes, Any]  # the others: a text, or a future picture
+
+
+class Pipeline:
+    """One serves all batches of a stream."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        recipe, self.encoder = encoder.recipe, encoder
+        is_light = recipe.runner == "packaged" or recipe.side is not None
+        noun = "texts" if encoder.is_text else "pictures"
+        self.forecast = Forecast(recipe.name, noun, not is_light)
+
+    def run(
+        self,
+        item_at: Callable[[int], Any],
+        places: range,
+        fail: Callable[[int, Any, Failure], None],
+        advance: Callable[[int], object],
+        is_part: bool = False,
+    ) -> Iterator[np.ndarray]:
+        """Yield the samples' features, each with its `surface` after it, in order.
+
+        A picture that cannot be read goes to `fail`. `advance` is told how many samples are done.
+        Of a stream, `places` are a part, and it is not known how many follow.
+        """
+        is_text, is_cpu = self.encoder.is_text, self.encoder.device.type == "cpu"
+        size, done = _TEXTS if is_text else _PICTURES[is_cpu], 0
+        threads = torch.get_num_threads() if is_cpu else min(_DECODERS, os.cpu_count() or 1)
+        with (
+            closing(Cache(self.encoder.identity)) as cache,
+            ThreadPoolExecutor(threads) as pool,
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", module=r"PIL\.")  # on odd metadata
+            parts = (places[start : start + size] for start in range(0, len(places), size))
+            lots = (self._look_up({at: item_at(at) for at in x}, cache, pool) for x in parts)
+            for lot in _one_ahead(lots):
+                after, left = len(places) - done - len(lot.items), len(lot.new)
+                self.forecast.resume()
+                for fresh in self._embedded(lot):
+                    cache.put(fresh)
+                    lot.known.update(fresh)
+                    left -= len(fresh)
+                    expected = left + after * len(lot.new) // len(lot.items)
+                    self.forecast.note(len(fresh), None if is_part else expected)
+                    advance(done + len(lot.items) - left)
+                advance(done := done + len(lot.items))
+                results = {at: lot.known.get(key, key) for at, key in lot.keys.items()}
+                for at in [at for at, result in results.items() if isinstance(result, Failure)]:
+                    fail(at, lot.items[at], results.pop(at))
+                if results:
+                    yield np.stack(list(results.values()))
+
+    def _look_up(self, items: dict[int, Any], cache: Cache, pool: Executor) -> Lot:
+        """Decoding starts here, and goes on while the network has the lot before."""
+        is_text = self.encoder.is_text
+        keys = {at: attempt(lambda x: fingerprint(x, is_text), item) for at, item in items.items()}
+        wanted = {key: items[at] for at, key in keys.items() if not isinstance(key, Failure)}
+        known = cache.get(list(wanted))
+        new = {key: item for key, item in wanted.items() if key not in known}
+        if new:
+            network = self.encoder.network  # loaded in this thread, and off the forecast's clock
+            if not is_text:
+                new = {key: pool.submit(_decoded, item, network) for key, item in new.items()}
+        return Lot(items, keys, known, new)
+
+    def _embedded(self, lot: Lot) -> Iterator[dict[bytes, np.ndarray]]:
+        """The new samples' vectors, a batch at a time."""
+        ready = []
+        for key, item in lot.new.items():
+            result = item.result() if isinstance(item, Future) else (item, surface.of_text(item))
+            if isinstance(result, Failure):
+                lot.known[key] = result
+            else:
+                ready.append((key, *result))
+        if not ready:
+            return
+        network, (keys, items, surfaces) = self.encoder.network, zip(*ready, strict=True)
+        for batch in network.batches([*items]) if self.encoder.is_text else [range(len(items))]:
+            features = network([items[at] for at in batch]).cpu().numpy()
+            if not np.isfinite(features).all():
+                raise ValueError(f"{self.encoder.recipe.name} gives features that are not finite")
+            vectors = np.hstack([features, [surfaces[at] for at in batch]], dtype=np.float32)
+            yield {keys[at]: vector for at, vector in zip(batch, vectors, strict=True)}
+
+
+def _decoded(item: Any, network: Any) -> tuple[Any, np.ndarray] | Failure:
+    from torch_rcs._content.decode import as_rgb
+
+    if isinstance(image := attempt(lambda x: as_rgb(x, network.side), item), Failure):
+        return image
+    return network.prepare(image), surface.of_picture(image)
+
+
+def _one_ahead(lots: Iterable[Lot]) -> Iterator[Lot]:
+    """Each lot, once the next has been made."""
+    return (lot for lot, _ in pairwise(chain(lots, [None])) if lot is not None)
