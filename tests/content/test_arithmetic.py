@@ -12,8 +12,9 @@ SAMPLES = {"texts": sentences(8)[0], "pictures": scenes(8)[0]}
 @pytest.mark.parametrize("kind", SAMPLES)
 @pytest.mark.parametrize("precision", ["bfloat16", "int8"])
 def test_on_a_cpu(stored, features, monkeypatch, kind, precision):
-    if precision == "int8" and torch.__version__ < "2.6":
-        pytest.skip("torch multiplies int8 on a CPU from 2.6")
+    if precision == "int8" and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        pytest.skip("needs an x86 processor from AVX2 on")
+    assert precision != "int8" or arithmetic.multiplies_int8()
     exact = features(SAMPLES[kind], stored / kind)
     monkeypatch.setattr(arithmetic, "precision_for", lambda *_: precision)
     short = features(SAMPLES[kind], stored / kind)

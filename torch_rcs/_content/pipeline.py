@@ -17,8 +17,8 @@ from torch_rcs._content.encoders import Encoder
 from torch_rcs._content.items import Failure, attempt, fingerprint
 from torch_rcs._content.notices import Forecast
 
-_TEXTS = 4096  # looked up together: more make fuller batches of one length
-_PICTURES = {True: 16, False: 64}  # in a batch, on a CPU and on an accelerator
+_TEXTS = 4096  # looked up together: more make batches with less padding
+_PICTURES = {True: 4, False: 64}  # in a batch, on a CPU and on an accelerator
 _DECODERS = 16  # threads, at most, that feed an accelerator
 
 

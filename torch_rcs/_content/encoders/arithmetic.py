@@ -1,12 +1,17 @@
 """The short numbers that an encoder computes in, where a device has instructions for them."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_rcs._content.encoders.recipe import DEFAULTS, Recipe
+
+# The largest levels of weights and of inputs, and the level of an input of zero. AVX2 adds two
+# products in 16 bits, which larger weights would overflow.
+_WEIGHT, _INPUT, _ZERO = 63, 127, 128
 
 
 def precision_for(recipe: Recipe, device: torch.device) -> str:
@@ -19,15 +24,23 @@ def precision_for(recipe: Recipe, device: torch.device) -> str:
     if device.type == "cuda":
         return "half"
     if device.type == "cpu" and recipe.name in DEFAULTS and torch.backends.mkldnn.is_available():
-        if _cpu_has("avx512_bf16"):
+        if getattr(torch.cpu, "_is_avx512_bf16_supported", bool)():
             return "bfloat16"
-        if _cpu_has("vnni") and torch.__version__ >= "2.6":
+        if multiplies_int8():
             return "int8"
     return "float32"
 
 
-def _cpu_has(instructions: str) -> bool:
-    return bool(getattr(torch.cpu, f"_is_{instructions}_supported", bool)())
+@cache
+def multiplies_int8() -> bool:
+    """Whether this is an x86 processor from AVX2 on, and this torch gets a product right on it."""
+    if not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        return False
+    try:
+        ones = torch.ones(32, 64, dtype=torch.float32, device="cpu")
+        return torch.allclose(_Int8Linear(ones, None)(ones), ones @ ones.T)
+    except (AttributeError, RuntimeError):  # torch does not promise these operators
+        return False
 
 
 def convert(model: nn.Module, precision: str) -> None:
@@ -37,7 +50,7 @@ def convert(model: nn.Module, precision: str) -> None:
         for module in list(model.modules()):
             for name, child in module.named_children():
                 if isinstance(child, nn.Linear):
-                    setattr(module, name, _Int8Linear(child))
+                    setattr(module, name, _Int8Linear(child.weight, child.bias))
 
 
 def run(
@@ -58,19 +71,24 @@ class _Int8Linear(nn.Module):
     of a transformer, and loses ten times as much.
     """
 
-    def __init__(self, layer: nn.Linear) -> None:
+    def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
         super().__init__()
-        self.levels, scales = _levels(layer.weight)
-        self.scales = scales[:, 0]
-        self.bias = torch.zeros_like(self.scales) if layer.bias is None else layer.bias
+        scales = _peaks(weight).div_(_WEIGHT)
+        packed = torch.ops.onednn.qlinear_prepack((weight / scales).round_().to(torch.int8), None)
+        self.levels = packed, scales[:, 0], torch.zeros_like(scales[:, 0], dtype=torch.int64)
+        self.bias = torch.zeros_like(scales[:, 0]) if bias is None else bias
 
     def forward(self, x: Tensor) -> Tensor:
-        levels, scales = _levels(x.flatten(0, -2))
-        y = torch._int_mm(levels, self.levels.T).float().mul_(scales)
-        return torch.addcmul(self.bias, y, self.scales, out=y).unflatten(0, x.shape[:-1])
+        rows = x.flatten(0, -2)
+        scales = _peaks(rows).div_(_INPUT)
+        # The conversion rounds down, and by way of int16 it is vectorised.
+        levels = torch.addcmul(rows.new_tensor(_ZERO + 0.5), rows, 1 / scales).short().byte()
+        y = torch.ops.onednn.qlinear_pointwise(
+            levels, 1.0, _ZERO, *self.levels, None, 1.0, 0, torch.float32, "none", [], ""
+        )
+        return torch.addcmul(self.bias, y, scales, out=y).unflatten(0, x.shape[:-1])
 
 
-def _levels(rows: Tensor) -> tuple[Tensor, Tensor]:
+def _peaks(rows: Tensor) -> Tensor:
     peaks = torch.maximum(rows.amax(1, keepdim=True), -rows.amin(1, keepdim=True))
-    scales = peaks.clamp_(min=torch.finfo(rows.dtype).eps).div_(127)
-    return (rows / scales).round_().to(torch.int8), scales
+    return peaks.clamp_(min=torch.finfo(rows.dtype).eps)

@@ -1,6 +1,5 @@
 """What every runner gives: a network from prepared samples to features."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 from torch_rcs._content.encoders import arithmetic
 
 # Tokens in a batch of texts. On a CPU more would leave its cache, and a GPU wants many.
-_TOKENS = {True: 2**12, False: 2**15}
+_TOKENS = {True: 2**11, False: 2**15}
 _UNCOUNTED = 512  # texts in a batch whose cost does not depend on padding
 
 
@@ -58,22 +57,17 @@ class Network:
         return self([self.prepare(Image.radial_gradient("L").convert("RGB"))])[0].cpu()
 
     def batches(self, texts: list[str]) -> list[list[int]]:
-        """Places in `texts` that run together, with little padding.
-
-        A CPU gets none at all, so that a text's features do not depend on its batch.
-        """
+        """Places in `texts` that run together: neighbours in length, for little padding."""
         if (lengths := self.lengths(texts)) is None:
             return [
                 [*range(len(texts))[at:][:_UNCOUNTED]] for at in range(0, len(texts), _UNCOUNTED)
             ]
-        is_cpu = self.weight.device.type == "cpu"
-        alike = defaultdict(list)
-        for place, length in enumerate(lengths):
-            alike[max(1, length if is_cpu else -(-length // 16) * 16)].append(place)
-        batches = []
-        for length, places in alike.items():
-            most = max(1, _TOKENS[is_cpu] // length)
-            batches += [places[at : at + most] for at in range(0, len(places), most)]
+        most = _TOKENS[self.weight.device.type == "cpu"]
+        batches: list[list[int]] = []
+        for place in sorted(range(len(texts)), key=lengths.__getitem__):
+            if not batches or (len(batches[-1]) + 1) * max(1, lengths[place]) > most:
+                batches.append([])
+            batches[-1].append(place)
         return batches
 
 
