@@ -11,6 +11,7 @@ from torch_rcs._content.encoders import arithmetic
 
 # Tokens in a batch of texts. On a CPU more would leave its cache, and a GPU wants many.
 _TOKENS = {True: 2**11, False: 2**15}
+_LARGEST_KEPT = 30 * 2**20  # bytes
 _UNCOUNTED = 512  # texts in a batch whose cost does not depend on padding
 
 
@@ -42,6 +43,9 @@ class Network:
         """Move a model that is ours alone."""
         self.precision = precision
         arithmetic.convert(self.model.requires_grad_(False).eval().to(device), precision)
+        # Once glibc has freed a block this large, it keeps smaller ones. Until then it hands each
+        # layer's memory back to the system, which takes a sixth of the time.
+        torch.empty(_LARGEST_KEPT, dtype=torch.uint8, device="cpu")
 
     def __call__(self, items: list[Any]) -> Tensor:
         # A masked autoencoder draws random numbers even when it hides nothing.
