@@ -2,6 +2,8 @@
 PYTHON ?= python3
 TORCH := torch==2.13.0
 BIN := .venv/bin
+# Packages are installed without bytecode, so Python must be free to keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-lowest newcomer lint benchmark-tools
 
