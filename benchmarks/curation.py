@@ -68,7 +68,11 @@ def picks(args):
 
 
 def _without_screening(pool, verdict, *rest):
-    return trust.weigh(pool, type(verdict)(*(0 * field for field in verdict)), *rest)
+    return trust.weigh(
+        pool,
+        type(verdict)(*(0 * field for field in verdict))._replace(chance=verdict.chance**0),
+        *rest,
+    )
 
 
 def _without_repair(x, observed, _, rng):

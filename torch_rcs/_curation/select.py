@@ -36,6 +36,7 @@ def select(
     embed: str | os.PathLike[str] | Callable[[Any], Any] | None = None,
     solver: Callable[..., Any] | None = None,
     balance: str = "proportional",
+    label_noise: float | None = None,
     extend: Any = None,
     exclude: Any = None,
     device: torch.device | str | None = None,
@@ -60,6 +61,8 @@ def select(
         solver: an `UnrolledADMM`, or any `solver(D, k=k)` that returns k distinct column indices or
             has them as `.columns`. It makes the picks, among repaired and trusted samples.
         balance: how a count is split over classes, "proportional" or "even".
+        label_noise: the share of the labels that you believe wrong, and so the most that is
+            doubted. None estimates it. At 0 none is doubted, and they still shape the quotas.
         extend: a `Selection` or indices that stay the first picks. They count towards `k`.
         exclude: a `Selection`, indices or a boolean mask of samples that may not be picked.
         device: where to compute; by default, where the samples are.
@@ -80,7 +83,7 @@ def select(
     peers = Peers(group, device or (samples.device if torch.is_tensor(samples) else None))
     given = Opened(samples, device, labels, None, embed)
     with peers.together():
-        check_options(k, seed, balance, compare, solver)
+        check_options(k, seed, balance, compare, solver, label_noise)
         kept = None
         if is_stream(samples) and peers.size > 1:
             given, _ = open_stream(given, Spool())
@@ -91,7 +94,9 @@ def select(
     if kept is not None:
         (k, labels, extend), exclude = kept.arguments(given.labels), None
         given = given._replace(labels=labels)
-    request = read_request(given, k, seed, balance, compare, solver, extend, exclude, peers)
+    request = read_request(
+        given, k, seed, balance, compare, solver, extend, exclude, peers, label_noise
+    )
     if kept is not None:
         request = replace(request, spare=torch.from_numpy(kept.spare).to(request.source.device))
     with (
@@ -137,16 +142,17 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
     order, explained = map(request.peers.from_first, spent)
     picks = pool.indices[order]
     model = Model(
-        request.source.shape or (),
-        request.source.layout,
-        request.labels,
-        request.seed,
-        encoder,
-        found.screen.references,
-        gathered(pool.encoded.features, order),
-        request.classes(pool.strata[order]),
-        request.source.embed,
-        found.originals,
+        shape=request.source.shape or (),
+        layout=request.source.layout,
+        labels=request.labels,
+        seed=request.seed,
+        encoder=encoder,
+        references=found.screen.references,
+        picks=gathered(pool.encoded.features, order),
+        pick_classes=request.classes(pool.strata[order]),
+        embed=request.source.embed,
+        originals=found.originals,
+        label_noise=request.label_noise,
     )
     ranks, weights = scale.assign(
         request,

@@ -10,10 +10,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_rcs._curation.budget.cells import Cell, make_cells
 from torch_rcs._curation.budget.greedy import Cells, pick_greedily
-from torch_rcs._curation.budget.kernel import build_kernels
+from torch_rcs._curation.budget.kernel import Kernel, fit_kernel
 from torch_rcs._curation.budget.quotas import program_quotas, set_quotas
 from torch_rcs._curation.budget.solver import restrict_trust
 from torch_rcs._curation.budget.trust import Candidates, weigh
+from torch_rcs._curation.budget.typical import typical_first
 from torch_rcs._curation.inputs.k import Budget
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent import Encoder
@@ -22,6 +23,7 @@ from torch_rcs._curation.screen import Verdict
 from torch_rcs._portable import at_once, running_sum
 
 _BATCH = 2**22  # kernel entries advanced together
+_TYPICAL = 32  # the first picks are typical samples, and so are the first two of each stratum
 
 
 def spend(
@@ -30,7 +32,7 @@ def spend(
     """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
     k = budget.k
     total = 1 if k is None else k if isinstance(k, int) else int(k.sum())
-    candidates = weigh(pool, verdict, repeats, total / len(budget.sizes))
+    candidates = weigh(pool, verdict, repeats, total / int(budget.sizes.sum()))
 
     def vectors(rows: Tensor) -> Tensor:
         encoded = pool.encoded.take(rows)
@@ -40,16 +42,21 @@ def spend(
         k = program_quotas(candidates, vectors, budget.kept, rng)
     elif isinstance(k, int):
         k = set_quotas(candidates, k, budget)
+    kernel = fit_kernel(candidates.features, candidates.weights, encoder)
     energy = candidates.weights.sum().clamp(min=torch.finfo(torch.float32).tiny)
-    cells = make_cells(candidates, k, encoder.signless, budget.solver is None, rng)
+    cells = make_cells(candidates, k, kernel, budget.solver is None, rng)
     if budget.solver is not None:
         candidates = restrict_trust(budget.solver, vectors, candidates, cells, rng)
-    gains, turns, energies = _search(candidates, cells, encoder.signless)
+    # On subspaces, no sample is more typical than another.
+    typical = 0 if kernel.signless else max(2, _TYPICAL // len(k))
+    gains, turns, energies = _search(candidates, cells, kernel, typical)
     order = _merge(candidates, k, gains, turns)
     return order, (running_sum(energies[order], -1) / energy).clamp_(max=1)
 
 
-def _search(pool: Candidates, cells: list[Cell], signless: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _search(
+    pool: Candidates, cells: list[Cell], kernel: Kernel, typical: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """Each sample's gain, -inf unless its cell picked it, and its turn and energy if it did."""
     gains, energies = torch.full_like(pool.weights, -torch.inf), torch.zeros_like(pool.weights)
     turns = torch.zeros_like(pool.strata)
@@ -58,8 +65,10 @@ def _search(pool: Candidates, cells: list[Cell], signless: bool) -> tuple[Tensor
         size = len(cells[0].rows)
         alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, most // size**2)])
         batch, cells = cells[:alike], cells[alike:]
-        rows, prepared = _prepare(pool, batch, signless)
+        rows, prepared = _prepare(pool, batch, kernel)
         steps = max(cell.steps for cell in batch)
+        if any(firsts := [min(cell.steps, typical) * cell.is_whole for cell in batch]):
+            prepared = typical_first(prepared, firsts)
         picks = pick_greedily(prepared, steps)
         real = (picks.gains > -torch.inf).nonzero().unbind(1)
         picked = rows.gather(1, picks.places)[real]
@@ -68,15 +77,14 @@ def _search(pool: Candidates, cells: list[Cell], signless: bool) -> tuple[Tensor
     return gains, turns, energies
 
 
-def _prepare(pool: Candidates, batch: list[Cell], signless: bool) -> tuple[Tensor, Cells]:
+def _prepare(pool: Candidates, batch: list[Cell], kernel: Kernel) -> tuple[Tensor, Cells]:
     rows = pad_sequence([cell.rows for cell in batch], batch_first=True, padding_value=-1)
-    points = F.embedding(rows.clamp(min=0), pool.features).float()
-    kernel, ridge = build_kernels(points, torch.stack([cell.spacing for cell in batch]), signless)
+    points = F.embedding(rows.clamp(min=0), pool.features)
+    matrices, ridge = kernel.matrices(points, torch.stack([cell.spacing for cell in batch]))
     weights, trust, forced = (
         field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.forced)
     )
-    # Corruption is noise in what a pick tells of the others, so its energy adds to the ridge.
-    return rows, Cells(kernel, weights, trust, ridge + pool.damage[rows], forced)
+    return rows, Cells(matrices, weights, trust, ridge, forced)
 
 
 def _merge(pool: Candidates, quotas: Tensor, gains: Tensor, turns: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.budget.kernel import measure_spacing
+from torch_rcs._curation.budget.kernel import Kernel
 from torch_rcs._curation.budget.trust import Candidates
 from torch_rcs._curation.neighbours import members_of, nearest, split_into_cells
 from torch_rcs._curation.rng import Rng
@@ -25,10 +25,11 @@ class Cell(NamedTuple):
     rows: Tensor
     steps: int  # picks to make; the gains of all its cells decide which a stratum keeps
     spacing: Tensor
+    is_whole: bool  # its stratum has no other cell
 
 
 def make_cells(
-    pool: Candidates, quotas: Tensor, signless: bool, overrun: bool, rng: Rng
+    pool: Candidates, quotas: Tensor, kernel: Kernel, overrun: bool, rng: Rng
 ) -> list[Cell]:
     """The cells, largest first. Where a stratum is thinned, `pool.weights` grows to make up.
 
@@ -36,7 +37,7 @@ def make_cells(
     """
     most = int(min(max((_WORK / int(quotas.sum())) ** 0.5, _SIZES[0]), _SIZES[1]))
     active = ((pool.weights > 0) | (pool.forced > 0)).nonzero()[:, 0]
-    cells = []
+    cells, signless = [], kernel.signless
     strata = members_of(pool.strata[active], len(quotas))
     for members, quota in zip(strata, quotas.tolist(), strict=True):
         if not quota or not len(members):
@@ -44,7 +45,7 @@ def make_cells(
         # A small quota is spent in one cell, where every pick knows of all the others.
         whole = len(members) <= most or _PER_PICK[0] * quota <= most
         kept = _thin(pool, active[members], most if whole else _PER_PICK[1] * quota, signless, rng)
-        spacing = measure_spacing(pool.features, kept, quota, signless)
+        spacing = kernel.spacing(pool.features, kept, quota)
         parts = [kept] if whole else split_into_cells(pool.features, kept, most // 2, signless)
         for rows in parts:
             steps = quota
@@ -52,7 +53,7 @@ def make_cells(
                 share = quota * len(rows) / len(kept)
                 steps = int(_OVERRUN[0] * share) + _OVERRUN[1] if overrun else math.ceil(share)
                 steps += int((pool.forced[rows] > 0).sum())
-            cells.append(Cell(rows, min(steps, len(rows)), spacing))
+            cells.append(Cell(rows, min(steps, len(rows)), spacing, len(parts) == 1))
     return sorted(cells, key=lambda cell: -len(cell.rows))
 
 

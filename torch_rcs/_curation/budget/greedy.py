@@ -15,10 +15,8 @@ from torch.nn import functional as F
 
 from torch_rcs._portable import at_once
 
-_OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
-_REWEIGHTINGS = 6  # how often, at least, weight moves to the samples that are least explained
-_LONGEST_PERIOD = 32  # picks between two of those; the cost of a step grows with it
+_PERIOD = 32  # picks between two shifts of weight to what is least explained
 _STRIP = 2**18  # kernel entries squared at a time
 _BAGS = 16  # parts, at least, of a product with the kernels, for the threads to share
 _FIRST = 1e12  # far above any gain
@@ -30,7 +28,7 @@ class Cells(NamedTuple):
     kernel: Tensor  # (b, c, c)
     weights: Tensor  # (b, c) how much each sample needs explaining
     trust: Tensor  # (b, c) what a candidate's gain is multiplied by
-    ridge: Tensor  # (b, c)
+    ridge: Tensor  # (b, 1)
     forced: Tensor  # (b, c) above 0 for samples that must be picked, highest first
 
 
@@ -60,17 +58,16 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
     # How much less than the usual candidate each would add to |the picks' sum - as many means|^2.
     centring = centred.diagonal(dim1=1, dim2=2)[:, None]
     centring = shares @ centring.mT - centring
-    period = max(1, min(_LONGEST_PERIOD, -(-steps // _REWEIGHTINGS)))
     places, gains, energies = [], [], []
-    for first in range(0, steps, period):
+    for first in range(0, steps, _PERIOD):
         variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
         weights = base * variance
         energy = _energies(K, weights)
-        herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
-        factor = K.new_empty(b, min(period, steps - first), c)
+        herding = _HERDING * weights.sum(2, keepdim=True)
+        factor = K.new_empty(b, min(_PERIOD, steps - first), c)
         for done in range(factor.shape[1]):
             noisy = variance + ridge
-            merit = torch.addcmul(energy, unearned * variance, variance).div_(noisy)
+            merit = energy / noisy
             merit.addcmul_(centring.clamp(min=0), herding, value=1 / (first + done + 1))
             gain, place = torch.addcmul(bonus, merit, trust).max(2)
             bonus.scatter_(2, place[:, None], -torch.inf)
@@ -90,7 +87,7 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             places.append(place)
             gains.append(gain)
         energies.append((base @ factor.square().mT)[:, 0])
-        if first + period < steps:
+        if first + _PERIOD < steps:
             # Folding the recent picks into K bounds the cost of a step, and rounding with it.
             K.baddbmm_(factor.mT, factor, alpha=-1)
     return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1))

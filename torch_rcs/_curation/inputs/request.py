@@ -1,5 +1,6 @@
 """The arguments of `select`, checked and agreed between the ranks."""
 
+import numbers
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -34,6 +35,7 @@ class Request:
     excluded: Tensor  # (n,) bool
     forced: Tensor  # (n,) above 0 for the picks to extend, falling along their order
     budget: Budget
+    label_noise: float | None
     spare: Tensor | None = None  # (n,) bool: kept for being unusual, and so no fair draw
 
     def classes(self, strata: Tensor) -> Tensor:
@@ -47,13 +49,21 @@ class Request:
         return places, rows[places]
 
 
-def check_options(k: Any, seed: Any, balance: Any, compare: Any, solver: Any) -> None:
+def check_options(
+    k: Any, seed: Any, balance: Any, compare: Any, solver: Any, label_noise: Any = None
+) -> None:
     """Refuse what is wrong for any samples, before a stream is used up."""
     whole("seed", seed, least=-(2**63))
     one_of("balance", balance, BALANCES)
     one_of("compare", compare, ("auto", "direction", "position"))
     check_solver(solver)
     check_k(k)
+    is_number = isinstance(label_noise, numbers.Real) and not isinstance(label_noise, bool)
+    if label_noise is not None and not (is_number and 0 <= label_noise < 1):
+        raise ValueError(
+            "label_noise must be the share of wrong labels, from 0 to below 1, or None to "
+            f"estimate it; got {label_noise!r}"
+        )
 
 
 def read_request(
@@ -66,6 +76,7 @@ def read_request(
     extend: Any,
     exclude: Any,
     peers: Peers,
+    label_noise: float | None,
 ) -> Request:
     """Check everything else that can be checked without reading the samples."""
     seed, labels = int(seed), given.labels
@@ -108,6 +119,7 @@ def read_request(
         if len(both := extend[torch.isin(extend, exclude)]):
             raise ValueError(f"sample {int(both[0])} is in both extend and exclude")
     settings = {"k": k, "seed": seed, "balance": balance, "compare": compare}
+    settings["label_noise"] = label_noise = None if label_noise is None else float(label_noise)
     settings["embed"] = shards[peers.rank][4] if source.n else encoder
     settings["the columns and their categories"] = source.layout
     peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
@@ -118,7 +130,17 @@ def read_request(
     wanted = read_budget(k, groups, n, available, kept)
     budget = Budget(wanted, sizes, available, kept, balance == "even", solver)
     return Request(
-        source, peers, offset, seed, compare, groups.classes, strata, excluded > 0, forced, budget
+        source,
+        peers,
+        offset,
+        seed,
+        compare,
+        groups.classes,
+        strata,
+        excluded > 0,
+        forced,
+        budget,
+        label_noise,
     )
 
 

@@ -41,10 +41,12 @@ class Model:
     pick_classes: Tensor  # (k,) -1 where there is no label
     embed: Embed | str
     originals: Originals | None  # None if a file does not say which samples its references are
+    label_noise: float | None
 
     @cached_property
     def screen(self) -> Screen:
-        return fit_screen(self.references, self.encoder, len(self.labels or ()), self.seed)[0]
+        count = len(self.labels or ())
+        return fit_screen(self.references, self.encoder, count, self.seed, self.label_noise)[0]
 
     @cached_property
     def _index(self) -> Index:

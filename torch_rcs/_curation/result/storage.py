@@ -37,7 +37,7 @@ RESULTS = (
 _ORIGINALS = ("original_indices", "original_surfaces", "other_originals", "copy_test")
 # What a file without these entries means.
 _DEFAULTS = {"duplicates": None, "_offset": 0, "_streamed": 0, "embed": None, "recipe": None}
-_DEFAULTS |= dict.fromkeys(_ORIGINALS)
+_DEFAULTS |= dict.fromkeys((*_ORIGINALS, "label_noise"))
 
 Entries = dict[str, Any]  # tensors, and values that JSON holds
 
@@ -88,6 +88,7 @@ def _entries_of(model: Model) -> Entries:
         "layout": model.layout,
         "labels": model.labels,
         "seed": model.seed,
+        "label_noise": model.label_noise,
         **_embed_entries(model.embed),
         **dict(zip(_ORIGINALS, model.originals or (), strict=False)),
         "references": model.references.features,
@@ -115,6 +116,7 @@ def _model_from(entries: Entries) -> Model:
         entries["pick_classes"],
         _embed_from(entries["embed"], entries["recipe"]),
         None if indices is None else Originals(indices, surfaces, others, CopyTest(*test)),
+        entries["label_noise"],
     )
 
 

@@ -58,7 +58,8 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     pool = gather_pool(request, pooled, encoded)
     references, original = find_references(pool.encoded, request.classes(pool.strata), rng)
     everything = (pool.encoded, original) if peers.size == 1 and len(pooled) == source.n else None
-    screen, of_pool = fit_screen(references, encoder, count, request.seed, everything)
+    settings = encoder, count, request.seed, request.label_noise
+    screen, of_pool = fit_screen(references, *settings, everything)
     verdict, corruption = stream.blank_scores()
     width = stream.width + 1 + source.surface_width
     marks = Marks(source.n, int(request.budget.sizes.sum()), width, Rng(request.seed, rng.device))
@@ -76,7 +77,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     rare = find_rare_groups(request, stream, screen, verdict.isolation, pooled, rng)
     if rare is not None:
         references = _joined(references, rare, request.classes(rare.strata))
-        screen, pool = fit_screen(references, encoder, count, request.seed)[0], pool.join(rare)
+        screen, pool = fit_screen(references, *settings)[0], pool.join(rare)
         original = F.pad(original, (0, len(rare.indices)), value=True)
         again = (verdict.isolation > _RECHECK).index_fill_(0, request.locate(rare.indices)[1], True)
         with peers.together():

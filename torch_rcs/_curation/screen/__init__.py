@@ -25,10 +25,10 @@ from torch_rcs._curation.screen.labels import (
     Neighbours,
     fit_label_model,
 )
-from torch_rcs._curation.screen.outliers import LANDMARKS, WITNESSES, Cuts
+from torch_rcs._curation.screen.outliers import WITNESSES, Bulk, Cuts
 
 _COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
-_PROBES = (1024, 2048)  # references on which the cuts are tuned, or they and the label model,
+_PROBES = 2048  # references on which the cuts and the label model are tuned,
 _PER_CLASS = 8  # and so many more of each class
 _NOISE_SAMPLES = 64
 
@@ -47,9 +47,10 @@ class References(NamedTuple):
 class Verdict(NamedTuple):
     """Scores for samples, each (n,)."""
 
-    outlier: Tensor  # isolation or remoteness over its cut, whichever is higher; flagged above 1
-    isolation: Tensor  # the first of those alone
+    outlier: Tensor  # flagged above 1: remoteness over its cut, or isolation where that is flagged
+    isolation: Tensor  # over its cut
     label: Tensor  # from -1 to 1, doubted above LABEL_CUT; 0 where it cannot be judged
+    chance: Tensor  # that the model gives its label; 1 where it cannot be judged
     suggestion: Tensor  # the likeliest class other than its own
 
     def doubted(self) -> Tensor:
@@ -71,6 +72,7 @@ class Surroundings(NamedTuple):
 
     isolation: Tensor
     remoteness: Tensor
+    reach: Tensor
     places: Tensor  # as in `Neighbours`
     others: Tensor
 
@@ -85,24 +87,30 @@ class Screen:
 
     references: References
     index: Index
-    landmarks: Tensor
+    bulk: Bulk
     cuts: Cuts
     label_model: LabelModel | None
+    compare: str
 
     def judge(
         self, encoded: Encoded, classes: Tensor, known: Surroundings | None = None
     ) -> tuple[Verdict, Tensor]:
         """Scores for samples, whose `classes` are -1 if unknown, and their nearest references."""
         points, voting = encoded.features, self.label_model is not None
-        isolation, remoteness, places, others = known or _measure(
-            self.index, self.references, self.landmarks, points, encoded.log_size, voting
+        isolation, remoteness, reach, places, others = known or _measure(
+            self.index, self.references, self.bulk, points, encoded.log_size, voting
         )
         near = Neighbours(places, others)
         nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
         around = self.references.classes[nearest]
         lone = (isolation / self.cuts.isolation[around]).sqrt_()
-        outlier = (remoteness / self.cuts.remoteness[around]).sqrt_().maximum(lone)
-        labels = torch.zeros_like(lone), torch.zeros_like(classes)
+        far = (remoteness / self.cuts.remoteness[around]).sqrt_()
+        if self.compare == "direction":
+            # A group that is no further off than two samples are from each other is one cluster
+            # among others, though it has directions of its own.
+            far.clamp_(max=(reach / self.bulk.unrelated).sqrt_().clamp_(min=1))
+        outlier = far.maximum(lone * (lone > 1))  # below its cut, isolation ranks the worse
+        labels: tuple[Tensor, ...] = 0 * lone, torch.ones_like(lone), torch.zeros_like(classes)
         if self.label_model is not None:
             labels = self.label_model.judge(points, near, classes)
         ranks = torch.arange(AROUND, device=points.device).clamp_(max=near.places.shape[1] - 1)
@@ -124,6 +132,7 @@ def fit_screen(
     encoder: Encoder,
     count: int,
     seed: int,
+    label_noise: float | None,
     pool: tuple[Encoded, Tensor] | None = None,
 ) -> tuple[Screen, Surroundings | None]:
     """Fit the cuts, and the model of labels in `count` classes.
@@ -135,13 +144,14 @@ def fit_screen(
     rng, signless = Rng(seed, points.device), encoder.signless
     index = build_index(points, signless, rng)
     shuffled = rng.order(typical)
-    landmarks = points[shuffled[:LANDMARKS]]
+    # A reference counts with its copies: in a table of flags, the usual rows are the repeated ones.
+    every = torch.repeat_interleave(counts[:typical])
+    bulk = outliers.fit_bulk(points[every[rng.order(len(every))[:_PROBES]]], signless)
     grouped, order = classes[shuffled].sort(stable=True)
     rank = torch.arange(typical, device=points.device) - torch.searchsorted(grouped, grouped)
-    fair = _PROBES[count > 1]
-    probes = shuffled[order[(rank < _PER_CLASS) | (order < fair)].sort().values]
+    probes = shuffled[order[(rank < _PER_CLASS) | (order < _PROBES)].sort().values]
 
-    measure = partial(_measure, index, references, landmarks, voting=count > 1)
+    measure = partial(_measure, index, references, bulk, voting=count > 1)
     if pool is None:
         of_pool, probed = None, measure(points[probes], log_sizes[probes])
     else:
@@ -151,9 +161,9 @@ def fit_screen(
     if (noise := encoder.noise(_NOISE_SAMPLES, rng)) is not None:
         noise = look_around(index, references, noise, torch.zeros_like(noise[:, 0]))[0].mean()
     cuts = outliers.fit_cuts(
-        isolation[:fair],
-        remoteness[:fair],
-        distances(landmarks, landmarks, signless).median(),
+        isolation[:_PROBES],
+        remoteness[:_PROBES],
+        bulk.unrelated,
         noise,
         radius,
     )
@@ -161,21 +171,20 @@ def fit_screen(
         outliers.by_class(cut, values, classes[probes], count)
         for cut, values in zip(cuts, (isolation, remoteness), strict=True)
     )
-    label_model = fit_label_model(points, classes, counts, count, probes, near)
-    return Screen(references, index, landmarks, Cuts(*raised), label_model), of_pool
+    label_model = fit_label_model(points, classes, counts, count, probes, near, label_noise)
+    return Screen(references, index, bulk, Cuts(*raised), label_model, encoder.compare), of_pool
 
 
 def _measure(
     index: Index,
     references: References,
-    landmarks: Tensor,
+    bulk: Bulk,
     points: Tensor,
     log_sizes: Tensor,
     voting: bool,
 ) -> Surroundings:
     isolation, near = look_around(index, references, points, log_sizes, voting)
-    remoteness = outliers.remoteness_from(points, landmarks, index.signless)
-    return Surroundings(isolation, remoteness, *near)
+    return Surroundings(isolation, *bulk.measure(points, index.signless), *near)
 
 
 def look_around(

@@ -1,14 +1,14 @@
 """Is a label right? Its leave-one-out probability, from a linear model and a local vote.
 
-    p(class | x) = softmax(a * ridge(x) + b * vote(x))
+    p(class | x) = softmax(a * ridge(x) + b * vote(x) + bias)
 
 The ridge regression to one-hot labels has leave-one-out predictions in closed form. Its penalty,
-a and b are all chosen by how well they predict the given labels. Classes weigh alike in each part,
-so none is doubted for being small, and none is believed for having been inflated. A reference
+a, b and the bias are chosen by how well they predict the given labels. Classes weigh alike in each
+part, so none is doubted for being small, and none is believed for having been inflated. A reference
 weighs the root of its number of copies: in a table of few values, they are all the evidence.
+`noise` says how improbable a label must be to be doubted.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,16 +17,16 @@ from torch import Tensor
 
 from torch_rcs import _portable as portable
 from torch_rcs._curation.neighbours import BLOCK, group_sums, tally
+from torch_rcs._curation.screen.noise import PRIOR, fit_cuts, odds_against
 from torch_rcs._portable import at_once
 from torch_rcs._precision import widest
 
 LABEL_CUT = 0.4  # the score above which a label is doubted
 VOTERS = 16  # neighbours, of which the r-th has weight 1 / r
-_DOUBT = 0.8  # the cut, over the probability of a blind guess; 1 would doubt on no evidence
-_PRIOR = 10  # samples added to each class in its weight, so that a handful cannot outvote the rest
-_WRONG = 0.1  # the share of wrong labels allowed for while a and b are chosen
 _RIDGES = tuple(4.0**power for power in range(-4, 3))  # times the mean energy of a feature
 _SLOPES = (0.0, *(1.5**power for power in range(-1, 12)))  # tried for a and for b
+_NOISES = tuple(tenths / 10 + 0.05 for tenths in range(8))  # shares of random labels, likewise
+_BIAS_STEPS = 8  # of iterative scaling
 _SCORE_SCALE = 3.0  # log odds from the middle of the score's range to half way out
 
 
@@ -48,28 +48,38 @@ class LabelModel:
     coefficients: Tensor  # (p, c + 1)
     intercept: Tensor  # (c + 1,)
     slopes: Tensor  # (2,) a and b
+    bias: Tensor  # (c + 1,)
+    cuts: Tensor  # (c + 1,) the log odds against a label above which it is doubted
+    trusted: bool = False  # the user vouches for the labels
 
-    def judge(self, points: Tensor, near: Neighbours, classes: Tensor) -> tuple[Tensor, Tensor]:
-        """Scores between -1 and 1, and the likeliest class other than each sample's own."""
-        count = int((self.class_weights > 0).sum())
-        closed = (self.class_weights > 0).float().log_()
-        odds, suggestions = [], []
-        parts = (points, *near, classes % len(closed))
+    def judge(self, points: Tensor, near: Neighbours, classes: Tensor) -> tuple[Tensor, ...]:
+        """Scores between -1 and 1, each label's probability, and the likeliest other class."""
+        codes = classes % len(self.cuts)
+        height = max(1, at_once(BLOCK, points.device) // len(self.cuts))
+        found = []
         for x, places, others, own in zip(
-            *(part.split(max(1, at_once(BLOCK, points.device) // len(closed))) for part in parts),
-            strict=True,
+            *(part.split(height) for part in (points, *near, codes)), strict=True
         ):
             linear, vote = self._predict(x, Neighbours(places, others), own)
-            logits = linear.mul_(self.slopes[0]).addcmul_(vote, self.slopes[1])
-            mine = logits.gather(1, own[:, None])[:, 0]
-            rivals = logits.add_(closed).scatter_(1, own[:, None], -math.inf)
-            odds.append(rivals.logsumexp(1) - mine)
-            suggestions.append(rivals.argmax(1))
-        # Log odds against the label, shifted so that the cut lands on LABEL_CUT.
-        against = (torch.cat(odds) - math.log(count / _DOUBT - 1)) / _SCORE_SCALE
-        against += LABEL_CUT / (1 - LABEL_CUT)
-        scores = against / (1 + against.abs())
-        return scores.masked_fill_(classes < 0, 0), torch.cat(suggestions)
+            found.append(odds_against(self._logits(linear, vote, own), own))
+        odds, suggestions = map(torch.cat, zip(*found, strict=True))
+        # Shifted, so that the cut lands on LABEL_CUT.
+        against = (odds - self.cuts[codes]) / _SCORE_SCALE + LABEL_CUT / (1 - LABEL_CUT)
+        scores = against / (1 + against.abs()) * (LABEL_CUT if self.trusted else 1)
+        chances = odds.neg_().sigmoid_().masked_fill_(classes < 0, 1)
+        return scores.masked_fill_(classes < 0, 0), chances, suggestions
+
+    def _logits(self, linear: Tensor, vote: Tensor, classes: Tensor) -> Tensor:
+        """A class without weight is possible only as a sample's own."""
+        closed = (
+            (self.class_weights == 0).repeat(len(classes), 1).scatter_(1, classes[:, None], False)
+        )
+        return (
+            (self.slopes[0] * linear)
+            .addcmul_(vote, self.slopes[1])
+            .add_(self.bias)
+            .masked_fill_(closed, -torch.inf)
+        )
 
     def _predict(self, points: Tensor, near: Neighbours, classes: Tensor) -> tuple[Tensor, Tensor]:
         """The two predictions (n, c + 1), as if no sample, nor a copy of it, were a reference."""
@@ -79,47 +89,88 @@ class LabelModel:
         linear = torch.addmm(self.intercept, points, self.coefficients)
         linear.scatter_add_(1, classes[:, None], -leverage).div_(1 - leverage)
         says = self.weights[near.places]
-        # Copies that agree prove nothing. Where they disagree, they all vote.
+        # Copies that agree prove nothing. Where they disagree, every one of them votes.
         disputed = (~near.others & ~itself & (says > 0)).any(1, keepdim=True)
-        says *= (near.others | disputed) / near.others.cumsum(1).clamp_(min=1).to(says)
+        roots = (says / self.class_weights[voters]).nan_to_num_()
+        says *= torch.where(near.others, 1 / near.others.cumsum(1).to(says), roots * disputed)
         says /= says.sum(1, keepdim=True).clamp_(min=torch.finfo(says.dtype).tiny)
         return linear, torch.zeros_like(linear).scatter_add_(1, voters, says)
 
 
 def fit_label_model(
-    points: Tensor, classes: Tensor, copies: Tensor, count: int, probes: Tensor, near: Neighbours
+    points: Tensor,
+    classes: Tensor,
+    copies: Tensor,
+    count: int,
+    probes: Tensor,
+    near: Neighbours,
+    noise: float | None,
 ) -> LabelModel | None:
     """Fit to the references, and tune on the `probes` among them, whose neighbours are `near`.
 
-    Returns None unless two classes have two references each.
+    `noise` is the share of wrong labels, if it is known. Returns None unless two classes have two
+    references each.
     """
     codes = classes % (count + 1)
     sizes = tally(codes, count + 1)
     evidence = copies.float().sqrt()
     masses = group_sums(evidence[:, None], codes, count + 1)[:, 0]
-    class_weights = (sizes > 1) / (masses + _PRIOR)
+    class_weights = (sizes > 1) / (masses + PRIOR)
     class_weights[-1:] = 0
     if int((class_weights > 0).sum()) < 2:
         return None
     class_weights /= class_weights @ masses
     usable = (class_weights[codes[probes]] > 0).nonzero()[:, 0]
-    usable = usable[:: -(-len(usable) * len(_SLOPES) * count // BLOCK)]
+    usable = usable[:: -(-len(usable) * count // BLOCK)]
     probes, near = probes[usable], Neighbours(*(field[usable] for field in near))
+    few = slice(None, None, -(-len(probes) * len(_SLOPES) * count // BLOCK))
 
-    model = _fit_ridge(points, classes, class_weights, evidence * class_weights[codes], probes)
-    own, weights = codes[probes], model.weights[probes]
+    model = _fit_ridge(points, classes, class_weights, evidence * class_weights[codes], probes[few])
+    own, totals = codes[probes], group_sums(copies.float()[:, None], codes, count + 1)[:, 0]
+    weights = copies[probes] / (totals[own] + PRIOR)
     linear, vote = model._predict(points[probes], near, own)
-    closed, slopes = (class_weights > 0).float().log_(), points.new_tensor(_SLOPES)
-    likelihoods = []
+    # Classes weigh alike, so a label drawn at random is more often that of a small one.
+    guess = class_weights / class_weights.sum()
+    slopes, share = _fit_slopes(linear[few], vote[few], own[few], weights[few], guess)
+    logits = replace(model, slopes=slopes)._logits(linear, vote, own)
+    weights = weights / weights.mean()
+    bias = _fit_bias(logits, own, weights, share / (1 - share) * guess[own])
+    cuts, factor = fit_cuts(logits + bias, own, weights, copies[probes], totals, noise)
+    cuts *= class_weights > 0  # nothing speaks for a label that no other sample has
+    return replace(model, slopes=factor * slopes, bias=factor * bias, cuts=cuts, trusted=noise == 0)
+
+
+def _fit_slopes(
+    linear: Tensor, vote: Tensor, own: Tensor, weights: Tensor, guess: Tensor
+) -> tuple[Tensor, float]:
+    """The a and b that best predict the labels, and the share of those that are a mere `guess`."""
+    closed, slopes = (guess > 0).float().log_(), linear.new_tensor(_SLOPES)
+    chances = []
     for slope in _SLOPES:
         logits = (slope * linear + closed) + slopes[:, None, None] * vote
-        right = logits.softmax(2).gather(2, own.expand(len(slopes), -1)[..., None])[..., 0]
-        likelihoods.append(((1 - _WRONG) * right + _WRONG / closed.exp().sum()).log_() @ weights)
-    # Of slopes within rounding of the best, the gentlest.
-    likelihood = torch.cat(likelihoods) / weights.sum()
-    best = (likelihood > likelihood.max() - 1 / len(probes)).byte()
+        chances.append(logits.softmax(2).gather(2, own.expand(len(slopes), -1)[..., None])[..., 0])
+    right = torch.cat(chances)
+    likelihood = torch.stack([right.lerp(guess[own], share).log_() @ weights for share in _NOISES])
+    # Of the fits within rounding of the best, the one with the least noise and the gentlest slopes.
+    best = likelihood > likelihood.max() - weights.mean()
+    least = int(best.any(1).byte().argmax())
     pairs = torch.cartesian_prod(slopes, slopes)
-    return replace(model, slopes=pairs[(pairs.square().sum(1) + 1).div(best).argmin()])
+    return pairs[(pairs.square().sum(1) + 1).div(best[least]).argmin()], _NOISES[least]
+
+
+def _fit_bias(logits: Tensor, own: Tensor, weights: Tensor, guessed: Tensor) -> Tensor:
+    """What makes each class as often predicted as given, or one between others would always lose.
+
+    A label counts as far as the model explains it, and not the chance that it was `guessed`.
+    """
+    bias = torch.zeros_like(logits[0])
+    for _ in range(_BIAS_STEPS):
+        chances = (logits + bias).softmax(1)
+        right = chances.gather(1, own[:, None])[:, 0]
+        counted = weights * right / (right + guessed)
+        given = group_sums(counted[:, None], own, len(bias))[:, 0]
+        bias += ((given + PRIOR) / (counted @ chances + PRIOR)).log_()
+    return bias
 
 
 def _fit_ridge(
@@ -147,4 +198,6 @@ def _fit_ridge(
     coefficients = axes @ (gains[best, :, None] * moments)
     intercept = shares - mean @ coefficients
     fitted = leverages[best], coefficients, intercept
-    return LabelModel(classes, class_weights, weights, *fitted, slopes=points.new_zeros(2))
+    return LabelModel(
+        classes, class_weights, weights, *fitted, points.new_zeros(2), 0 * shares, 0 * shares
+    )

@@ -1,8 +1,9 @@
-"""Does a sample belong? Two nearest-neighbour distances, each over a cut taken from the data.
+"""Does a sample belong? Two measures, each over a cut taken from the data.
 
 *Isolation* is the mean distance to the three nearest references, and shows a lone sample.
-*Remoteness* is the distance within which a twentieth of the data lies, and shows a far clump,
-whose members would vouch for each other. All distances are squared.
+*Remoteness* shows a sample or a clump that lies off the bulk, whose members may vouch for each
+other. It is the geometric mean of two distances that fail on different data: the one within which
+a tenth of the data lies, and the Mahalanobis distance under the data's core. All are squared.
 """
 
 from typing import NamedTuple
@@ -11,16 +12,20 @@ import torch
 from torch import Tensor
 
 from torch_rcs import _portable as portable
-from torch_rcs._curation.neighbours import BLOCK, members_of, nearest
-from torch_rcs._quantiles import QUARTILE_IN_SIGMAS, quantiles
+from torch_rcs._curation.neighbours import BLOCK, distances, members_of, nearest, squared_norms
+from torch_rcs._precision import widest
+from torch_rcs._quantiles import quantiles
 
 WITNESSES = 3  # so four related samples are a group
-LANDMARKS = 400  # references that measure remoteness: more are steadier, and cost in proportion
-_CLUMP = 0.05  # a group with a larger share of the data is not remote from itself
+_LANDMARKS = 256  # samples that distances are ranked among: more are steadier, and cost as much
+_CLUMP = 0.1  # a group with a larger share of the data is not remote from itself
+_CORE = 0.7  # the share of samples, those nearest to the last fit, that the next fit is made to
+_REFITS = 3
+_RIDGE = 0.03  # of the mean variance, so that a direction in which nothing varies is not infinite
 _SPAN_RIDGE = 1e-3  # keeps the regression on near-parallel witnesses stable
 _LONE = 0.6  # the cut on isolation, on the way from the usual one to that of unrelated samples
-_SIGMAS = 2.0  # the cut on log remoteness, which a normal distribution passes 2 times in 100
-_LEAST_RATIO = 1.5  # no cut is nearer to the usual value, for the data or for a class
+_FAR = 1.8  # the cut on remoteness, over its median outside the core
+_LEAST_RATIO = 1.6  # no cut is nearer to the usual value, for the data or for a class
 _NOISE = 0.85  # from this share of the isolation of pure noise, a sample counts as unexplained
 _LEAST_EXPLAINED = 0.1  # the share of samples that must be explained for the rest to be outliers
 
@@ -30,6 +35,40 @@ class Cuts(NamedTuple):
 
     isolation: Tensor
     remoteness: Tensor
+
+
+class Bulk(NamedTuple):
+    """Where most of the data lies."""
+
+    landmarks: Tensor  # (l, p) some of its samples
+    unrelated: Tensor  # the median distance of two of them
+    centre: Tensor  # (p,) of its core
+    whitening: Tensor  # (p, p) after which the core varies alike in every direction
+
+    def measure(self, points: Tensor, signless: bool) -> tuple[Tensor, Tensor]:
+        """Remoteness, and the distance to the landmark at rank `_CLUMP` that is part of it."""
+        count = len(self.landmarks)
+        rank = min(max(WITNESSES, int(_CLUMP * count)) + 1, count)
+        reach = nearest(points, self.landmarks, rank, signless)[0][:, -1]
+        parts = points.split(max(1, portable.at_once(BLOCK, points.device) // len(self.centre)))
+        whitened = torch.cat([squared_norms((x - self.centre) @ self.whitening) for x in parts])
+        return whitened.sqrt_().mul_(reach.sqrt()), reach
+
+
+def fit_bulk(points: Tensor, signless: bool) -> Bulk:
+    """Fit to a fair sample of the data, in random order."""
+    n, p = points.shape
+    landmarks, core = points[:_LANDMARKS], points
+    for _ in range(_REFITS):
+        centre = core.mean(0) * (not signless)
+        deviations = core - centre
+        energy, axes = portable.eigh((deviations.T @ deviations).to(widest(points.device)))
+        energy = energy.float().clamp_(min=0) / energy.mean().float().clamp(min=1e-30)
+        # The fewer the samples, the more of the spread between directions is chance.
+        whitening = axes.float() * energy.add_(_RIDGE + p / n).rsqrt_()
+        order = squared_norms((points - centre) @ whitening).argsort(stable=True)
+        core = points[order[: max(1, int(_CORE * n))]]
+    return Bulk(landmarks, distances(landmarks, landmarks, signless).median(), centre, whitening)
 
 
 def isolation_from(squared: Tensor, others: Tensor) -> Tensor:
@@ -59,12 +98,6 @@ def isolation_from_span(
     return 2 * torch.cat(left).clamp_(min=0) * witnesses.any(1)
 
 
-def remoteness_from(points: Tensor, landmarks: Tensor, signless: bool) -> Tensor:
-    """The distance to the landmark at rank `_CLUMP`, and at least past the witnesses."""
-    rank = min(max(WITNESSES, int(_CLUMP * len(landmarks))) + 1, len(landmarks))
-    return nearest(points, landmarks, rank, signless)[0][:, -1]
-
-
 def fit_cuts(
     isolation: Tensor, remoteness: Tensor, unrelated: Tensor, noise: Tensor | None, least: float
 ) -> tuple[Tensor, Tensor]:
@@ -77,10 +110,7 @@ def fit_cuts(
         isolation = explained if len(explained) > _LEAST_EXPLAINED * len(isolation) else isolation
     usual = isolation.median()
     lone = usual.lerp(unrelated if noise is None else unrelated.minimum(noise), _LONE)
-    low, middle, high = quantiles(remoteness.clamp(min=least).log_(), 0.25, 0.5, 0.75)
-    fence = (middle + _SIGMAS * (high - low) / (2 * QUARTILE_IN_SIGMAS)).exp()
-    # A group no further off than two samples are from each other is one cluster among others.
-    far = fence.maximum(unrelated).maximum(_LEAST_RATIO * middle.exp())
+    far = (_FAR * quantiles(remoteness, (1 + _CORE) / 2)[0]).clamp(min=least)
     return lone.maximum(_LEAST_RATIO * usual).clamp(min=least), far
 
 
