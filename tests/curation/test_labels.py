@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.metrics import roc_auc_score
 
 from benchmarks.planted import blobs
-from torch_rcs import select
+from torch_rcs import Selection, select
 
 
 @pytest.mark.parametrize("mark", [None, np.nan, "", "  ", -1, pd.NA])
@@ -79,3 +80,61 @@ def test_many_small_classes_are_neither_a_target_nor_copies():
     chosen = select(samples, 40, groups.float())
     assert len(groups[chosen.indices].unique()) == 40
     assert len(chosen.mislabelled) == 0
+
+
+def overlapping(n=1600, seed=0):
+    """Four classes that a linear model tells apart in about nine cases of ten."""
+    rng = np.random.default_rng(seed)
+    classes = np.arange(n) % 4
+    return 3 * np.eye(4, 8)[classes] + rng.normal(size=(n, 8)), classes, rng
+
+
+@pytest.mark.parametrize("kind", ["at random", "to the next class"])
+@pytest.mark.parametrize("share", [0.15, 0.35])
+def test_as_much_is_doubted_as_is_wrong(kind, share):
+    samples, truth, rng = overlapping()
+    wrong = rng.random(len(truth)) < share
+    shifts = rng.integers(1, 4, len(truth)) if kind == "at random" else 1
+    doubted = select(samples, 8, (truth + wrong * shifts) % 4).mislabelled
+    assert len(doubted) == pytest.approx(wrong.sum(), rel=0.25)
+    assert wrong[doubted].mean() > 0.8
+
+
+def test_hard_samples_alone_are_no_evidence_of_wrong_labels():
+    samples, truth, _ = overlapping()
+    samples[:, :4] -= 1.5 * np.eye(4)[truth]
+    errors = (samples[:, :4].argmax(1) != truth).sum()  # of the best possible classifier
+    assert len(select(samples, 8, truth).mislabelled) < errors / 4
+
+
+@pytest.mark.parametrize("noise", [0, 0.02, 0.1])
+def test_the_user_says_how_much_is_doubted_and_a_file_remembers_it(noise, tmp_path):
+    samples, truth, rng = overlapping()
+    labels = np.where(rng.random(len(truth)) < 0.3, (truth + 1) % 4, truth)
+    chosen = select(samples, 8, labels, label_noise=noise)
+    chosen.save(tmp_path / "chosen.npz")
+    for scores in (chosen, Selection.load(tmp_path / "chosen.npz").score(samples, labels)):
+        assert len(scores.mislabelled) == pytest.approx(noise * len(labels), rel=0.1)
+        assert scores.label_scores.max() > 0.4 if noise else scores.label_scores.max() < 0.4
+        assert roc_auc_score(labels != truth, scores.label_scores) > 0.9
+
+
+def test_trusted_labels_set_the_quotas_as_they_stand():
+    samples, groups = blobs(4, 100)
+    labels = groups.masked_fill(torch.arange(400) < 120, 0)  # 190, 70, 70, 70
+    picks = select(samples, 40, labels, label_noise=0).indices
+    assert labels[picks].bincount().tolist() == [19, 7, 7, 7]
+
+
+@pytest.mark.parametrize("noise", [-0.1, 1, 20, "0.1", True, float("nan")])
+def test_a_noise_that_is_no_share_is_refused(noise):
+    with pytest.raises(ValueError, match="label_noise must be the share of wrong labels"):
+        select(blobs()[0], 3, label_noise=noise)
+
+
+def test_a_small_budget_takes_sure_samples_and_a_large_one_hard_ones():
+    samples, truth, _ = overlapping()
+    margins = samples[np.arange(len(truth)), truth] - np.sort(samples[:, :4])[:, -2:].mean(1)
+    hard = margins < np.quantile(margins, 0.2)
+    assert hard[select(samples, 12, truth).indices].mean() == 0
+    assert hard[select(samples, 0.35, truth).indices].mean() > 0.4

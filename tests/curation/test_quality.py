@@ -127,6 +127,21 @@ def test_sparse_counts_are_signal_not_corruption():
     assert (chosen.repair(counts) - counts).norm() < 0.2 * counts.norm()
 
 
+def test_a_long_tail_that_all_features_have_is_not_corruption():
+    levels = torch.randn(600, 10, generator=generator()) @ torch.randn(
+        10, 200, generator=generator(2)
+    )
+    samples = (levels / 6).exp() * torch.empty(600, 200).exponential_(generator=generator(3))
+    assert select(samples, 5, compare="direction").corruption.mean() < 0.003
+
+
+def test_the_first_picks_are_typical_of_their_clusters():
+    samples, groups = blobs(5, 100, features=6, spread=0.15)
+    centres = torch.stack([samples[groups == group].mean(0) for group in range(5)])
+    offsets = (samples - centres[groups]).norm(dim=1)
+    assert offsets[select(samples, 5).indices].max() < offsets.quantile(0.2)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_what_a_whole_cluster_shares_is_not_corruption(seed):
     samples = blobs(10, features=40, spread=0.05, seed=seed)[0]

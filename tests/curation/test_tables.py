@@ -84,6 +84,20 @@ def test_a_far_clump_does_not_vouch_for_itself():
     assert (chosen.indices < 25).sum() == 1
 
 
+def test_among_flags_the_repeated_rows_are_the_usual_ones():
+    rng = np.random.default_rng(0)
+    usual = np.eye(10)[rng.integers(3, size=1900)]
+    table = np.vstack([rng.random((100, 10)) < 0.4, usual])
+    assert roc_auc_score(np.arange(2000) < 100, select(table, 5).outlier_scores) > 0.95
+
+
+def test_a_clump_that_breaks_a_relation_between_columns_is_flagged():
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(1000, 1)) + 0.1 * rng.normal(size=(1000, 4))
+    table[:30] = [0.6, -0.6, 0.6, -0.6] + 0.1 * rng.normal(size=(30, 4))
+    assert set(range(30)) <= set(select(table, 10).outliers.tolist())
+
+
 def test_slipped_decimal_points_are_repaired_and_nothing_else():
     clean, rows, columns = load_wine().data, np.arange(13) * 13, np.arange(13)
     table = clean.copy()

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -68,6 +69,13 @@ def build_parser() -> argparse.ArgumentParser:
         choices=("proportional", "even"),
         default="proportional",
         help="how the picks are shared among the classes (default: proportional)",
+    )
+    add(
+        "--label-noise",
+        type=_noise,
+        metavar="SHARE",
+        help="the share of labels that you believe wrong, such as 0.2 or 20%%; at 0 none is "
+        "doubted (default: estimated)",
     )
     add(
         "--embed",
@@ -155,6 +163,13 @@ def _budget(text: str) -> int | float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"give a count like 50 or a share like 5%, not {text!r}")
+
+
+def _noise(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= (share := float(text[:-1]) / 100 if text.endswith("%") else float(text)) < 1:
+            return share
+    raise argparse.ArgumentTypeError(f"give a share below 1, such as 0.2 or 20%, not {text!r}")
 
 
 def _at_least(least: int) -> Callable[[str], int]:

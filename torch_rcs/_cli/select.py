@@ -62,6 +62,7 @@ def _run(
         options.seed,
         compare="position" if source.columns and source.scale is not None else "auto",
         balance=options.balance,
+        label_noise=options.label_noise,
         device=options.device,
         group=peers.group,
     )

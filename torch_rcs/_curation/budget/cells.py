@@ -15,7 +15,7 @@ from torch_rcs._curation.screen.outliers import WITNESSES
 _WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
 _SIZES = (256, 2048)  # the bounds on that size
 _PER_PICK = (12, 36)  # candidates for each pick: the fewest in one cell, the most in several
-_OVERRUN = (1.7, 8)  # a part makes so many times its even share of picks, and so many more
+_OVERRUN = 1.8  # a part makes so many times its even share of picks
 _PROBES = 256  # samples that the others' novelty is measured against
 
 
@@ -51,7 +51,7 @@ def make_cells(
             steps = quota
             if len(parts) > 1:
                 share = quota * len(rows) / len(kept)
-                steps = int(_OVERRUN[0] * share) + _OVERRUN[1] if overrun else math.ceil(share)
+                steps = math.ceil(share * (_OVERRUN if overrun else 1))
                 steps += int((pool.forced[rows] > 0).sum())
             cells.append(Cell(rows, min(steps, len(rows)), spacing, len(parts) == 1))
     return sorted(cells, key=lambda cell: -len(cell.rows))

@@ -1,8 +1,12 @@
 """What the scores mean for the budget: who needs explaining, and who may do it.
 
-A candidate's gain is multiplied by its trust: the chance that it belongs, that its label is right
-and that its entries are intact. A large budget has room for more than the usual cases, so it also
-favours samples whose class the model finds hard to tell, though it still tells it right.
+A candidate's gain is multiplied by its trust: the chance that it belongs and that its entries are
+intact, times what its label is worth. With p the probability of that label,
+
+    worth = (p^3)^(1 - large) * (p (1 - p))^(2 large)
+
+A small budget wants sure labels. A large one has room for the usual cases in any event, and wants
+the samples near a boundary. `large` rises from 0 to 1 with the square of the share that is picked.
 """
 
 from collections.abc import Callable
@@ -44,10 +48,11 @@ def weigh(pool: Pool, verdict: Verdict, repeats: Tensor, share: float) -> Candid
     sound = (repeats == 0) & ~lone & (verdict.label <= LABEL_CUT)
     # The more samples are evidently junk, the likelier it is that a merely odd one is too.
     belongs = torch.sigmoid((1 - lone.float().mean() - verdict.isolation) / _ISOLATION_STEP)
-    right = verdict.chance**_SURENESS
     intact = torch.exp(-pool.encoded.corruption / _CORRUPTION_STEP)
-    hard = (verdict.chance * (1 - _SURE * verdict.chance)).square() ** (min(1, share / _LARGE) ** 2)
-    trust = (belongs * right * intact * hard).clamp_(min=torch.finfo(hard.dtype).eps ** 2)
+    sure, hard = verdict.chance**_SURENESS, (verdict.chance * (1 - _SURE * verdict.chance)) ** 2
+    large = min(1, share / _LARGE) ** 2
+    trust = belongs * intact * sure ** (1 - large) * hard**large
+    trust.clamp_(min=torch.finfo(trust.dtype).eps ** 2)
     flaws = (1 - 1 / (1 + verdict.outlier)) + (1 + verdict.label) / 2 + (1 - intact)
     return Candidates(
         pool.encoded.features,

@@ -32,12 +32,9 @@ _RARE = 0.02  # the share of corrupted entries that the test assumes until it ha
 _START_CLIP = 5.0  # sizes at which the first estimate of a sample is clipped
 _HUBER = 1.5  # mean residuals at which the first steps clip a residual
 _HUBER_STEPS, _TEST_STEPS = 2, 3  # enough to compare samples; each costs two products
-# A sample is not tested if its first residuals stay within so many mean residuals, and within this
-# share of the cut for a lone spike. Higher spares more samples, and misses faint corruption.
-_PLAIN = (5.0, 0.7)
+_PLAIN = 5.0  # mean residuals within which a sample is not tested: higher misses faint corruption
 _STAND_IN = 2.0  # levels that a corrupted entry counts for, so that a false find does not spread
-_LEAST_ERROR = (1e-3, 0.6)  # sizes: less is left alone, in an exact fit and in a rough one
-_ROUGH = 0.03  # the mean residual, in sizes, from which a fit counts as rough
+_LEAST_ERROR = 1e-3  # sizes: less is rounding, even where the fit is exact
 _MOST_LEVERAGE = 0.3  # of an entry on its own level; removing more of it only amplifies noise
 _PER_DIRECTION = (3, 6)  # features and samples; with fewer, the fit explains the spikes too
 _MOST_PATTERNS, _PER_PATTERN = 32, 12  # likewise for the levels
@@ -132,8 +129,7 @@ class EntryTest:
         residual = self.fit.residual(x, x.clamp(-_START_CLIP, _START_CLIP))
         size = work.seen(torch.abs(residual, out=record))
         mean = work.clipped_mean(size, torch.ones_like(totals))
-        plain = min(_PLAIN[0], _PLAIN[1] * _CUT * x.shape[1] ** (1 / _TAIL))
-        work, residual, mean = work.only(size.amax(1) > plain * mean[:, 0], residual, mean)
+        work, residual, mean = work.only(size.amax(1) > _PLAIN * mean[:, 0], residual, mean)
         residual = self.fit.residual(work.x, work.pulled(residual, mean))
         mean = work.clipped_mean(size := work.seen(residual.abs()), mean)
         z = work.pulled(residual, mean)
@@ -160,8 +156,9 @@ class EntryTest:
         level.clamp_(min=mean)
         seen = x.shape[1] if observed is None else observed.sum(1, keepdim=True).clamp_(min=1)
         cut = _CUT * (seen / bad.sum(1, keepdim=True).clamp_(min=1)) ** (1 / _TAIL)
-        least = (mean * (_LEAST_ERROR[1] / _ROUGH)).clamp_(*_LEAST_ERROR)
-        torch.gt(size, torch.mul(level, cut, out=bad).mul_(self.tails).clamp_(min=least), out=bad)
+        torch.gt(
+            size, torch.mul(level, cut, out=bad).mul_(self.tails).clamp_(min=_LEAST_ERROR), out=bad
+        )
         torch.lerp(size, level.mul_(_STAND_IN), bad, out=magnitudes)
         replaced = bad if observed is None else bad + (1 - observed)
         torch.addcmul(x, residual, replaced, value=-1, out=z)

@@ -15,10 +15,9 @@ from torch_rcs._curation.represent.lowrank import principal, projection_onto
 from torch_rcs._curation.represent.scaling import sample_sizes, scale_samples
 from torch_rcs._curation.rng import Rng
 
-# The weight of a sample's mean, where that is an offset which all samples share, like brightness.
-# Smooth foreign images resemble everything through it; at zero, flat samples would vanish.
+# The weight of a sample's mean, which is often an offset such as brightness. Smooth foreign images
+# resemble everything through it; at zero, flat samples would vanish.
 _OFFSET = 0.1
-_SHARED = 0.9  # it is shared if this many of the means have one sign
 _DENSE = 0.4  # a feature with fewer non-zero entries, such as a border pixel, is never loud
 _TINY = 1e-6  # a norm, in sizes, that stands for zero
 
@@ -92,9 +91,7 @@ def fit_direction(rows: Tensor, classes: Tensor, rng: Rng, intact: bool) -> Dire
     z, d = z * units.float(), rows.shape[1]
     main = principal(F.normalize(z - z.mean(1, keepdim=True)), test.fit.basis)[0].flip(1)
     projection = projection_onto(torch.cat([z.new_ones(d, 1), main[:, : d - 1]], 1), rng)
-    sums = z.sum(1)
-    if max((sums > 0).sum(), (sums < 0).sum()) > _SHARED * (sums != 0).sum():
-        projection[:, 0] *= _OFFSET
+    projection[:, 0] *= _OFFSET
     limits = float(low.min()), float(high.max())
     test = replace(test, fit=test.fit.without_noise())
     encoder = Direction(units, test, limits, projection, torch.zeros_like(projection[0]), False)

@@ -21,7 +21,6 @@ _LANDMARKS = 256  # samples that distances are ranked among: more are steadier, 
 _CLUMP = 0.1  # a group with a larger share of the data is not remote from itself
 _CORE = 0.7  # the share of samples, those nearest to the last fit, that the next fit is made to
 _REFITS = 3
-_RIDGE = 0.03  # of the mean variance, so that a direction in which nothing varies is not infinite
 _SPAN_RIDGE = 1e-3  # keeps the regression on near-parallel witnesses stable
 _LONE = 0.6  # the cut on isolation, on the way from the usual one to that of unrelated samples
 _FAR = 1.8  # the cut on remoteness, over its median outside the core
@@ -63,9 +62,10 @@ def fit_bulk(points: Tensor, signless: bool) -> Bulk:
         centre = core.mean(0) * (not signless)
         deviations = core - centre
         energy, axes = portable.eigh((deviations.T @ deviations).to(widest(points.device)))
-        energy = energy.float().clamp_(min=0) / energy.mean().float().clamp(min=1e-30)
+        energy = energy.float().clamp_(min=torch.finfo(torch.float32).tiny)
+        energy /= energy.mean()
         # The fewer the samples, the more of the spread between directions is chance.
-        whitening = axes.float() * energy.add_(_RIDGE + p / n).rsqrt_()
+        whitening = axes.float() * energy.add_(p / n).rsqrt_()
         order = squared_norms((points - centre) @ whitening).argsort(stable=True)
         core = points[order[: max(1, int(_CORE * n))]]
     return Bulk(landmarks, distances(landmarks, landmarks, signless).median(), centre, whitening)
