@@ -29,6 +29,21 @@ def photos(tmp_path, planted):
     (folder / "broken.jpg").write_text("no picture")
 
 
+def test_label_noise_says_how_much_is_doubted(run, planted):
+    labels = np.arange(60) % 3
+    labels[:12] = (labels[:12] + 1) % 3
+    np.savez("labelled.npz", samples=planted, labels=labels)
+
+    def doubted(*words):
+        printed = run("select", "labelled.npz", "-k", 6, "--json", "--overwrite", *words)[1]
+        return len(json.loads(printed)["doubtful_labels"])
+
+    assert 0 == doubted("--label-noise", 0) < doubted("--label-noise", "5%") <= 3 < doubted()
+    status, _, errors = run("select", "labelled.npz", "--label-noise", 20)
+    assert status == 2
+    assert "give a share below 1, such as 0.2 or 20%" in errors
+
+
 def test_picks_are_those_of_the_library_in_every_output(run, rows, planted):
     status, printed, errors = run("select", "data.npy", "-k", "10%", "--json", "--seed", 3)
     assert (status, errors) == (0, "")

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.planted import scenes, sentences
 from torch_rcs import _scratch, select
-from torch_rcs._content import encoders, notices
+from torch_rcs._content import encoders, notices, pipeline
 from torch_rcs._content.cache import Cache
 
 TEXTS = sentences()[0]
@@ -71,6 +71,7 @@ def test_a_limit_without_a_unit_is_refused(monkeypatch):
 def test_a_long_wait_is_announced_once_and_a_short_one_is_not(stored, monkeypatch, caplog):
     select(scenes(24)[0], 4, embed=stored / "pictures")
     assert not caplog.messages
+    monkeypatch.setitem(pipeline._PICTURES, True, 16)
     monkeypatch.setattr(notices, "time", SimpleNamespace(monotonic=count(step=60).__next__))
     select(scenes(24, seed=1)[0], 4, embed=stored / "pictures")
     (message,) = caplog.messages

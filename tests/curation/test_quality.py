@@ -139,7 +139,7 @@ def test_the_first_picks_are_typical_of_their_clusters():
     samples, groups = blobs(5, 100, features=6, spread=0.15)
     centres = torch.stack([samples[groups == group].mean(0) for group in range(5)])
     offsets = (samples - centres[groups]).norm(dim=1)
-    assert offsets[select(samples, 5).indices].max() < offsets.quantile(0.2)
+    assert offsets[select(samples, 5).indices].median() < offsets.quantile(0.1)
 
 
 @pytest.mark.parametrize("seed", range(3))

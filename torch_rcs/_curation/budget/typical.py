@@ -12,19 +12,19 @@ from torch_rcs._curation.budget.greedy import Cells
 def typical_first(cells: Cells, counts: list[int]) -> Cells:
     """Force so many first picks in each cell, counting those that are forced already."""
     kernel, weights, trust, _, forced = cells
-    batch = torch.arange(len(kernel), device=kernel.device)[:, None]
-    forced, open_ = forced.clone(), (trust > 0) & (forced == 0)
-    covered = (kernel * (forced > 0)[..., None]).amax(1, keepdim=True)
-    nearer = torch.empty_like(kernel)
-    left = forced.new_tensor(counts)[:, None] - (forced > 0).sum(1, keepdim=True)
-    for step in range(max(counts)):
-        torch.sub(kernel, covered, out=nearer).clamp_(min=0)
-        nearer.diagonal(dim1=1, dim2=2).zero_()  # or a lone sample would gain by being lone
-        gains = (nearer @ weights[..., None])[..., 0] * trust
-        gain, place = gains.masked_fill_(~open_, -1).max(1, keepdim=True)
-        forced.scatter_add_(
-            1, place, ((gain > 0) & (step < left)).to(forced) / (step + 2)
-        )  # all below 1
-        open_.scatter_(1, place, False)
-        covered = torch.maximum(covered, kernel[batch, place])
-    return cells._replace(forced=forced)
+    batch, is_forced = torch.arange(len(kernel), device=kernel.device)[:, None], forced > 0
+    covered, trust = (kernel * is_forced[..., None]).amax(1, keepdim=True), trust * ~is_forced
+    others, nearer, found = kernel.clone(), torch.empty_like(kernel), []
+    others.diagonal(dim1=1, dim2=2).zero_()  # or a lone sample would gain by being lone
+    for _ in range(max(counts)):
+        torch.sub(others, covered, out=nearer).clamp_(min=0)
+        found.append(torch.bmm(nearer, weights[..., None])[..., 0].mul_(trust).max(1, keepdim=True))
+        covered = covered.maximum(kernel[batch, found[-1].indices])
+    # All that a pick is near is covered, so it gains nothing if it is found again.
+    gains, places = (torch.cat(field, 1) for field in zip(*found, strict=True))
+    turns = torch.arange(len(found), device=kernel.device).to(forced)
+    wanted = turns < forced.new_tensor(counts)[:, None] - is_forced.sum(1, keepdim=True)
+    # Below 1, so that they follow those that were forced before.
+    return cells._replace(
+        forced=forced.scatter_add(1, places, (wanted & (gains > 0)) / (turns + 2))
+    )

@@ -28,8 +28,8 @@ class Scores:
 
     Attributes:
         assignments: (n,) the sample index of the pick that stands for it; -1 for an outlier.
-        outlier_scores: (n,) its distance from the bulk of the data, or from its neighbours, over the cut;
-            above 1 it is flagged.
+        outlier_scores: (n,) its distance from the bulk of the data, or from its neighbours, over
+            the cut; above 1 it is flagged.
         outliers: the indices of the flagged samples, worst first.
         label_scores: (n,) from -1 to 1, rising with the odds against its label; above 0.4 it is
             flagged. 0 for an unlabelled sample, and None without classes.

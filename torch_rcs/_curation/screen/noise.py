@@ -47,7 +47,7 @@ def fit_cuts(
     samples. `known` is the share of wrong labels, if the user gave it. No label is doubted while it
     is the likeliest.
     """
-    count, copies = logits.shape[1], copies.float()
+    count = logits.shape[1]
     fits = {t: _random_errors((t * logits).softmax(1), classes, weights) for t in (1.0, _SHARPER)}
     factor = max(fits, key=lambda t: fits[t][0])
     logits = factor * logits
