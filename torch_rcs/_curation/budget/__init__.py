@@ -3,6 +3,8 @@
 The entry is `spend`.
 """
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -23,7 +25,7 @@ from torch_rcs._curation.screen import Verdict
 from torch_rcs._portable import at_once, running_sum
 
 _BATCH = 2**22  # kernel entries advanced together
-_TYPICAL = 32  # the first picks are typical samples, and so are the first two of each stratum
+_TYPICAL = 32  # a budget up to this goes to typical samples, and a larger one ever less of it
 
 
 def spend(
@@ -47,8 +49,8 @@ def spend(
     cells = make_cells(candidates, k, kernel, budget.solver is None, rng)
     if budget.solver is not None:
         candidates = restrict_trust(budget.solver, vectors, candidates, cells, rng)
-    # On subspaces, no sample is more typical than another.
-    typical = 0 if kernel.signless else max(2, _TYPICAL // len(k))
+    # For each stratum. On subspaces, no sample is more typical than another.
+    typical = 0 if kernel.signless else math.ceil(_TYPICAL**2 / int(k.sum()) / len(k))
     gains, turns, energies = _search(candidates, cells, kernel, typical)
     order = _merge(candidates, k, gains, turns)
     return order, (running_sum(energies[order], -1) / energy).clamp_(max=1)

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs import _portable as portable
-from torch_rcs._curation.neighbours import BLOCK, distances, members_of, nearest, squared_norms
-from torch_rcs._precision import widest
+from torch_rcs._curation.neighbours import BLOCK, distances, members_of, nearest
 from torch_rcs._quantiles import quantiles
 
 WITNESSES = 3  # so four related samples are a group
@@ -42,7 +41,7 @@ class Bulk(NamedTuple):
     landmarks: Tensor  # (l, p) some of its samples
     unrelated: Tensor  # the median distance of two of them
     centre: Tensor  # (p,) of its core
-    whitening: Tensor  # (p, p) after which the core varies alike in every direction
+    precision: Tensor  # (p, p) the inverse of the core's covariance
 
     def measure(self, points: Tensor, signless: bool) -> tuple[Tensor, Tensor]:
         """Remoteness, and the distance to the landmark at rank `_CLUMP` that is part of it."""
@@ -50,8 +49,12 @@ class Bulk(NamedTuple):
         rank = min(max(WITNESSES, int(_CLUMP * count)) + 1, count)
         reach = nearest(points, self.landmarks, rank, signless)[0][:, -1]
         parts = points.split(max(1, portable.at_once(BLOCK, points.device) // len(self.centre)))
-        whitened = torch.cat([squared_norms((x - self.centre) @ self.whitening) for x in parts])
-        return whitened.sqrt_().mul_(reach.sqrt()), reach
+        squared = torch.cat([_mahalanobis(x - self.centre, self.precision) for x in parts])
+        return squared.sqrt_().mul_(reach.sqrt()), reach
+
+
+def _mahalanobis(deviations: Tensor, precision: Tensor) -> Tensor:
+    return (deviations @ precision).mul_(deviations).sum(1).clamp_(min=0)
 
 
 def fit_bulk(points: Tensor, signless: bool) -> Bulk:
@@ -61,14 +64,14 @@ def fit_bulk(points: Tensor, signless: bool) -> Bulk:
     for _ in range(_REFITS):
         centre = core.mean(0) * (not signless)
         deviations = core - centre
-        energy, axes = portable.eigh((deviations.T @ deviations).to(widest(points.device)))
-        energy = energy.float().clamp_(min=torch.finfo(torch.float32).tiny)
-        energy /= energy.mean()
+        covariance = deviations.T @ deviations
+        covariance /= covariance.diagonal().mean().clamp(min=torch.finfo(centre.dtype).tiny)
         # The fewer the samples, the more of the spread between directions is chance.
-        whitening = axes.float() * energy.add_(p / n).rsqrt_()
-        order = squared_norms((points - centre) @ whitening).argsort(stable=True)
+        covariance.diagonal().add_(p / n)
+        precision = portable.inverse(covariance)
+        order = _mahalanobis(points - centre, precision).argsort(stable=True)
         core = points[order[: max(1, int(_CORE * n))]]
-    return Bulk(landmarks, distances(landmarks, landmarks, signless).median(), centre, whitening)
+    return Bulk(landmarks, distances(landmarks, landmarks, signless).median(), centre, precision)
 
 
 def isolation_from(squared: Tensor, others: Tensor) -> Tensor:
