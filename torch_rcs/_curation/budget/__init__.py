@@ -25,7 +25,8 @@ from torch_rcs._curation.screen import Verdict
 from torch_rcs._portable import at_once, running_sum
 
 _BATCH = 2**22  # kernel entries advanced together
-_TYPICAL = 32  # a budget up to this goes to typical samples, and a larger one ever less of it
+_FEW = 3  # picks a class, up to which all are typical samples; beyond it, ever fewer are
+_UNKNOWN_CLASSES = 10  # assumed where there are no labels
 
 
 def spend(
@@ -34,7 +35,9 @@ def spend(
     """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
     k = budget.k
     total = 1 if k is None else k if isinstance(k, int) else int(k.sum())
-    candidates = weigh(pool, verdict, repeats, total / int(budget.sizes.sum()))
+    candidates = weigh(
+        pool, verdict, repeats, total / int(budget.sizes.sum()), total / len(budget.sizes)
+    )
 
     def vectors(rows: Tensor) -> Tensor:
         encoded = pool.encoded.take(rows)
@@ -49,8 +52,9 @@ def spend(
     cells = make_cells(candidates, k, kernel, budget.solver is None, rng)
     if budget.solver is not None:
         candidates = restrict_trust(budget.solver, vectors, candidates, cells, rng)
-    # For each stratum. On subspaces, no sample is more typical than another.
-    typical = 0 if kernel.signless else math.ceil(_TYPICAL**2 / int(k.sum()) / len(k))
+    # On subspaces, no sample is more typical than another.
+    few = 0 if kernel.signless else _FEW * (len(k) if len(k) > 1 else _UNKNOWN_CLASSES)
+    typical = math.ceil(few**2 / int(k.sum()) / len(k))  # in each stratum
     gains, turns, energies = _search(candidates, cells, kernel, typical)
     order = _merge(candidates, k, gains, turns)
     return order, (running_sum(energies[order], -1) / energy).clamp_(max=1)

@@ -15,6 +15,7 @@ from torch.nn import functional as F
 
 from torch_rcs._portable import at_once
 
+_OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
 _PERIOD = 32  # picks between two shifts of weight to what is least explained
 _STRIP = 2**18  # kernel entries squared at a time
@@ -63,11 +64,11 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
         variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
         weights = base * variance
         energy = _energies(K, weights)
-        herding = _HERDING * weights.sum(2, keepdim=True)
+        herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
         factor = K.new_empty(b, min(_PERIOD, steps - first), c)
         for done in range(factor.shape[1]):
             noisy = variance + ridge
-            merit = energy / noisy
+            merit = torch.addcmul(energy, unearned * variance, variance).div_(noisy)
             merit.addcmul_(centring.clamp(min=0), herding, value=1 / (first + done + 1))
             gain, place = torch.addcmul(bonus, merit, trust).max(2)
             bonus.scatter_(2, place[:, None], -torch.inf)

@@ -6,7 +6,7 @@ intact, times what its label is worth. With p the probability of that label,
     worth = (p^3)^(1 - large) * (p (1 - p))^(2 large)
 
 A small budget wants sure labels. A large one has room for the usual cases in any event, and wants
-the samples near a boundary. `large` rises from 0 to 1 with the square of the share that is picked.
+the samples near a boundary. `large` rises from 0 to 1 with the square of the budget.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from torch_rcs._curation.screen.labels import LABEL_CUT
 _ISOLATION_STEP = 0.05  # over so much isolation score, near its cut, trust falls away
 _SURENESS = 3  # the power of its label's chance: higher avoids more wrong labels, and hard samples
 _CORRUPTION_STEP = 0.03  # trust falls by e for each such share of corrupted entries
-_LARGE = 1 / 3  # the share of the data from which a budget wants the hard samples most
+_LARGE = (1 / 3, 100)  # the share of the data, and the picks a class, that make a budget large
 _SURE = 0.99  # a likelier label makes a sample no easier
 _TIGHT = 0.4  # isolation score over outlier score, below which an outlier is one of a rare group
 
@@ -42,15 +42,15 @@ class Candidates(NamedTuple):
     forced: Tensor  # above 0 for samples that must be picked, highest first
 
 
-def weigh(pool: Pool, verdict: Verdict, repeats: Tensor, share: float) -> Candidates:
-    """Turn the pool's scores into weights and trust, for picking a `share` of all the samples."""
+def weigh(pool: Pool, verdict: Verdict, repeats: Tensor, share: float, each: float) -> Candidates:
+    """Turn the pool's scores into weights and trust, for a `share` of all and `each` a class."""
     lone = (verdict.outlier > 1) & (verdict.isolation > (_TIGHT * verdict.outlier).clamp_(max=1))
     sound = (repeats == 0) & ~lone & (verdict.label <= LABEL_CUT)
     # The more samples are evidently junk, the likelier it is that a merely odd one is too.
     belongs = torch.sigmoid((1 - lone.float().mean() - verdict.isolation) / _ISOLATION_STEP)
     intact = torch.exp(-pool.encoded.corruption / _CORRUPTION_STEP)
     sure, hard = verdict.chance**_SURENESS, (verdict.chance * (1 - _SURE * verdict.chance)) ** 2
-    large = min(1, share / _LARGE) ** 2
+    large = min(1, share / _LARGE[0], each / _LARGE[1]) ** 2
     trust = belongs * intact * sure ** (1 - large) * hard**large
     trust.clamp_(min=torch.finfo(trust.dtype).eps ** 2)
     flaws = (1 - 1 / (1 + verdict.outlier)) + (1 + verdict.label) / 2 + (1 - intact)
