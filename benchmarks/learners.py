@@ -27,6 +27,15 @@ def accuracy(samples, labels, test_samples, test_labels):
     return 100 * float((torch.stack(guesses) == test_labels).float().mean())
 
 
+def mlp_accuracy(samples, labels, test_samples, test_labels, seed, steps=600):
+    """Test accuracy in percent on unit vectors, after `steps` batches of 64."""
+    torch.manual_seed(seed)
+    width, classes = samples.shape[1], int(max(labels.max(), test_labels.max())) + 1
+    net = nn.Sequential(nn.Linear(width, 256), nn.ReLU(), nn.Linear(256, classes))
+    _train(net, width**0.5 / 2 * samples, labels, steps, 64)
+    return _test(net, width**0.5 / 2 * test_samples, test_labels)
+
+
 def convnet_accuracy(samples, labels, test_samples, test_labels, seed, steps=1000):
     """Test accuracy in percent on 28 x 28 images, after `steps` batches of 128."""
     torch.manual_seed(seed)
@@ -41,14 +50,22 @@ def convnet_accuracy(samples, labels, test_samples, test_labels, seed, steps=100
         nn.ReLU(),
         nn.Linear(64, 10),
     )
+    _train(net, samples, labels, steps, 128)
+    return _test(net, test_samples, test_labels)
+
+
+def _train(net, samples, labels, steps, size):
     optimiser = torch.optim.AdamW(net.parameters(), weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, total_steps=steps)
-    epochs = -(-128 * steps // len(samples))
+    epochs = -(-size * steps // len(samples))
     order = torch.cat([torch.randperm(len(samples)) for _ in range(epochs)])
-    for batch in order.split(128)[:steps]:
+    for batch in order.split(size)[:steps]:
         optimiser.zero_grad()
         F.cross_entropy(net(samples[batch]), labels[batch]).backward()
         optimiser.step()
         schedule.step()
-    with torch.no_grad():
-        return 100 * float((net(test_samples).argmax(1) == test_labels).float().mean())
+
+
+@torch.no_grad()
+def _test(net, samples, labels):
+    return 100 * float((net(samples).argmax(1) == labels).float().mean())

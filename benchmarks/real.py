@@ -1,7 +1,8 @@
 """`select` on dirt that nobody planted, beside cleanlab and scikit-learn's detectors.
 
-Each .npz holds `samples`, and: for `labels` and `picks`, the noisy `labels` and their `truth`; for
-`outliers`, a mask `outlier`; for `tables`, `labels`. All figures are percentages.
+Each .npz holds `samples`, and: for `labels`, `picks` and `keep`, the noisy `labels` and their
+`truth`; for `outliers`, a mask `outlier`; for `tables` and `first`, `labels`.
+All figures are percentages.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from sklearn.neighbors import LocalOutlierFactor, NearestNeighbors
 from sklearn.preprocessing import normalize, scale
 
 from benchmarks import rivals
+from benchmarks.learners import mlp_accuracy
 from benchmarks.table import Table
 from torch_rcs import select
 
@@ -107,6 +109,44 @@ def picks(x, data, seeds):
                 yield title, name, model.score(unit[test], data["truth"][test])
 
 
+def first(x, data, seeds):
+    """What to label first: picks among 1,500 samples without their labels."""
+    unit, truth = directions(x.reshape(len(x), -1)), data.get("truth", data["labels"])
+    pickers = {"random": rivals.uniform, "k-means": rivals.k_means, "coverage": rivals.coverage}
+    for seed in seeds:
+        pool, test = holdout(len(x), seed)
+        pool = pool[:1500]
+        for each in (2, 10):
+            k = each * len(set(truth))
+            chosen = {name: pick(torch.tensor(unit[pool]), k) for name, pick in pickers.items()}
+            for name, rows in (chosen | {"select": select(x[pool], k, seed=seed).indices}).items():
+                model = LogisticRegression(C=10, max_iter=200)
+                model.fit(unit[pool[rows]], truth[pool[rows]])
+                yield f"{each} a class", name, model.score(unit[test], truth[test])
+
+
+def keep(x, data, seeds):
+    """A network trained on half of the samples, or on all that are not flagged."""
+    unit, truth = torch.tensor(directions(x)), torch.tensor(data["truth"])
+    for seed in seeds:
+        pool, test = holdout(len(x), seed)
+        shuffled = np.random.default_rng(seed).permutation(len(pool))
+        for kind, y in {"right": data["truth"][pool], "wrong": data["labels"][pool]}.items():
+            chosen, flags = select(x[pool], 0.5, y, seed), confident_learning(x[pool], y)[1]
+            passed, k = shuffled[~flags[shuffled]], len(chosen.indices)
+            kept = {
+                "half": (shuffled[:k], passed[:k], chosen.indices),
+                "all that pass": (shuffled, passed, chosen.clean),
+            }
+            for title, subsets in kept.items():
+                for name, rows in zip(("no filter", "cleanlab", "select"), subsets, strict=True):
+                    train = unit[pool[rows]], torch.tensor(y[rows])
+                    score = mlp_accuracy(*train, unit[test], truth[test], seed)
+                    yield f"{title}, {kind} labels", name, score / 100
+            yield f"{kind} labels: doubted", "cleanlab", flags.mean()
+            yield f"{kind} labels: doubted", "select", len(chosen.mislabelled) / len(y)
+
+
 def outliers(raw, data, seeds):
     x, odd = raw if raw.shape[1] > EMBEDDING else scale(raw), data["outlier"] > 0
     theirs = {
@@ -148,7 +188,7 @@ def tables(raw, data, seeds):
 
 
 if __name__ == "__main__":
-    trials = {trial.__name__: trial for trial in (labels, picks, outliers, tables)}
+    trials = {trial.__name__: trial for trial in (labels, picks, first, keep, outliers, tables)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("trial", choices=trials)
     parser.add_argument("files", nargs="+", type=Path)

@@ -36,6 +36,15 @@ def facility_location(samples, k):
     return torch.tensor(selector.fit((unit @ unit.T).square_().numpy()).ranking).long()
 
 
+def coverage(samples, k):
+    """MaxHerding (Bae, Noh and Sutherland 2024): facility location under a Gaussian of width 1."""
+    near, picks = torch.cdist(samples, samples).square_().neg_().exp_(), []
+    for _ in range(k):
+        picks.append(int(near.sum(1).argmax()))
+        near = (near - near[picks[-1]]).clamp_(min=0)
+    return torch.tensor(picks)
+
+
 def cur(samples, k):
     """scikit-matter's CUR."""
     from skmatter.sample_selection import CUR

@@ -30,6 +30,8 @@ def large(x, y, seed):
         for rival in (rivals.uniform, rivals.without_near_copies):
             yield share, rival.__name__, rival(x, round(share * len(x)))
         yield share, "torch_rcs", torch_rcs.select(x, share, y, seed).indices
+        trusting = torch_rcs.select(x, share, y, seed, label_noise=0)
+        yield share, "torch_rcs, noise 0", trusting.indices
         yield share, "torch_rcs, no labels", torch_rcs.select(x, share, seed=seed).indices
 
 

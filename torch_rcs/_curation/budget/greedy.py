@@ -62,12 +62,12 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
     places, gains, energies = [], [], []
     for first in range(0, steps, _PERIOD):
         variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
+        variance, noisy = both = torch.stack([variance, variance + ridge])  # updated as one
         weights = base * variance
         energy = _energies(K, weights)
         herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
         factor = K.new_empty(b, min(_PERIOD, steps - first), c)
         for done in range(factor.shape[1]):
-            noisy = variance + ridge
             merit = torch.addcmul(energy, unearned * variance, variance).div_(noisy)
             merit.addcmul_(centring.clamp(min=0), herding, value=1 / (first + done + 1))
             gain, place = torch.addcmul(bonus, merit, trust).max(2)
@@ -84,7 +84,7 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             energy.addcmul_(
                 column, times_kernel(weighted).baddbmm_(overlaps, known, alpha=-1), value=-2
             )
-            variance.addcmul_(column, column, value=-1)
+            both.addcmul_(column, column, value=-1)
             places.append(place)
             gains.append(gain)
         energies.append((base @ factor.square().mT)[:, 0])

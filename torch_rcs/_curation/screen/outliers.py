@@ -20,6 +20,7 @@ _LANDMARKS = 256  # samples that distances are ranked among: more are steadier, 
 _CLUMP = 0.1  # a group with a larger share of the data is not remote from itself
 _CORE = 0.7  # the share of samples, those nearest to the last fit, that the next fit is made to
 _REFITS = 3
+_RIDGE = 0.03  # of the mean variance: with less, nearly dependent columns flag ordinary rows
 _SPAN_RIDGE = 1e-3  # keeps the regression on near-parallel witnesses stable
 _LONE = 0.6  # the cut on isolation, on the way from the usual one to that of unrelated samples
 _FAR = 1.8  # the cut on remoteness, over its median outside the core
@@ -67,7 +68,7 @@ def fit_bulk(points: Tensor, signless: bool) -> Bulk:
         covariance = deviations.T @ deviations
         covariance /= covariance.diagonal().mean().clamp(min=torch.finfo(centre.dtype).tiny)
         # The fewer the samples, the more of the spread between directions is chance.
-        covariance.diagonal().add_(p / n)
+        covariance.diagonal().add_(_RIDGE + p / n)
         precision = portable.inverse(covariance)
         order = _mahalanobis(points - centre, precision).argsort(stable=True)
         core = points[order[: max(1, int(_CORE * n))]]
