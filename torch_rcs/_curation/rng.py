@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+SMALL_SAMPLE = 256  # rows that give a mean or a median
+LARGE_SAMPLE = 2048  # rows that give a tail, or a fit of many parameters
+
 
 class Rng:
     """Draws on the CPU and hands the result to `device`."""

@@ -9,14 +9,13 @@ from torch import Tensor
 from torch_rcs._curation.budget.kernel import Kernel
 from torch_rcs._curation.budget.trust import Candidates
 from torch_rcs._curation.neighbours import members_of, nearest, split_into_cells
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
 from torch_rcs._curation.screen.outliers import WITNESSES
 
 _WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
 _SIZES = (256, 2048)  # the bounds on that size
 _PER_PICK = (12, 36)  # candidates for each pick: the fewest in one cell, the most in several
 _OVERRUN = 1.8  # a part makes so many times its even share of picks
-_PROBES = 256  # samples that the others' novelty is measured against
 
 
 class Cell(NamedTuple):
@@ -62,7 +61,7 @@ def _thin(pool: Candidates, members: Tensor, most: int, signless: bool, rng: Rng
     if len(members) <= most:
         return members
     features, protected = pool.features.index_select(0, members), pool.protected[members]
-    probes = features[rng.subset(len(members), _PROBES)]
+    probes = features[rng.subset(len(members), SMALL_SAMPLE)]
     novelty = nearest(features, probes, WITNESSES, signless)[0][:, -1]
     appeal = 1 + novelty / novelty.mean().clamp(min=torch.finfo(novelty.dtype).tiny)
     # A member stays if its appeal, over a uniform draw, is among the highest.

@@ -15,11 +15,11 @@ from torch.nn import functional as F
 from torch_rcs import _portable as portable
 from torch_rcs._curation.neighbours import nearest, squared_norms
 from torch_rcs._curation.represent import Encoder
+from torch_rcs._curation.rng import LARGE_SAMPLE, SMALL_SAMPLE
 
 _WIDTH = 5.0  # times the spacing: narrower favours dense regions, wider favours extremes
 _RIDGE = 0.2  # times the spacing, in the kernel's units: higher makes picks typical, not diverse
 _LEAST_RIDGE = 1e-3  # float32 resolves no smaller residual over many picks
-_SAMPLE = (128, 2048)  # queries and references on which the spacing is measured
 _FARTHEST = 43  # halvings; beyond them, the square of the kernel would be denormal, which is slow
 
 
@@ -34,8 +34,8 @@ class Kernel(NamedTuple):
 
     def spacing(self, features: Tensor, members: Tensor, quota: int) -> Tensor:
         """How far a sample will be from its pick: the squared radius that holds a pick's share."""
-        others = self._view(features[members[:: -(-len(members) // _SAMPLE[1])]])
-        queries, rank = others[:: -(-len(others) // _SAMPLE[0])], max(2, len(others) // quota) + 1
+        others = self._view(features[members[:: -(-len(members) // LARGE_SAMPLE)]])
+        queries, rank = others[:: -(-len(others) // SMALL_SAMPLE)], max(2, len(others) // quota) + 1
         spacing = nearest(queries, others, rank, self.signless)[0][:, -1].mean()
         return spacing.clamp_(min=torch.finfo(spacing.dtype).eps ** 2)
 
@@ -61,7 +61,7 @@ def fit_kernel(features: Tensor, weights: Tensor, encoder: Encoder) -> Kernel:
     """Fit to the candidates, of which those with a weight count."""
     if encoder.compare == "position" or encoder.signless:
         return Kernel(encoder.signless, None)
-    stride = -(-len(features) // _SAMPLE[1])
+    stride = -(-len(features) // LARGE_SAMPLE)
     sample = F.normalize(features[::stride].float()) * (weights[::stride, None] > 0)
     energy, axes = portable.eigh(sample.T @ sample)
     energy = energy.clamp_(min=torch.finfo(energy.dtype).eps)

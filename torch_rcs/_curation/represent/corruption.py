@@ -23,7 +23,7 @@ from torch_rcs._curation.represent.lowrank import (
     fit_low_rank,
     principal,
 )
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
 from torch_rcs._quantiles import quantiles
 
 _CUT = 1.5  # lower finds fainter corruption, and takes more real detail for it
@@ -40,7 +40,6 @@ _PER_DIRECTION = (3, 6)  # features and samples; with fewer, the fit explains th
 _MOST_PATTERNS, _PER_PATTERN = 32, 12  # likewise for the levels
 _FADE = 0.35  # of the assumed noise in each round: faster lets errors into the basis
 _EARLY = 512  # samples in the rounds before the last, unless corruption is evident
-_SKEW_SAMPLE = (256, 64)  # samples and features on which the skew of the residuals is measured
 _DECILE = 0.1
 
 
@@ -195,7 +194,7 @@ def fit_entry_test(
         fit = fit_low_rank(F.normalize(z), basis, _FADE**turn)
         if cleaned is not None and patterns.shape[1]:
             patterns = principal(F.normalize(cleaned.magnitudes), patterns)[0]
-        some = rng.subset(len(rows), _SKEW_SAMPLE[0])
+        some = rng.subset(len(rows), SMALL_SAMPLE)
         residual = fit.residual(rows[some], z[some])
         tails = _skew(residual if seen is None else residual / seen[some] * seen[some], rng)
         tails *= torch.inf if intact else 1
@@ -219,7 +218,7 @@ def _skew(residuals: Tensor, rng: Rng) -> Tensor:
     """The typical feature's longer tail over its shorter one, by the deciles, for every feature."""
     d = residuals.shape[1]
     low, middle, high = quantiles(
-        residuals[:, rng.subset(d, _SKEW_SAMPLE[1])], _DECILE, 0.5, 1 - _DECILE
+        residuals[:, rng.subset(d, SMALL_SAMPLE)], _DECILE, 0.5, 1 - _DECILE
     )
     ratios = ((high - middle) / (middle - low)).log_().nan_to_num_(0, 0, 0)
     return ratios.median().abs().exp().expand(d).clone()

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_rcs._curation.neighbours import Index, build_index, tally
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.rng import LARGE_SAMPLE, SMALL_SAMPLE, Rng
 from torch_rcs._curation.screen import outliers
 from torch_rcs._curation.screen.copies import copy_radius, find_originals, separation
 from torch_rcs._curation.screen.duplicates import AROUND
@@ -28,9 +28,7 @@ from torch_rcs._curation.screen.labels import (
 from torch_rcs._curation.screen.outliers import WITNESSES, Bulk, Cuts
 
 _COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
-_PROBES = 2048  # references on which the cuts and the label model are tuned,
-_PER_CLASS = 8  # and so many more of each class
-_NOISE_SAMPLES = 64
+_PER_CLASS = 8  # references, at least, among those on which the cuts are tuned
 
 
 class References(NamedTuple):
@@ -146,10 +144,10 @@ def fit_screen(
     shuffled = rng.order(typical)
     # A reference counts with its copies: in a table of flags, the usual rows are the repeated ones.
     every = torch.repeat_interleave(counts[:typical])
-    bulk = outliers.fit_bulk(points[every[rng.order(len(every))[:_PROBES]]], signless)
+    bulk = outliers.fit_bulk(points[every[rng.order(len(every))[:LARGE_SAMPLE]]], signless)
     grouped, order = classes[shuffled].sort(stable=True)
     rank = torch.arange(typical, device=points.device) - torch.searchsorted(grouped, grouped)
-    probes = shuffled[order[(rank < _PER_CLASS) | (order < _PROBES)].sort().values]
+    probes = shuffled[order[(rank < _PER_CLASS) | (order < LARGE_SAMPLE)].sort().values]
 
     measure = partial(_measure, index, references, bulk, voting=count > 1)
     if pool is None:
@@ -158,11 +156,11 @@ def fit_screen(
         of_pool = measure(pool[0].features, pool[0].log_size)
         probed = of_pool.take(pool[1].nonzero()[probes, 0])
     isolation, remoteness, near = *probed[:2], Neighbours(probed.places, probed.others)
-    if (noise := encoder.noise(_NOISE_SAMPLES, rng)) is not None:
+    if (noise := encoder.noise(SMALL_SAMPLE, rng)) is not None:
         noise = look_around(index, references, noise, torch.zeros_like(noise[:, 0]))[0].mean()
     cuts = outliers.fit_cuts(
-        isolation[:_PROBES],
-        remoteness[:_PROBES],
+        isolation[:LARGE_SAMPLE],
+        remoteness[:LARGE_SAMPLE],
         bulk.unrelated,
         noise,
         radius,

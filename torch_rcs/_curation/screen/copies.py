@@ -10,14 +10,13 @@ from torch_rcs._curation.neighbours import (
     split_into_cells,
     squared_norms,
 )
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
 from torch_rcs._portable import at_once
 
 _ROUNDING = 2e-5  # of the mean squared norm: a separation that float32 cannot tell from zero
 _OF_SPACING = 0.1  # a copy's separation over the usual spacing; higher merges true neighbours
 _OF_ENERGY = 0.02  # and over the mean squared norm, since a small tight class has no spacing
 _PAST_COPIES = 8  # spacing is measured to this neighbour, past a sample's own few copies
-_PROBES = 256  # samples on which it is measured
 _CELL = 2560  # samples compared with each other; a copy in another cell is missed
 _LEADING = 48  # coordinates compared first, which rule out most samples at a part of the cost
 _STRIP = 2**19  # pairs at a time
@@ -31,11 +30,13 @@ def separation(squared: Tensor, log_sizes: Tensor, other_log_sizes: Tensor) -> T
 
 def copy_radius(points: Tensor, log_sizes: Tensor, rng: Rng) -> float:
     """The separation below which two samples are copies."""
-    probes, others = (rng.subset(len(points), most) for most in (_PROBES, _PAIRS // _PROBES))
+    probes, others = (
+        rng.subset(len(points), most) for most in (SMALL_SAMPLE, _PAIRS // SMALL_SAMPLE)
+    )
     energy = max(float(squared_norms(points).mean()), _ROUNDING**2)
     exact, rank = _ROUNDING * energy, min(_PAST_COPIES, max(1, len(others) // _PAST_COPIES))
     probed, closest = points.index_select(0, probes), []
-    for part in others.split(at_once(_STRIP, points.device) // _PROBES):
+    for part in others.split(at_once(_STRIP, points.device) // SMALL_SAMPLE):
         squared = distances(probed, points.index_select(0, part), signless=False)
         apart = separation(squared, log_sizes[probes, None], log_sizes[part])
         closest.append(
@@ -51,7 +52,7 @@ def find_originals(
     """For each sample, its copy with the same label that has the least flaws; often itself."""
     everything = torch.arange(len(points), device=points.device)
     originals = everything.clone()
-    most = min(_CELL, max(_PROBES, _PAIRS // len(points)))
+    most = min(_CELL, max(SMALL_SAMPLE, _PAIRS // len(points)))
     for cell in split_into_cells(points, everything, most, signless=False):
         cell = cell[flaws[cell].argsort(stable=True)]
         for width in sorted({min(_LEADING, points.shape[1]), points.shape[1]}):

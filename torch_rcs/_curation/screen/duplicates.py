@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._curation.neighbours import BLOCK, build_index, sortable, squared_norms
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.rng import LARGE_SAMPLE, Rng
 from torch_rcs._portable import at_once
 
 AROUND = 6  # references noted for each sample; it may be one of them
@@ -28,7 +28,6 @@ _SURFACE = 2.0  # its weight beside the features: more finds worse copies, and m
 _EXACT = 1e-10  # of the mean squared norm: what rounding leaves between equal samples
 _LISTINGS = 3  # a sample is compared with those that share one of its so many nearest references
 _WINDOW = (32, 256)  # samples compared at a time, by how many share a reference
-_PROBES = 1024
 _SEARCHED = 2**22  # entries at a time
 
 
@@ -93,7 +92,7 @@ def distances_around(marks: Tensor, known: Tensor, around: Tensor) -> Tensor:
 
 def fit_copy_test(known: Tensor, around: Tensor, n: int, compare: str) -> CopyTest:
     """For n samples, from the marks of the references and the places of those `around` each."""
-    m, stride = len(known), -(-len(known) // _PROBES)
+    m, stride = len(known), -(-len(known) // LARGE_SAMPLE)
     distances = distances_around(known[::stride], known, around[::stride].long())
     near, far = (distances.sort(1).values[:, place] for place in (_NEAR, _FAR))
     # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.

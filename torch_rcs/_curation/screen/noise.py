@@ -22,8 +22,7 @@ _STEPS = 20  # of expectation maximisation
 _SHARPER = 3.0  # a model that has learned swaps between two classes is too timid by about this
 _SURPLUS, _SKILL = 12.0, 4  # wrong labels for each one of surplus, times the accuracy to this power
 _BLATANT = 3.0  # odds against a label, for each class, at which it is doubted in any case
-_NEVER = -1e3  # log odds
-_UNSEEN = 0.01  # the share of wrong labels that is expected without any evidence
+_LEAST_SHARE = 0.01  # of wrong labels that any class is suspected of
 
 
 def odds_against(logits: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,13 +54,15 @@ def fit_cuts(
     counted = torch.stack([fits[factor][1], (odds > 0).float(), torch.ones_like(odds)], 1)
     wrong, unlikely, seen = group_sums(counted * copies[:, None], classes, count).T
     shares = (wrong + wrong.sum() / seen.sum()) / (seen + 1)
-    shares += _systematic_errors(logits.softmax(1), classes, weights, sizes) + _UNSEEN
-    priors = shares.logit(_UNSEEN)
+    shares += _systematic_errors(logits.softmax(1), classes, weights, sizes)
+    priors = shares.logit(_LEAST_SHARE)
 
     suspicion, order = (
-        (odds + priors[classes]).masked_fill_(odds <= 0, _NEVER).sort(descending=True)
+        (odds + priors[classes]).masked_fill_(odds <= 0, -math.inf).sort(descending=True)
     )
-    wanted = (shares * seen).minimum(unlikely).sum() if known is None else known * copies.sum()
+    expected = (shares * seen).minimum(unlikely).sum()
+    # The upper end of a Poisson count, or a few wrong labels would be cut off among themselves.
+    wanted = expected + expected.sqrt() + 1 if known is None else known * copies.sum()
     last = (copies[order].cumsum(0) < wanted).sum().clamp_(max=len(order) - 2)
     cut = suspicion[last + torch.arange(2, device=last.device)].mean()
     # A model that is equally sure of every sample takes the wrong labels for its own errors.
@@ -95,6 +96,9 @@ def _systematic_errors(chances: Tensor, classes: Tensor, weights: Tensor, sizes:
     guess = 1 / (chances.amax(0) > 0).sum().clamp(min=2)
     accuracy = ((chances.argmax(1) == classes) * weights).mean()
     skill = ((accuracy - guess) / (1 - guess)).clamp(min=0)
-    # How large the classes are in which a class's look-alikes were put, beside its own size.
-    around = ((weights * sizes[classes]) @ chances + sizes) / (weights @ chances + 1)
-    return _SURPLUS * skill**_SKILL * (1 - around / sizes.clamp(min=1)).clamp_(min=0)
+    # By how much each sample's class is smaller than the one that it looks like. A class that is
+    # many times smaller is more likely rare than robbed, and counts for little.
+    own = sizes[classes, None]
+    gaps = (sizes - own) * sizes.minimum(own) / sizes.maximum(own).square()
+    surplus = weights @ gaps.mul_(chances) / (weights @ chances + 1)
+    return _SURPLUS * skill**_SKILL * surplus.clamp_(min=0)

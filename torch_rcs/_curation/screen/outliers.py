@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torch_rcs import _portable as portable
 from torch_rcs._curation.neighbours import BLOCK, distances, members_of, nearest
+from torch_rcs._curation.rng import SMALL_SAMPLE
 from torch_rcs._quantiles import quantiles
 
 WITNESSES = 3  # so four related samples are a group
-_LANDMARKS = 256  # samples that distances are ranked among: more are steadier, and cost as much
 _CLUMP = 0.1  # a group with a larger share of the data is not remote from itself
 _CORE = 0.7  # the share of samples, those nearest to the last fit, that the next fit is made to
 _REFITS = 3
@@ -61,7 +61,7 @@ def _mahalanobis(deviations: Tensor, precision: Tensor) -> Tensor:
 def fit_bulk(points: Tensor, signless: bool) -> Bulk:
     """Fit to a fair sample of the data, in random order."""
     n, p = points.shape
-    landmarks, core = points[:_LANDMARKS], points
+    landmarks, core = points[:SMALL_SAMPLE], points
     for _ in range(_REFITS):
         centre = core.mean(0) * (not signless)
         deviations = core - centre
