@@ -22,7 +22,7 @@ _STEPS = 20  # of expectation maximisation
 _SHARPER = 3.0  # a model that has learned swaps between two classes is too timid by about this
 _SURPLUS, _SKILL = 12.0, 4  # wrong labels for each one of surplus, times the accuracy to this power
 _BLATANT = 3.0  # odds against a label, for each class, at which it is doubted in any case
-_LEAST_SHARE = 0.01  # of wrong labels that any class is suspected of
+_LEAST_SHARE = 0.01  # of wrong labels that is suspected without any evidence
 
 
 def odds_against(logits: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,7 +60,7 @@ def fit_cuts(
     suspicion, order = (
         (odds + priors[classes]).masked_fill_(odds <= 0, -math.inf).sort(descending=True)
     )
-    expected = (shares * seen).minimum(unlikely).sum()
+    expected = (shares * seen).minimum(unlikely).sum().clamp(min=_LEAST_SHARE * seen.sum())
     # The upper end of a Poisson count, or a few wrong labels would be cut off among themselves.
     wanted = expected + expected.sqrt() + 1 if known is None else known * copies.sum()
     last = (copies[order].cumsum(0) < wanted).sum().clamp_(max=len(order) - 2)
