@@ -100,6 +100,14 @@ def test_as_much_is_doubted_as_is_wrong(kind, share):
     assert wrong[doubted].mean() > 0.8
 
 
+def test_wrong_labels_are_counted_among_hundreds_of_classes():
+    rng = np.random.default_rng(0)
+    truth, wrong = np.arange(3600) % 300, rng.random(3600) < 0.2
+    samples = rng.normal(size=(300, 64))[truth] + rng.normal(size=(3600, 64))
+    doubted = select(samples, 300, (truth + wrong * rng.integers(1, 300, 3600)) % 300).mislabelled
+    assert wrong[doubted].sum() > 0.8 * max(wrong.sum(), len(doubted))
+
+
 def test_hard_samples_alone_are_no_evidence_of_wrong_labels():
     samples, truth, _ = overlapping()
     samples[:, :4] -= 1.5 * np.eye(4)[truth]

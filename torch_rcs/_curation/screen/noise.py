@@ -78,6 +78,7 @@ def _random_errors(chances: Tensor, classes: Tensor, weights: Tensor) -> tuple[f
     count = chances.shape[1]
     own = F.one_hot(classes, count).to(chances)
     places = classes.unique(return_inverse=True)[1]
+    prior = max(PRIOR, count - 1)  # among many classes, few errors meet another of their kind
     others = (1 - own) / (count - 1)
     given = own.lerp(others, 1 / PRIOR)  # any start that favours the label will do
     for _ in range(_STEPS):
@@ -87,7 +88,7 @@ def _random_errors(chances: Tensor, classes: Tensor, weights: Tensor) -> tuple[f
         masses = posterior.mul_(weights[:, None])
         uniform = own.lerp(others, (wrong @ weights + 1) / (len(own) + 2))
         pairs = group_sums(masses, places, min(count, len(own)))[places].sub_(masses).clamp_(min=0)
-        given = pairs.add_(uniform, alpha=PRIOR) / (masses.sum(0) - masses + PRIOR)
+        given = pairs.add_(uniform, alpha=prior) / (masses.sum(0) - masses + prior)
     return float(likelihood.log()[:, 0] @ weights), wrong.clamp_(min=0)
 
 
