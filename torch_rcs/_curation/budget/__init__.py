@@ -90,7 +90,8 @@ def _prepare(pool: Candidates, batch: list[Cell], kernel: Kernel) -> tuple[Tenso
     weights, trust, forced = (
         field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.forced)
     )
-    return rows, Cells(matrices, weights, trust, ridge, forced)
+    # Corruption is noise in what a pick tells of the others, so its energy adds to the ridge.
+    return rows, Cells(matrices, weights, trust, ridge + pool.damage[rows], forced)
 
 
 def _merge(pool: Candidates, quotas: Tensor, gains: Tensor, turns: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class Cells(NamedTuple):
     kernel: Tensor  # (b, c, c)
     weights: Tensor  # (b, c) how much each sample needs explaining
     trust: Tensor  # (b, c) what a candidate's gain is multiplied by
-    ridge: Tensor  # (b, 1)
+    ridge: Tensor  # (b, c)
     forced: Tensor  # (b, c) above 0 for samples that must be picked, highest first
 
 

@@ -39,14 +39,19 @@ class Direction:
         """Repair and describe samples (n, d)."""
         x, sizes, observed = scale_samples(rows / self.units.to(rows))
         work, z, replaced = self.test.mend(x, observed)
+        before, units = work.x, self.units.float()
         if work.observed is not None:
             z = self.test.fit.fill(z, replaced)
+            before = z.lerp(before, work.observed)
+        removed = (before - z).mul_(units).norm(dim=1)
+        damage = removed.div_((z * units).norm(dim=1).clamp_(min=_TINY)).square_()
         features, norms = self._place(
-            x.index_copy_(0, work.places, z).mul_(self.units.float()) @ self.projection
+            x.index_copy_(0, work.places, z).mul_(units) @ self.projection
         )
         log_size = (norms.log() + sizes.log())[:, 0].float()
-        corruption = torch.zeros_like(log_size).index_copy_(0, work.places, replaced.mean(1))
-        return Encoded(features, log_size, corruption)
+        spoilt = log_size.new_zeros(2, len(x))
+        spoilt[:, work.places] = torch.stack([replaced.mean(1), damage])
+        return Encoded(features, log_size, *spoilt)
 
     def encode_intact(self, rows: Tensor) -> Tensor:
         """The features of samples that are known to need no repair."""

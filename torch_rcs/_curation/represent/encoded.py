@@ -14,6 +14,7 @@ class Encoded(NamedTuple):
     features: Tensor  # (n, p) coordinates of the repaired sample
     log_size: Tensor  # (n,) of the norm that a direction leaves out; 0 for a position
     corruption: Tensor  # (n,) the share of entries replaced
+    damage: Tensor  # (n,) the energy that repair removed, over the energy that it left
 
     def take(self, rows: Tensor | slice) -> "Encoded":
         """Some of the samples."""

@@ -49,7 +49,8 @@ class Position:
     def encode(self, rows: Tensor) -> Encoded:
         """Repair and describe samples (n, d)."""
         z, replaced = self._clean(rows)
-        return Encoded(self._project(z), z.new_zeros(len(z)), replaced.mean(1))
+        zeros = z.new_zeros(len(z))
+        return Encoded(self._project(z), zeros, replaced.mean(1), zeros)
 
     def encode_intact(self, rows: Tensor) -> Tensor:
         """The features of samples that are known to need no repair."""

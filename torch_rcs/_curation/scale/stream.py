@@ -89,7 +89,7 @@ class Stream:
 
     def _encode(self, tiles: Iterable[Tensor], n: int) -> Encoded:
         """Encode `n` samples that arrive as tiles, without holding them twice."""
-        shapes, like = ((self.width,), (), ()), self.encoder.projection
+        shapes, like = ((self.width,), (), (), ()), self.encoder.projection
         encoded, start = Encoded(*(like.new_empty(n, *shape) for shape in shapes)), 0
         for tile in tiles:
             here = slice(start, start := start + len(tile))
