@@ -102,9 +102,9 @@ def test_as_much_is_doubted_as_is_wrong(kind, share):
 
 def test_wrong_labels_are_counted_among_hundreds_of_classes():
     rng = np.random.default_rng(0)
-    truth, wrong = np.arange(3600) % 300, rng.random(3600) < 0.2
-    samples = rng.normal(size=(300, 64))[truth] + rng.normal(size=(3600, 64))
-    doubted = select(samples, 300, (truth + wrong * rng.integers(1, 300, 3600)) % 300).mislabelled
+    truth, wrong = np.arange(10_000) % 500, rng.random(10_000) < 0.2
+    samples = rng.normal(size=(500, 64))[truth] + 1.5 * rng.normal(size=(10_000, 64))
+    doubted = select(samples, 500, (truth + wrong * rng.integers(1, 500, 10_000)) % 500).mislabelled
     assert wrong[doubted].sum() > 0.8 * max(wrong.sum(), len(doubted))
 
 

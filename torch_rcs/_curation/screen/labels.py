@@ -24,7 +24,7 @@ from torch_rcs._precision import widest
 LABEL_CUT = 0.4  # the score above which a label is doubted
 VOTERS = 16  # neighbours, of which the r-th has weight 1 / r
 _RIDGES = tuple(4.0**power for power in range(-4, 3))  # times the mean energy of a feature
-_SLOPES = (0.0, *(1.5**power for power in range(-1, 12)))  # tried for a and for b
+_SLOPES = (0.0, *(1.5**power for power in range(-1, 16)))  # for a and b; many classes need more
 _NOISES = tuple((step / 16) ** 2 for step in range(1, 15))  # shares of random labels, likewise
 _BIAS_STEPS = 8  # of iterative scaling
 _SCORE_SCALE = 3.0  # log odds from the middle of the score's range to half way out

@@ -21,7 +21,7 @@ PRIOR = 10  # samples added to each class, so that a handful cannot outvote the 
 _STEPS = 20  # of expectation maximisation
 _SHARPER = 3.0  # a model that has learned swaps between two classes is too timid by about this
 _SURPLUS, _SKILL = 12.0, 4  # wrong labels for each one of surplus, times the accuracy to this power
-_BLATANT = 3.5  # a label that is so many times less likely than a blind guess is always doubted
+_BLATANT = 3.0  # odds against a label, for each class, at which it is doubted in any case
 _LEAST_SHARE = 0.01  # of wrong labels that is suspected without any evidence
 
 
@@ -54,7 +54,7 @@ def fit_cuts(
     counted = torch.stack([fits[factor][1], (odds > 0).float(), torch.ones_like(odds)], 1)
     wrong, unlikely, seen = group_sums(counted * copies[:, None], classes, count).T
     shares = (wrong + wrong.sum() / seen.sum()) / (seen + 1)
-    shares += _systematic_errors(chances := logits.softmax(1), classes, weights, sizes)
+    shares += _systematic_errors(logits.softmax(1), classes, weights, sizes)
     priors = shares.logit(_LEAST_SHARE)
 
     suspicion, order = (
@@ -66,8 +66,7 @@ def fit_cuts(
     last = (copies[order].cumsum(0) < wanted).sum().clamp_(max=len(order) - 2)
     cut = suspicion[last + torch.arange(2, device=last.device)].mean()
     # A model that is equally sure of every sample takes the wrong labels for its own errors.
-    usual = float(chances.amax(1).median())
-    blatant = math.log(_BLATANT * (count - 1) * usual) if known is None else math.inf
+    blatant = math.log(_BLATANT * (count - 1)) if known is None else math.inf
     return (cut - priors).clamp_(0, blatant), factor
 
 
