@@ -79,7 +79,7 @@ def _without_repair(x, observed, _, rng):
     return corruption.fit_entry_test(x, observed, True, rng)
 
 
-def _random_among_trusted(cells, steps):
+def _random_among_trusted(cells, steps, _):
     generator = torch.Generator().manual_seed(0)
     keys = torch.rand(cells.trust.shape, generator=generator).log() / cells.trust
     gains, places = keys.topk(steps)

@@ -25,6 +25,7 @@ from torch_rcs._curation.screen import Verdict
 from torch_rcs._portable import at_once, running_sum
 
 _BATCH = 2**22  # kernel entries advanced together
+_PERIODS = (32, 8)  # of the search; the second on subspaces, which a few picks explain in full
 _FEW = 3  # picks a class, up to which all are typical samples; beyond it, ever fewer are
 _UNKNOWN_CLASSES = 10  # assumed where there are no labels
 
@@ -75,7 +76,7 @@ def _search(
         steps = max(cell.steps for cell in batch)
         if any(firsts := [min(cell.steps, typical) * cell.is_whole for cell in batch]):
             prepared = typical_first(prepared, firsts)
-        picks = pick_greedily(prepared, steps)
+        picks = pick_greedily(prepared, steps, _PERIODS[kernel.signless])
         real = (picks.gains > -torch.inf).nonzero().unbind(1)
         picked = rows.gather(1, picks.places)[real]
         gains[picked], energies[picked] = picks.gains[real], picks.energies[real]

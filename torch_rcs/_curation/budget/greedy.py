@@ -17,7 +17,6 @@ from torch_rcs._portable import at_once
 
 _OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
-_PERIOD = 32  # picks between two shifts of weight to what is least explained
 _STRIP = 2**18  # kernel entries squared at a time
 _BAGS = 16  # parts, at least, of a product with the kernels, for the threads to share
 _FIRST = 1e12  # far above any gain
@@ -42,10 +41,11 @@ class Picks(NamedTuple):
 
 
 @torch.inference_mode()  # which trims each of the many small operations
-def pick_greedily(cells: Cells, steps: int) -> Picks:
+def pick_greedily(cells: Cells, steps: int, period: int) -> Picks:
     """Make `steps` picks in every cell, using up its kernel.
 
-    A sample's weight is multiplied by what is left of it, which brings rare groups their turn.
+    Every `period` picks, a sample's weight is multiplied by what is left of it, which brings rare
+    groups their turn.
     """
     K, base, trust, ridge, forced = cells
     b, c = base.shape
@@ -60,13 +60,13 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
     centring = centred.diagonal(dim1=1, dim2=2)[:, None]
     centring = shares @ centring.mT - centring
     places, gains, energies = [], [], []
-    for first in range(0, steps, _PERIOD):
+    for first in range(0, steps, period):
         variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
         variance, noisy = both = torch.stack([variance, variance + ridge])  # updated as one
         weights = base * variance
         energy = _energies(K, weights)
         herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
-        factor = K.new_empty(b, min(_PERIOD, steps - first), c)
+        factor = K.new_empty(b, min(period, steps - first), c)
         for done in range(factor.shape[1]):
             merit = torch.addcmul(energy, unearned * variance, variance).div_(noisy)
             merit.addcmul_(centring.clamp(min=0), herding, value=1 / (first + done + 1))
@@ -88,7 +88,7 @@ def pick_greedily(cells: Cells, steps: int) -> Picks:
             places.append(place)
             gains.append(gain)
         energies.append((base @ factor.square().mT)[:, 0])
-        if first + _PERIOD < steps:
+        if first + period < steps:
             # Folding the recent picks into K bounds the cost of a step, and rounding with it.
             K.baddbmm_(factor.mT, factor, alpha=-1)
     return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1))
