@@ -63,7 +63,7 @@ def test_units_offsets_and_the_order_of_columns_do_not_count(seed):
 def test_a_clean_table_keeps_its_tails_counts_and_flags(seed):
     table = mixed_table(seed=seed)
     chosen = select(table, 10)
-    assert len(chosen.outliers) <= 0.1 * len(table)
+    assert len(chosen.outliers) <= 0.08 * len(table)
     assert (chosen.repair(table).numpy() != table).any(1).mean() <= 0.02
 
 
@@ -82,6 +82,12 @@ def test_a_far_clump_does_not_vouch_for_itself():
     assert roc_auc_score(np.arange(1000) < 25, chosen.outlier_scores) > 0.999
     assert sorted(chosen.outliers[:25].tolist()) == list(range(25))
     assert (chosen.indices < 25).sum() == 1
+
+
+def test_the_ends_of_a_long_cloud_are_no_outliers():
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(1500, 1)) + 0.15 * rng.normal(size=(1500, 6))
+    assert len(select(table, 10).outliers) <= 8
 
 
 def test_among_flags_the_repeated_rows_are_the_usual_ones():

@@ -70,7 +70,7 @@ class Surroundings(NamedTuple):
 
     isolation: Tensor
     remoteness: Tensor
-    reach: Tensor
+    confirmation: Tensor
     places: Tensor  # as in `Neighbours`
     others: Tensor
 
@@ -88,14 +88,14 @@ class Screen:
     bulk: Bulk
     cuts: Cuts
     label_model: LabelModel | None
-    compare: str
+    confirming_cut: Tensor
 
     def judge(
         self, encoded: Encoded, classes: Tensor, known: Surroundings | None = None
     ) -> tuple[Verdict, Tensor]:
         """Scores for samples, whose `classes` are -1 if unknown, and their nearest references."""
         points, voting = encoded.features, self.label_model is not None
-        isolation, remoteness, reach, places, others = known or _measure(
+        isolation, remoteness, confirmation, places, others = known or _measure(
             self.index, self.references, self.bulk, points, encoded.log_size, voting
         )
         near = Neighbours(places, others)
@@ -103,10 +103,7 @@ class Screen:
         around = self.references.classes[nearest]
         lone = (isolation / self.cuts.isolation[around]).sqrt_()
         far = (remoteness / self.cuts.remoteness[around]).sqrt_()
-        if self.compare == "direction":
-            # A group that is no further off than two samples are from each other is one cluster
-            # among others, though it has directions of its own.
-            far.clamp_(max=(reach / self.bulk.unrelated).sqrt_().clamp_(min=1))
+        far.clamp_(max=(confirmation / self.confirming_cut).sqrt_().clamp_(min=1))
         outlier = far.maximum(lone * (lone > 1))  # below its cut, isolation ranks the worse
         labels: tuple[Tensor, ...] = 0 * lone, torch.ones_like(lone), torch.zeros_like(classes)
         if self.label_model is not None:
@@ -144,7 +141,9 @@ def fit_screen(
     shuffled = rng.order(typical)
     # A reference counts with its copies: in a table of flags, the usual rows are the repeated ones.
     every = torch.repeat_interleave(counts[:typical])
-    bulk = outliers.fit_bulk(points[every[rng.order(len(every))[:LARGE_SAMPLE]]], signless)
+    bulk = outliers.fit_bulk(
+        points[every[rng.order(len(every))[:LARGE_SAMPLE]]], signless, encoder.compare == "position"
+    )
     grouped, order = classes[shuffled].sort(stable=True)
     rank = torch.arange(typical, device=points.device) - torch.searchsorted(grouped, grouped)
     probes = shuffled[order[(rank < _PER_CLASS) | (order < LARGE_SAMPLE)].sort().values]
@@ -169,8 +168,9 @@ def fit_screen(
         outliers.by_class(cut, values, classes[probes], count)
         for cut, values in zip(cuts, (isolation, remoteness), strict=True)
     )
+    confirming = bulk.confirming_cut(probed.confirmation[:LARGE_SAMPLE])
     label_model = fit_label_model(points, classes, counts, count, probes, near, label_noise)
-    return Screen(references, index, bulk, Cuts(*raised), label_model, encoder.compare), of_pool
+    return Screen(references, index, bulk, Cuts(*raised), label_model, confirming), of_pool
 
 
 def _measure(

@@ -4,6 +4,10 @@
 *Remoteness* shows a sample or a clump that lies off the bulk, whose members may vouch for each
 other. It is the geometric mean of two distances that fail on different data: the one within which
 a tenth of the data lies, and the Mahalanobis distance under the data's core. All are squared.
+
+A flag for remoteness needs *confirmation* by the distance that is not fooled by ordinary data of
+its kind. In a table, that is the second: the ends of a long cloud have few neighbours, yet fit its
+shape. Among directions it is the first: every small cluster has directions of its own.
 """
 
 from typing import NamedTuple
@@ -24,6 +28,7 @@ _RIDGE = 0.03  # of the mean variance: with less, nearly dependent columns flag 
 _SPAN_RIDGE = 1e-3  # keeps the regression on near-parallel witnesses stable
 _LONE = 0.6  # the cut on isolation, on the way from the usual one to that of unrelated samples
 _FAR = 1.8  # the cut on remoteness, over its median outside the core
+_MISFIT = 2.5  # the same for the Mahalanobis distance that confirms it
 _LEAST_RATIO = 1.6  # no cut is nearer to the usual value, for the data or for a class
 _NOISE = 0.85  # from this share of the isolation of pure noise, a sample counts as unexplained
 _LEAST_EXPLAINED = 0.1  # the share of samples that must be explained for the rest to be outliers
@@ -43,22 +48,32 @@ class Bulk(NamedTuple):
     unrelated: Tensor  # the median distance of two of them
     centre: Tensor  # (p,) of its core
     precision: Tensor  # (p, p) the inverse of the core's covariance
+    is_table: bool
 
     def measure(self, points: Tensor, signless: bool) -> tuple[Tensor, Tensor]:
-        """Remoteness, and the distance to the landmark at rank `_CLUMP` that is part of it."""
+        """Remoteness, and the one of its two distances that confirms it."""
         count = len(self.landmarks)
         rank = min(max(WITNESSES, int(_CLUMP * count)) + 1, count)
         reach = nearest(points, self.landmarks, rank, signless)[0][:, -1]
         parts = points.split(max(1, portable.at_once(BLOCK, points.device) // len(self.centre)))
         squared = torch.cat([_mahalanobis(x - self.centre, self.precision) for x in parts])
-        return squared.sqrt_().mul_(reach.sqrt()), reach
+        return squared.sqrt().mul_(reach.sqrt()), squared if self.is_table else reach
+
+    def confirming_cut(self, distances: Tensor) -> Tensor:
+        """From those of typical samples. Clusters lie as far apart as unrelated samples do."""
+        cut = _MISFIT * _outside_the_core(distances) if self.is_table else self.unrelated
+        return cut.clamp(min=torch.finfo(cut.dtype).tiny)
+
+
+def _outside_the_core(values: Tensor) -> Tensor:
+    return quantiles(values, (1 + _CORE) / 2)[0]
 
 
 def _mahalanobis(deviations: Tensor, precision: Tensor) -> Tensor:
     return (deviations @ precision).mul_(deviations).sum(1).clamp_(min=0)
 
 
-def fit_bulk(points: Tensor, signless: bool) -> Bulk:
+def fit_bulk(points: Tensor, signless: bool, is_table: bool) -> Bulk:
     """Fit to a fair sample of the data, in random order."""
     n, p = points.shape
     landmarks, core = points[:SMALL_SAMPLE], points
@@ -72,7 +87,9 @@ def fit_bulk(points: Tensor, signless: bool) -> Bulk:
         precision = portable.inverse(covariance)
         order = _mahalanobis(points - centre, precision).argsort(stable=True)
         core = points[order[: max(1, int(_CORE * n))]]
-    return Bulk(landmarks, distances(landmarks, landmarks, signless).median(), centre, precision)
+    return Bulk(
+        landmarks, distances(landmarks, landmarks, signless).median(), centre, precision, is_table
+    )
 
 
 def isolation_from(squared: Tensor, others: Tensor) -> Tensor:
@@ -114,7 +131,7 @@ def fit_cuts(
         isolation = explained if len(explained) > _LEAST_EXPLAINED * len(isolation) else isolation
     usual = isolation.median()
     lone = usual.lerp(unrelated if noise is None else unrelated.minimum(noise), _LONE)
-    far = (_FAR * quantiles(remoteness, (1 + _CORE) / 2)[0]).clamp(min=least)
+    far = (_FAR * _outside_the_core(remoteness)).clamp(min=least)
     return lone.maximum(_LEAST_RATIO * usual).clamp(min=least), far
 
 
