@@ -153,21 +153,22 @@ def _add_reading(parser: argparse.ArgumentParser, size: int | None) -> None:
     )
 
 
+def _share(text: str) -> float:
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
 def _budget(text: str) -> int | float:
-    try:
+    with suppress(ValueError):
         if text.strip().isdecimal() and int(text) > 0:
             return int(text)
-        share = float(text[:-1]) / 100 if text.endswith("%") else float(text)
-        if 0 < share <= 1:
+        if 0 < (share := _share(text)) <= 1:
             return share
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"give a count like 50 or a share like 5%, not {text!r}")
 
 
 def _noise(text: str) -> float:
     with suppress(ValueError):
-        if 0 <= (share := float(text[:-1]) / 100 if text.endswith("%") else float(text)) < 1:
+        if 0 <= (share := _share(text)) < 1:
             return share
     raise argparse.ArgumentTypeError(f"give a share below 1, such as 0.2 or 20%, not {text!r}")
 
