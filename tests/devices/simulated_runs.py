@@ -12,6 +12,7 @@ from unittest import mock
 import numpy as np
 import torch
 from simulated import SIM, Simulated
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 import torch_rcs
 from benchmarks.planted import blobs, mixture, sentences, subspaces
@@ -89,6 +90,21 @@ def a_backend_without_the_cpu():
         assert _peers.Peers(object()).sum_(torch.ones(2)).tolist() == [2, 2]
 
 
+def observing_waits_for_nothing():
+    from torch_rcs.lightning import ExemplarSampler
+
+    samples, labels = blobs(3, 40)
+    sampler = ExemplarSampler(samples.to(SIM), 60, labels, redraw=True)
+    for epoch in range(6):
+        for step, batch in enumerate(torch.tensor(list(sampler)).split(10)):
+            losses, indices = (batch % 5 + 100.0 * (batch == 7)).to(SIM), batch.to(SIM)
+            waits = _get_current_dispatch_mode().syncs.total()
+            assert sampler.observe(losses, indices if epoch % 2 else None).device == SIM
+            assert not step or _get_current_dispatch_mode().syncs.total() == waits
+    sampler.load_state_dict(sampler.state_dict())
+    assert 7 in sampler.distrusted
+
+
 def outcome(run, setting, float64=True):
     try:
         with (
@@ -114,7 +130,7 @@ if __name__ == "__main__":
     trials.SAMPLES = 3000
     runs = {name: lambda trial=trial: trial(SIM) for name, trial in trials.CORE.items()}
     others = (indices_serve_both_devices, picks_are_those_of_the_cpu, commands_and_files, texts)
-    others += (streams_and_large_budgets, a_backend_without_the_cpu)
+    others += (streams_and_large_budgets, a_backend_without_the_cpu, observing_waits_for_nothing)
     runs |= {run.__name__: run for run in others}
     if (mode := sys.argv[1]) == "counts":
         (x, y), D = mixture(10_000, 256), subspaces(50, [5, 1, 5, 1], 100)[0]

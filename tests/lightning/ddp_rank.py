@@ -5,17 +5,21 @@ Run as `python -m tests.lightning.ddp_rank FOLDER`, with LOCAL_RANK set.
 
 import os
 import sys
+import warnings
 from datetime import timedelta
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
+from lightning import Fabric
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import BatchSampler, DataLoader
 
 import torch_rcs
 from tests.lightning.rig import (
     K,
     Ledger,
+    Observer,
     ValidatingWitness,
     drifted,
     drifting,
@@ -116,11 +120,107 @@ def different_seeds():
     return fit(sampler, SelectExemplars(sampler))
 
 
+def redrawing(k=16):
+    return ExemplarSampler(make_data(), k, redraw=True)
+
+
+def redrawn_by_trainer(resume=None, batched=False):
+    model = Observer(sampler := redrawing())
+    saver = ModelCheckpoint(FOLDER / "redrawn", "{step}", save_top_k=-1, every_n_train_steps=1)
+    savers = [] if resume or batched else [saver]
+    trainer = make_trainer(SelectExemplars(), *savers, strategy="ddp", devices=2, max_epochs=8)
+    loader = make_loader(sampler, batch_size=2, num_workers=1, persistent_workers=True)
+    if batched:
+        loader = DataLoader(sampler.dataset, batch_sampler=BatchSampler(sampler, 2, False))
+    trainer.fit(model, loader, ckpt_path=resume)
+    return model.steps_seen
+
+
+def redrawn_and_resumed():
+    return redrawn_by_trainer(FOLDER / "redrawn" / "step=18.ckpt")
+
+
+def redrawn_through_a_batch_sampler():
+    return redrawn_by_trainer(batched=True)
+
+
+def loop(sampler, loader, epochs=8, by_index=False, stop=None):
+    seen = []
+    for _ in range(epochs):
+        for _, _, indices in loader:
+            scalar = sampler.observe(Observer.loss_of(indices), indices if by_index else None)
+            seen.append((indices.tolist(), round(scalar.item(), 4)))
+            if len(seen) == stop:
+                return seen
+    return seen
+
+
+def redrawn_by_index():
+    sampler = redrawing()
+    return loop(sampler, make_loader(sampler, batch_size=2), by_index=True)
+
+
+def redrawn_by_fabric():
+    """It stops within an epoch, and both ranks go on from the state that rank 0 alone took."""
+    fabric = Fabric(accelerator="cpu", strategy="ddp", devices=2)
+    fabric.launch()
+    first, second = redrawing(), redrawing()
+    loaders = fabric.setup_dataloaders(*(make_loader(x, batch_size=2) for x in (first, second)))
+    seen = loop(first, loaders[0], stop=18)
+    second.load_state_dict(fabric.broadcast(first.state_dict() if RANK == 0 else None))
+    return seen + loop(second, loaders[1], 4)
+
+
+def redrawn_unevenly():
+    sampler = ExemplarSampler(make_data(), 15, wrong_labels(), redraw=True, seed=RANK)
+    if RANK == 1:
+        sampler.select(drifted(0))
+    seen = loop(sampler, make_loader(sampler, batch_size=8), 3)
+    return len(sampler), [indices for indices, _ in seen], sampler.distrusted.tolist()
+
+
+def fixed_through_a_batch_sampler():
+    model, sampler = ValidatingWitness(), ExemplarSampler(make_data(), K)
+    loader = DataLoader(sampler.dataset, batch_sampler=BatchSampler(sampler, 3, False))
+    callback = SelectExemplars(sampler, warmup_epochs=1)
+    make_trainer(callback, strategy="ddp", devices=2, max_epochs=2).fit(model, loader)
+    assert loader.batch_sampler.sampler is sampler
+    return {"seen": dict(model.seen), "expected": sorted(sampler.indices.tolist())}
+
+
+def warned():
+    def by_hand(sampler):
+        for _ in range(2):
+            list(make_loader(sampler))
+            dist.barrier()
+
+    def own(seed):
+        sampler = ExemplarSampler(make_data(), K)
+        sampler.select(drifted(seed))
+        return sampler
+
+    cases = {
+        "unsplit": lambda: fit(x := own(0), SelectExemplars(x), use_distributed_sampler=False),
+        "unsplit by hand": lambda: by_hand(own(0)),
+        "disagreeing": lambda: fit(own(RANK)),
+        "agreeing": lambda: fit(own(0)),
+        "own shards": lambda: by_hand(own(RANK)),
+    }
+    found = {}
+    for name, case in cases.items():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            case()
+        found[name] = [str(x.message) for x in caught if str(x.message).startswith("the ranks")]
+    return found
+
+
 if __name__ == "__main__":
     RANK, FOLDER = int(os.environ["LOCAL_RANK"]), Path(sys.argv[1])
     store = (FOLDER / "store").as_uri()
     dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=RANK)
-    results = {run.__name__: run() for run in (raw, reselecting, resumed, batch_norm)}
+    fixed = raw, reselecting, resumed, batch_norm, fixed_through_a_batch_sampler, warned
+    redrawn = [run for name, run in globals().copy().items() if name.startswith("redrawn")]
+    results = {run.__name__: run() for run in (*fixed, *redrawn)}
     for run in (failing_embed, failing_dataset, different_seeds):
         try:
             results[run.__name__] = run()

@@ -113,6 +113,24 @@ class ValidatingWitness(Witness):
             self.validated.append((self.current_epoch, len(self.seen.get(self.current_epoch, []))))
 
 
+class Observer(ValidatingWitness):
+    """Shows `sampler` a loss that each index fixes. `steps_seen` has each batch and its scalar."""
+
+    def __init__(self, sampler, skip=()):
+        super().__init__()
+        self.sampler, self.skip, self.steps_seen = sampler, skip, []
+
+    @staticmethod
+    def loss_of(indices):
+        return (indices % 7).float() + 100 * (indices % 10 == 0)
+
+    def training_step(self, batch, batch_idx):
+        if batch_idx not in self.skip:
+            scalar = self.sampler.observe(self.loss_of(batch[2]))
+            self.steps_seen.append((batch[2].tolist(), round(scalar.item(), 4)))
+        return super().training_step(batch)
+
+
 class Ledger(pl.loggers.Logger):
     """`epochs[epoch]` holds what the callback logged."""
 

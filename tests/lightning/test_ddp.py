@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.lightning.rig import EVERYTHING, K, N
+from tests.lightning.rig import EVERYTHING, K, N, Observer, make_data
+from torch_rcs.lightning import ExemplarSampler
 
 pytestmark = pytest.mark.xdist_group("ddp")
 
@@ -94,3 +95,48 @@ def test_an_error_on_one_rank_stops_both(ranks, scenario):
 def test_ranks_with_different_seeds_are_an_error(ranks):
     for error in ranks["different_seeds"]:
         assert "all ranks must agree on seed" in error
+
+
+def test_a_batch_sampler_keeps_the_subset(ranks):
+    first, second = ranks["fixed_through_a_batch_sampler"]
+    assert seen_by_both(first, second) == [EVERYTHING, first["expected"]]
+
+
+@pytest.mark.parametrize(
+    ("case", "message"),
+    [
+        ("unsplit", "same batches"),
+        ("unsplit by hand", "same batches"),
+        ("disagreeing", "different"),
+    ],
+)
+def test_ranks_that_do_not_share_one_subset_are_warned(ranks, case, message):
+    for found in ranks["warned"]:
+        assert [message in warning for warning in found[case]] == [True]
+        assert found["agreeing"] == found["own shards"] == []
+
+
+def test_two_ranks_redraw_as_one_process_with_twice_the_batch(ranks):
+    sampler = ExemplarSampler(make_data(), 16, redraw=True)
+    batches = (batch for _ in range(8) for batch in torch.tensor(list(sampler)).split(4))
+    for batch, first, second in zip(batches, *ranks["redrawn_by_trainer"], strict=True):
+        assert (first[0], second[0]) == (batch[::2].tolist(), batch[1::2].tolist())
+        scalar = sampler.observe(Observer.loss_of(batch)).item()
+        assert (first[1] + second[1]) / 2 == pytest.approx(scalar, abs=1e-3)
+
+
+@pytest.mark.parametrize("way", ["through_a_batch_sampler", "by_index", "by_fabric"])
+def test_every_kind_of_loop_redraws_alike(ranks, way):
+    assert ranks[f"redrawn_{way}"] == ranks["redrawn_by_trainer"]
+
+
+def test_ranks_resume_a_redrawn_epoch_from_rank_zeros_checkpoint(ranks):
+    for rest, whole in zip(ranks["redrawn_and_resumed"], ranks["redrawn_by_trainer"], strict=True):
+        assert rest == whole[18:]
+
+
+def test_ranks_agree_despite_an_odd_k_other_seeds_and_features_on_one(ranks):
+    first, second = ranks["redrawn_unevenly"]
+    assert first[0] == second[0] == 8
+    assert [len({*a, *b}) for a, b in zip(first[1], second[1], strict=True)] == [15] * 3
+    assert first[2] == second[2] != []

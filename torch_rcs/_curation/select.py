@@ -15,7 +15,7 @@ from torch_rcs._curation.inputs.request import Request, check_options, read_requ
 from torch_rcs._curation.inputs.streams import Opened, Spool, open_stream
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model
-from torch_rcs._curation.result.selection import Selection, summarise
+from torch_rcs._curation.result.selection import Scores, Selection, summarise
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.reservoir import Plan, Reservoir
 from torch_rcs._peers import Peers
@@ -106,6 +106,23 @@ def select(
     ):
         chosen = _select(request, advance)
     return chosen if kept is None else _of_the_stream(chosen, kept)
+
+
+def screen(samples: Any, labels: Any, seed: int, device: Any, peers: Peers) -> Scores:
+    """The scores that `select` gives, without the cost of picks: each sample stands for itself."""
+    given = Opened(samples, device, labels, None, None)
+    request = read_request(given, 1, seed, "proportional", "auto", None, None, None, peers, None)
+    device = request.source.device
+    with (
+        torch.no_grad(),
+        full_precision(device),
+        progress_bar("screen", peers.rank == 0) as advance,
+    ):
+        found = scale.survey(request, Rng(request.seed, device), advance)
+    rows = torch.arange(request.source.n, device=device)
+    ranks, picks = rows.masked_fill(found.verdict.outlier > 1, -1), rows + request.offset
+    measured = found.verdict, found.corruption, found.duplicates
+    return Scores(**summarise(*measured, ranks, picks, request.labels, request.offset))
 
 
 def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:

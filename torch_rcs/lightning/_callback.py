@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +17,16 @@ from torch.utils.data import DataLoader
 from torch_rcs._checks import whole
 from torch_rcs._peers import Peers
 from torch_rcs.lightning._embedding import Embed, embed_rows, require_whole_model
-from torch_rcs.lightning._loader import LoaderHook, find_sampler, recount_shards, require_a_batch
+from torch_rcs.lightning._loader import (
+    LoaderHook,
+    check_running_loader,
+    find_sampler,
+    keep_in_batch_sampler,
+    recount_shards,
+    require_a_batch,
+)
 from torch_rcs.lightning._packages import Callback
+from torch_rcs.lightning._redraw import Redrawing
 from torch_rcs.lightning._sampler import ExemplarSampler, check_state
 
 if TYPE_CHECKING:
@@ -42,10 +51,11 @@ class _Unplaced(str):
 
 
 class SelectExemplars(Callback):
-    """Choose an `ExemplarSampler`'s subset before training, and again as the model learns.
+    """Drive an `ExemplarSampler`: show it the model's features, log its work and save its state.
 
     It logs `exemplars/size` every epoch, and `exemplars/turnover`, `exemplars/outliers`,
-    `exemplars/mislabelled` and `exemplars/seconds` with the first epoch on each new subset.
+    `exemplars/mislabelled` and `exemplars/seconds` with the first epoch on each new subset. For a
+    sampler that redraws, that is every epoch, and it adds `exemplars/stuck` and `exemplars/copies`.
 
     Args:
         sampler: The sampler of the train loader. `None` finds it there, which suits a DataModule
@@ -87,7 +97,9 @@ class SelectExemplars(Callback):
         self._selected_for: int | None = None  # the first epoch of the current subset
         self._unlogged: dict[str, float] = {}
         self._loaded: dict[str, Any] | None = None  # a checkpoint that waits for the loader
+        self._rewind: dict[str, Any] | None = None  # its sampler, until training starts
         self._hook: LoaderHook | None = None
+        self._restore_loader: Callable[[], object] = tuple
         self._loader: DataLoader | None = None
         self._evaluating = False
         self._suffix: str | None = None  # of its names, which tells it from others in the Trainer
@@ -124,14 +136,42 @@ class SelectExemplars(Callback):
         assert self._hook is not None
         if self._loaded is not None:  # the loader was requested before the checkpoint was read
             self._hook.reload_now()
+        if self.sampler is None:
+            return
+        is_stale = self._go_on(trainer)
         if self._is_due(trainer.current_epoch):  # the checkpoint was written just before selecting
             self._select(trainer, trainer.current_epoch)
+            is_stale = True
+        if is_stale:
             self._hook.reload_now()
+        check_running_loader(trainer, self.sampler)
+
+    def _go_on(self, trainer: Trainer) -> bool:
+        """Put a redrawing sampler where the Trainer resumes, which is known only now."""
+        state, self._rewind = self._rewind, None
+        if state is None or not isinstance(self.sampler, Redrawing):
+            return False
+        with warnings.catch_warnings(action="ignore"):  # it has been loaded once before
+            self.sampler._load(state)  # workers may have drawn ahead
+        loop: Any = trainer.fit_loop.epoch_loop
+        done = loop.batch_progress.current.processed
+        is_within = loop.restarting and 0 < done < trainer.num_training_batches
+        self.sampler._go_on(trainer.current_epoch, done if is_within else None)
+        return True
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if isinstance(self.sampler, Redrawing):
+            self.sampler._expect(batch_idx)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self.sampler is not None
         assert self._hook is not None
-        size, upcoming = len(self.sampler), trainer.current_epoch + 1
+        size, upcoming = self.sampler._total(), trainer.current_epoch + 1
+        if isinstance(self.sampler, Redrawing):
+            self.sampler._settle(_peers(trainer))
+            self._unlogged |= self.sampler._report
         if not trainer.barebones:
             for name, value in {"size": float(size), **self._unlogged}.items():
                 pl_module.log(
@@ -142,7 +182,7 @@ class SelectExemplars(Callback):
         self.sampler.set_epoch(upcoming)
         if self._is_due(upcoming) and not _ends_before(trainer, upcoming):
             self._select(trainer, upcoming)
-            if len(self.sampler) != size:
+            if self.sampler._total() != size:
                 self._hook.reload_next_epoch()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -153,7 +193,7 @@ class SelectExemplars(Callback):
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         self._evaluating = False
-        self._loaded = None
+        self._loaded = self._rewind = None
         self._release()
 
     def state_dict(self) -> dict[str, Any]:
@@ -188,10 +228,16 @@ class SelectExemplars(Callback):
                 sampler._load(loaded["sampler"])
         peers.require_same(**sampler._settings())
         self.sampler, self._loader, self._loaded = sampler, loader, None
+        sampler._agreement.is_settled = True  # `check_running_loader` sees more
+        if isinstance(sampler, Redrawing):
+            places = trainer.distributed_sampler_kwargs or {"rank": 0, "num_replicas": 1}
+            sampler._place = places["rank"], places["num_replicas"]
+            sampler._device = trainer.strategy.root_device
 
         epoch = trainer.current_epoch
         if loaded is not None:  # `current_epoch` may not be restored yet: see `on_train_start`
             self._selected_for, self._unlogged = loaded["selected_for"], dict(loaded["unlogged"])
+            self._rewind = loaded["sampler"]
         else:
             if reloading and previous is not None and previous._length == sampler._length:
                 sampler._take_over(previous)  # `train_dataloader` may build a sampler per call
@@ -202,7 +248,10 @@ class SelectExemplars(Callback):
                 self._select(trainer, epoch)
         sampler._warming_up, sampler._resuming = self._selected_for is None, loaded is not None
         # During warm-up, check the size to come.
-        require_a_batch(loader, sampler._size if sampler._warming_up else len(sampler), peers.size)
+        size = sampler._size if sampler._warming_up else sampler._total()
+        require_a_batch(loader, size, peers.size)
+        self._restore_loader()
+        self._restore_loader = keep_in_batch_sampler(trainer, loader, sampler)
         recount_shards(loader)
 
     def _is_due(self, epoch: int) -> bool:
@@ -214,7 +263,7 @@ class SelectExemplars(Callback):
         assert self.sampler is not None
         assert self._loader is not None
         sampler, peers, start = self.sampler, _peers(trainer), time.perf_counter()
-        before = None if self._selected_for is None else sampler.indices
+        before = None if self._selected_for is None else sampler._indices
         device = trainer.strategy.root_device
         if self._embed is not None:
             # A bare array cannot give the batches that `embed` expects; the loader's dataset can.
@@ -223,12 +272,15 @@ class SelectExemplars(Callback):
             rows = sampler._rows_of(peers)
             features = embed_rows(trainer, self._embed, dataset, self._loader, rows, peers)
             sampler._choose(features, peers, device)
-        elif sampler._indices is None:
-            sampler._choose(None, peers, device)
+        else:
+            sampler._choose_once(peers, device)
         sampler._warming_up = False
         self._selected_for = epoch
+        self._unlogged = {"seconds": time.perf_counter() - start}
+        if isinstance(sampler, Redrawing):  # each of its draws reports the rest
+            return
         kept = 0.0 if before is None else torch.isin(sampler.indices, before).double().mean().item()
-        self._unlogged = {"turnover": 1 - kept, "seconds": time.perf_counter() - start}
+        self._unlogged["turnover"] = 1 - kept
         if sampler.selection is not None:
             for flag in ("outliers", "mislabelled"):  # each rank knows those of its own rows
                 self._unlogged[flag] = float(sum(peers.each(len(getattr(sampler.selection, flag)))))
@@ -238,7 +290,8 @@ class SelectExemplars(Callback):
             self._hook.remove()
         if self.sampler is not None:
             self.sampler._warming_up = self.sampler._resuming = False
-        self._hook = self._loader = None
+        self._restore_loader()
+        self._hook, self._loader, self._restore_loader = None, None, tuple
 
 
 def _peers(trainer: Trainer) -> Peers:

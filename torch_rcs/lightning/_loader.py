@@ -1,12 +1,14 @@
 """Where the Trainer gets its train loader, and what is inside that loader."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
-from torch_rcs.lightning._packages import COMBINED_LOADERS
+from torch_rcs.lightning._agreement import SAME_BATCHES
+from torch_rcs.lightning._packages import COMBINED_LOADERS, SPLITTER
 from torch_rcs.lightning._sampler import ExemplarSampler
 
 # As `reload_dataloaders_every_n_epochs`, this is due even in the epoch of the last load.
@@ -99,6 +101,55 @@ def find_sampler(
     return sampler, loader
 
 
+def keep_in_batch_sampler(
+    trainer: Any, loader: DataLoader, sampler: ExemplarSampler
+) -> Callable[[], None]:
+    """Split a sampler that is given through `batch_sampler=`, and return how to undo that.
+
+    The Trainer looks at `loader.sampler` alone, which such a loader never uses. Unless it finds a
+    `DistributedSampler` there, it replaces the batch sampler's by one over all the data.
+    """
+    chain, unused, places = (
+        list(_samplers(loader)),
+        loader.sampler,
+        trainer.distributed_sampler_kwargs,
+    )
+    is_injected = places is not None and trainer._accelerator_connector.use_distributed_sampler
+    if not is_injected or any(unused is each for each in chain):
+        return lambda: None
+    holder = chain[[each is sampler for each in chain].index(True) - 1]
+    split = next((each for each in chain if isinstance(each, DistributedSampler)), None)
+    if is_ours := split is None:
+        split = holder.sampler = SPLITTER(sampler, shuffle=False, **places)
+    vars(loader)["sampler"] = split
+
+    def undo() -> None:
+        vars(loader)["sampler"] = unused
+        if is_ours:
+            holder.sampler = sampler
+
+    return undo
+
+
+def check_running_loader(trainer: Any, sampler: ExemplarSampler) -> None:
+    """Make sure that the loader still reads `sampler`, now that the Trainer has rebuilt it."""
+    loaders = trainer.fit_loop._combined_loader
+    if loaders is None or trainer.overfit_batches:
+        return
+    chains = (list(_samplers(x)) for x in loaders.flattened if hasattr(x, "batch_sampler"))
+    chain = next((x for x in chains if any(each is sampler for each in x)), None)
+    if chain is None and all(isinstance(x, DataLoader) for x in loaders.flattened):
+        raise ValueError(
+            "the Trainer has replaced the ExemplarSampler of the train loader, and would train on "
+            "all the data; pass it as sampler=, or set Trainer(use_distributed_sampler=False)"
+        )
+    replicas = (trainer.distributed_sampler_kwargs or {}).get("num_replicas", 1)
+    if chain is None or replicas == 1 or isinstance(sampler, DistributedSampler):
+        return
+    if all(each is sampler or type(each).__name__ == BatchSampler.__name__ for each in chain):
+        warnings.warn(SAME_BATCHES, stacklevel=1)
+
+
 def require_a_batch(loader: DataLoader, size: int | None, ranks: int) -> None:
     """Refuse a subset that `drop_last` would drop whole: the Trainer would stop without error."""
     batches: Any = loader.batch_sampler
@@ -114,7 +165,7 @@ def require_a_batch(loader: DataLoader, size: int | None, ranks: int) -> None:
 def recount_shards(loader: DataLoader) -> None:
     """Update distributed wrappers that outlive a reload: they count their samples only once."""
     for shard in _samplers(loader):
-        if isinstance(shard, DistributedSampler):
+        if isinstance(shard, DistributedSampler) and not isinstance(shard, ExemplarSampler):
             settings = shard.num_replicas, shard.rank, shard.shuffle, shard.seed, shard.drop_last
             DistributedSampler.__init__(shard, shard.dataset, *settings)
 
@@ -124,6 +175,8 @@ def _samplers(loader: DataLoader) -> Iterator[Any]:
     sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     while sampler is not None:
         yield sampler
+        if isinstance(sampler, ExemplarSampler):
+            return
         if isinstance(sampler, DistributedSampler):
             sampler = getattr(sampler.dataset, "_sampler", None)
         else:

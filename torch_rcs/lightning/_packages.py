@@ -19,6 +19,7 @@ def _every(module: str, name: str) -> tuple[Any, ...]:
 
 COMBINED_LOADERS = _every("utilities", "CombinedLoader")
 SHARDED = (*_every("strategies", "FSDPStrategy"), *_every("strategies", "ModelParallelStrategy"))
+SPLITTER = _every("trainer.connectors.data_connector", "DistributedSamplerWrapper")[0]
 isolate_rng = _every("utilities.seed", "isolate_rng")[0]
 
 if TYPE_CHECKING:

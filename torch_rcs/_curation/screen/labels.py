@@ -97,6 +97,13 @@ class LabelModel:
         return linear, torch.zeros_like(linear).scatter_add_(1, voters, says)
 
 
+def odds_over_cut(scores: Tensor) -> Tensor:
+    """The log odds against each label, less its cut, from its score; -inf if it has none."""
+    against = scores / (1 - scores.abs())
+    odds = _SCORE_SCALE * (against - LABEL_CUT / (1 - LABEL_CUT))
+    return odds.masked_fill_(scores == 0, -torch.inf)
+
+
 def fit_label_model(
     points: Tensor,
     classes: Tensor,

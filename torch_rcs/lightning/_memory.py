@@ -1,0 +1,186 @@
+"""What is known of each sample, and the epoch that follows from it.
+
+A sample is drawn at a rate in proportion to trust * need, and its loss is weighted by trust / rate.
+So the objective stays that of all the trusted data, and the steps go where its gradient is largest.
+
+- *Need* is its last loss over the mean, capped at 1: a loss far above the mean is more often a
+  wrong label than a lesson.
+- *Trust* falls if its label is doubted, or if its loss stays far above those that samples have when
+  the model first meets them. Outliers and copies have next to none.
+
+Each sample saves up its rate as credit and pays 1 for a turn. Unlike independent draws, that covers
+the data as fast as the rates allow.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rcs._curation.result.selection import Scores
+from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.screen.labels import odds_over_cut
+from torch_rcs._peers import Peers
+
+_LEAST_NEED = 0.2  # of a learned sample; lower saves more steps, and makes its weight noisier
+_LEAST_TRUST = 0.01  # so that a sample is seen again at times, and can clear itself
+_SOFTNESS = 0.6  # the log odds over which trust falls by e
+_USUAL_DOUBT = 1 / 8  # the share of suspects that hard data can have without any dirt
+_LEEWAY = 1.5  # the most log odds by which that share moves the bar
+_FENCE = 1.5  # interquartile ranges above the upper quartile, as in Tukey's rule
+_VISITS = 3  # from which a high loss counts in full
+_STEEPNESS = 2.0  # log odds against a sample, for each factor e by which its loss passes the fence
+_QUARTILE_SAMPLE = 2**16  # losses that give the quartiles
+
+_CPU = torch.device("cpu")
+
+
+class Findings(NamedTuple):
+    """What the latest features showed. Each field is (n,), on the CPU."""
+
+    label_odds: Tensor  # log odds against the label, above 0 if it is doubted; -inf without one
+    outliers: Tensor
+    copies: Tensor
+
+    @classmethod
+    def nothing(cls, n: int) -> "Findings":
+        """Of samples that nobody has looked at."""
+        flags = torch.zeros(n, dtype=torch.bool, device=_CPU)
+        return cls(torch.full((n,), -math.inf, dtype=torch.float32, device=_CPU), flags, flags)
+
+    @classmethod
+    def of(cls, scores: Scores, peers: Peers) -> "Findings":
+        """From each rank's `scores` of its own rows."""
+        assert scores.duplicates is not None
+        labels = 0 * scores.outlier_scores if scores.label_scores is None else scores.label_scores
+        fields = odds_over_cut(labels).float(), scores.outlier_scores > 1, scores.duplicates >= 0
+        return cls(*(peers.concatenate(field).cpu() for field in fields))
+
+
+class Losses(NamedTuple):
+    """What training showed. Each field is (n,) float32, on the CPU."""
+
+    first: Tensor  # NaN until one is observed
+    last: Tensor
+    level: Tensor  # a running mean, half of it the last
+    visits: Tensor
+
+    @classmethod
+    def nothing(cls, n: int) -> "Losses":
+        """Of samples that were never trained on."""
+        unknown = torch.full((n,), math.nan, dtype=torch.float32, device=_CPU)
+        return cls(unknown, unknown, unknown, torch.zeros_like(unknown))
+
+    def after(self, indices: Tensor, losses: Tensor) -> "Losses":
+        """With one more visit of each of `indices`. A loss that is not finite tells nothing."""
+        finite = losses.isfinite()
+        if not finite.any():
+            return self
+        indices, losses = indices[finite], losses[finite]
+        last = self.last.scatter_reduce(0, indices, losses, "mean", include_self=False)
+        new, old = last[indices], self.level[indices]
+        return Losses(
+            last.where(self.visits == 0, self.first),
+            last,
+            self.level.index_put((indices,), torch.where(old.isnan(), new, (old + new) / 2)),
+            self.visits.index_put((indices,), self.visits[indices] + 1),
+        )
+
+    def need(self) -> Tensor:
+        """(n,) from _LEAST_NEED to 1, which is also that of a sample not yet seen."""
+        above = self.last - self.last.nan_to_num(math.inf).min()  # a loss may be negative
+        relative = above.div_(above.nanmean()).nan_to_num_(1).clamp_(max=1)
+        return relative.mul_(1 - _LEAST_NEED).add_(_LEAST_NEED)
+
+    def odds(self) -> Tensor:
+        """(n,) log odds that a loss is stuck. They grow with its height, and with the first visits.
+
+        The fence is that of first losses. One of the latest would close in on the hard samples as
+        the others are learned by heart.
+        """
+        seen = self.first[self.visits > 0]
+        if not len(seen):
+            return torch.full_like(self.level, -math.inf)
+        seen = seen[:: -(-len(seen) // _QUARTILE_SAMPLE)]
+        low, high = seen.quantile(seen.new_tensor([0.25, 0.75])).tolist()
+        # Losses that are mostly equal, as under a hinge, have no spread to be far out of.
+        height = (self.level - low).div_((1 + _FENCE) * (high - low) or math.inf)
+        odds = height.nan_to_num_(0).clamp_(min=0).log_().mul_(_STEEPNESS)
+        return odds.add_((self.visits / _VISITS).clamp_(max=1).log_(), alpha=_SOFTNESS)
+
+
+def _trust(odds: Tensor) -> Tensor:
+    """Trust, given the log odds against each sample that can be judged; -inf for the others.
+
+    A few suspects are more likely hard than wrong, so they must be blatant. Where there are many,
+    those just short of suspicion are likely wrong too.
+    """
+    suspects = (int((odds > 0).sum()) + 1) / (int((odds > -math.inf).sum()) + 1)
+    shift = min(max(2 * math.log(suspects / _USUAL_DOUBT), -_LEEWAY), _LEEWAY)
+    return (odds + shift).div_(-_SOFTNESS).sigmoid_()
+
+
+class Opinion(NamedTuple):
+    """The trust that is left to each sample by each kind of evidence, (n,)."""
+
+    mislabelled: Tensor
+    stuck: Tensor
+    outliers: Tensor
+    copies: Tensor
+
+    @classmethod
+    def of(cls, findings: Findings, losses: Losses) -> "Opinion":
+        """Weigh the evidence."""
+        return cls(
+            _trust(findings.label_odds), _trust(losses.odds()), ~findings.outliers, ~findings.copies
+        )
+
+    def own(self) -> Tensor:
+        """Trust in the samples themselves: to be a copy is no fault."""
+        return (self.mislabelled * self.stuck).mul_(self.outliers)
+
+    def left_out(self) -> dict[str, float]:
+        """How many samples each kind of evidence has cost over half their turns."""
+        return {name: float((trust < 0.5).sum()) for name, trust in self._asdict().items()}
+
+
+class Draw(NamedTuple):
+    """The samples of an epoch, and the weights of their losses, whose mean is 1."""
+
+    indices: Tensor
+    weights: Tensor
+
+
+def first_credit(n: int, seed: int) -> Tensor:
+    """Spreads the first turns of the samples at random."""
+    return torch.rand(n, generator=Rng(seed, _CPU).generator, dtype=torch.float32, device=_CPU)
+
+
+def draw(
+    opinion: Opinion, need: Tensor, credit: Tensor, groups: list[tuple[Tensor | slice, int]]
+) -> tuple[Draw, Tensor]:
+    """Take a count from each of the `groups` of rows. Also return the credit that is left."""
+    trust, credit = opinion.own().mul_(opinion.copies).clamp_(min=_LEAST_TRUST), credit.clone()
+    indices, weights = [], []
+    for rows, count in groups:
+        rates = _rates(trust[rows] * need[rows], count)
+        credit[rows] += rates
+        # In epochs overdue, so that a sample with hardly any rate cannot slip in a little early.
+        places = (credit[rows] - 1).div_(rates).topk(count, sorted=False).indices.sort().values
+        chosen = places if isinstance(rows, slice) else rows[places]
+        credit[chosen] -= 1
+        weight = trust[chosen] / rates[places]
+        indices.append(chosen)
+        weights.append(weight / weight.mean())
+    return Draw(torch.cat(indices), torch.cat(weights)), credit
+
+
+def _rates(wishes: Tensor, count: int) -> Tensor:
+    """Rates that add up to `count`, in proportion to `wishes` but for those that reach 1."""
+    full = 0
+    rates = wishes * (count / wishes.sum())
+    while full < (now := int((capped := rates >= 1).sum())) < count:
+        full = now
+        rates = wishes * ((count - full) / wishes.masked_fill(capped, 0).sum())
+    return rates.clamp_(max=1)
