@@ -176,7 +176,7 @@ def test_a_stateful_loader_carries_the_losses_too(workers, stop):
 
 
 def test_loads_the_state_of_version_2():
-    """It was saved two batches into the fifth epoch."""
+    """It was saved two batches into the tenth epoch."""
     state, (sampler, loader) = torch.load(FIXTURE, weights_only=True), make()
     sampler.load_state_dict(state)
     assert sorted(sampler.distrusted.tolist()) == list(range(0, N, 10))

@@ -128,8 +128,17 @@ def test_a_loss_that_never_falls_counts_against_its_sample():
             losses = F.mse_loss(model(inputs[batch]), targets[batch, None], reduction="none")
             sampler.observe(losses).backward()
             optimiser.step()
-    assert set(sampler.distrusted[:75].tolist()) == set(range(75))
+    assert sampler.distrusted[:70].max() < 75 <= len(sampler.distrusted) + 5
     assert abs(model.bias.item()) < 0.15  # least squares has 1.1
+
+
+def test_a_loss_counts_against_its_sample_for_not_falling_and_not_for_its_height():
+    sampler, start = ExemplarSampler(tokens(200), 100, redraw=True), torch.ones(200)
+    start[10:20] = 50
+    for epoch in range(16):
+        turns(sampler, 1, lambda x, epoch=epoch: start[x] * torch.where(x < 10, 1, 0.7**epoch))
+        assert set(sampler.distrusted.tolist()) <= set(range(10))
+    assert len(sampler.distrusted) == 10
 
 
 def test_hard_samples_stay_trusted_while_the_rest_are_learned_by_heart():

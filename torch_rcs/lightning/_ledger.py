@@ -6,7 +6,7 @@ at once, so any one rank's checkpoint is complete. Those with indices are exchan
 
 import math
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,14 @@ from torch_rcs.lightning._memory import Draw
 _ADVICE = "Call it once for each batch, in order, or pass indices="
 
 
+class Seat(NamedTuple):
+    """A process among the replicas of a model, each of which may span several `peers`."""
+
+    rank: int
+    replicas: int
+    peers: Peers
+
+
 class Ledger:
     """Rank r of R trains on `draw.indices[r::R]`, which wrap around until all have as many."""
 
@@ -27,22 +35,25 @@ class Ledger:
         self.notes = notes or {"by_position": None, "by_index": []}
         self._table: Tensor | None = None  # every sample's weight
 
-    def share(self, rank: int, replicas: int) -> Tensor:
+    def share(self, seat: Seat) -> Tensor:
         """The places in the draw that a rank trains on."""
-        size = len(self.draw.indices)
-        return torch.arange(rank, rank + size + -size % replicas, replicas, device="cpu") % size
+        size, step = len(self.draw.indices), seat.replicas
+        return torch.arange(seat.rank, size + -size % step, step, device="cpu") % size
 
-    def record(self, losses: Tensor, start: int, rank: int, replicas: int, peers: Peers) -> None:
+    def record(self, losses: Tensor, start: int, seat: Seat) -> None:
         """Note the losses of a rank's samples from its `start`-th on."""
-        size = len(self.draw.indices)
+        (rank, replicas, peers), size = seat, len(self.draw.indices)
         size, held = size + -size % replicas, self.notes["by_position"]
         if held is None or held.device != losses.device or len(held) != size:
             self.notes["by_position"] = losses.new_full((size,), math.nan)
             if held is not None:  # from a checkpoint
                 self.notes["by_position"][: len(held)] = held[:size].to(losses.device)
-        rows = self.notes["by_position"].view(-1, replicas)[start : start + len(losses)]
-        rows.zero_()[:, rank] = losses * (replicas / peers.size)  # a model may span several ranks
-        peers.sum_(rows)
+        rows = self.notes["by_position"][start * replicas : (start + len(losses)) * replicas]
+        if peers.size == 1:
+            rows.copy_(losses)
+        else:
+            rows.zero_()[rank::replicas] = losses * (replicas / peers.size)
+            peers.sum_(rows)
 
     def record_at(self, losses: Tensor, indices: Tensor) -> Tensor:
         """Note the losses of the samples with these `indices`, and return their weights."""

@@ -5,8 +5,8 @@ So the objective stays that of all the trusted data, and the steps go where its 
 
 - *Need* is its last loss over the mean, capped at 1: a loss far above the mean is more often a
   wrong label than a lesson.
-- *Trust* falls if its label is doubted, or if its loss stays far above those that samples have when
-  the model first meets them. Outliers and copies have next to none.
+- *Trust* falls if its label is doubted, or if its loss stands out and does not fall. Outliers and
+  copies have next to none.
 
 Each sample saves up its rate as credit and pays 1 for a turn. Unlike independent draws, that covers
 the data as fast as the rates allow.
@@ -25,12 +25,12 @@ from torch_rcs._peers import Peers
 
 _LEAST_NEED = 0.2  # of a learned sample; lower saves more steps, and makes its weight noisier
 _LEAST_TRUST = 0.01  # so that a sample is seen again at times, and can clear itself
-_SOFTNESS = 0.6  # the log odds over which trust falls by e
+_SOFTNESS = 0.4  # the log odds against a label over which trust falls by e
 _USUAL_DOUBT = 1 / 8  # the share of suspects that hard data can have without any dirt
 _LEEWAY = 1.5  # the most log odds by which that share moves the bar
 _FENCE = 1.5  # interquartile ranges above the upper quartile, as in Tukey's rule
-_VISITS = 3  # from which a high loss counts in full
-_STEEPNESS = 2.0  # log odds against a sample, for each factor e by which its loss passes the fence
+_VISITS = 3  # that a loss is given to fall
+_STUBBORNNESS = 8  # the power of the share of its first loss that a sample has kept
 _QUARTILE_SAMPLE = 2**16  # losses that give the quartiles
 
 _CPU = torch.device("cpu")
@@ -63,14 +63,13 @@ class Losses(NamedTuple):
 
     first: Tensor  # NaN until one is observed
     last: Tensor
-    level: Tensor  # a running mean, half of it the last
     visits: Tensor
 
     @classmethod
     def nothing(cls, n: int) -> "Losses":
         """Of samples that were never trained on."""
         unknown = torch.full((n,), math.nan, dtype=torch.float32, device=_CPU)
-        return cls(unknown, unknown, unknown, torch.zeros_like(unknown))
+        return cls(unknown, unknown, torch.zeros_like(unknown))
 
     def after(self, indices: Tensor, losses: Tensor) -> "Losses":
         """With one more visit of each of `indices`. A loss that is not finite tells nothing."""
@@ -79,11 +78,9 @@ class Losses(NamedTuple):
             return self
         indices, losses = indices[finite], losses[finite]
         last = self.last.scatter_reduce(0, indices, losses, "mean", include_self=False)
-        new, old = last[indices], self.level[indices]
         return Losses(
             last.where(self.visits == 0, self.first),
             last,
-            self.level.index_put((indices,), torch.where(old.isnan(), new, (old + new) / 2)),
             self.visits.index_put((indices,), self.visits[indices] + 1),
         )
 
@@ -93,25 +90,26 @@ class Losses(NamedTuple):
         relative = above.div_(above.nanmean()).nan_to_num_(1).clamp_(max=1)
         return relative.mul_(1 - _LEAST_NEED).add_(_LEAST_NEED)
 
-    def odds(self) -> Tensor:
-        """(n,) log odds that a loss is stuck. They grow with its height, and with the first visits.
+    def trust(self) -> Tensor:
+        """(n,) near 0 for a loss that stands out and has not fallen, for all the training on it.
 
-        The fence is that of first losses. One of the latest would close in on the hard samples as
-        the others are learned by heart.
+        Height alone would not do: the tail of a skewed target stands out too, until it is learned.
         """
-        seen = self.first[self.visits > 0]
+        seen = (self.visits > 0).nonzero()[:, 0]
         if not len(seen):
-            return torch.full_like(self.level, -math.inf)
+            return torch.ones_like(self.last)
         seen = seen[:: -(-len(seen) // _QUARTILE_SAMPLE)]
-        low, high = seen.quantile(seen.new_tensor([0.25, 0.75])).tolist()
-        # Losses that are mostly equal, as under a hinge, have no spread to be far out of.
-        height = (self.level - low).div_((1 + _FENCE) * (high - low) or math.inf)
-        odds = height.nan_to_num_(0).clamp_(min=0).log_().mul_(_STEEPNESS)
-        return odds.add_((self.visits / _VISITS).clamp_(max=1).log_(), alpha=_SOFTNESS)
+        low, high = self.last[seen].quantile(self.last.new_tensor([0.25, 0.75])).tolist()
+        # The fence alone would close in on sound samples as the others are learned by heart.
+        bar = max((1 + _FENCE) * (high - low), (float(self.first[seen].median()) - low) / 2)
+        above = (self.last - low).clamp_(min=0)
+        kept = (above / (self.first - low).maximum(above)).pow_(_STUBBORNNESS)
+        odds = above.div_(bar or math.inf).square_().clamp_(max=1 / _LEAST_TRUST).mul_(kept)
+        return odds.mul_(self.visits >= _VISITS).nan_to_num_(0).add_(1).reciprocal_()
 
 
-def _trust(odds: Tensor) -> Tensor:
-    """Trust, given the log odds against each sample that can be judged; -inf for the others.
+def _trust_in_labels(odds: Tensor) -> Tensor:
+    """(n,) from the log odds against each label.
 
     A few suspects are more likely hard than wrong, so they must be blatant. Where there are many,
     those just short of suspicion are likely wrong too.
@@ -132,9 +130,8 @@ class Opinion(NamedTuple):
     @classmethod
     def of(cls, findings: Findings, losses: Losses) -> "Opinion":
         """Weigh the evidence."""
-        return cls(
-            _trust(findings.label_odds), _trust(losses.odds()), ~findings.outliers, ~findings.copies
-        )
+        labels = _trust_in_labels(findings.label_odds)
+        return cls(labels, losses.trust(), ~findings.outliers, ~findings.copies)
 
     def own(self) -> Tensor:
         """Trust in the samples themselves: to be a copy is no fault."""

@@ -21,7 +21,7 @@ from torch_rcs._curation.select import screen
 from torch_rcs._curation.shares import share_out
 from torch_rcs._peers import Peers
 from torch_rcs.lightning._consumer import Consumer, find_consumer
-from torch_rcs.lightning._ledger import Cursor, Ledger, check_indices
+from torch_rcs.lightning._ledger import Cursor, Ledger, Seat, check_indices
 from torch_rcs.lightning._memory import Draw, Findings, Losses, Opinion, draw, first_credit
 from torch_rcs.lightning._packages import isolate_rng
 from torch_rcs.lightning._sampler import ExemplarSampler, check_losses, check_state, read_quotas
@@ -118,7 +118,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         return indices[trust[indices].argsort(stable=True)]
 
     def __len__(self) -> int:
-        return -(-self._total() // self._rank_and_replicas()[1])
+        return -(-self._total() // self._seat().replicas)
 
     def __iter__(self) -> Iterator[int]:
         return _Pass(self)
@@ -141,7 +141,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
             return (losses * weights).mean()
         assert self._cursor is not None
         start = self._cursor.advance(len(losses))
-        self._ledger.record(noted, start, *self._rank_and_replicas(), self._peers())
+        self._ledger.record(noted, start, self._seat())
         if self._weights.device != losses.device:
             self._weights = self._weights.to(losses.device, non_blocking=True)
         return (losses * self._weights[start : start + len(losses)]).mean()
@@ -165,9 +165,9 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         is_shared = dist.is_available() and dist.is_initialized()
         return Peers(dist.group.WORLD if is_shared else None, self._device)
 
-    def _rank_and_replicas(self) -> tuple[int, int]:
+    def _seat(self) -> Seat:
         peers = self._peers()
-        return self._place or (peers.rank, peers.size)
+        return Seat(*(self._place or (peers.rank, peers.size)), peers)
 
     def _begin(self, consumer: Consumer, position: int | None) -> tuple[np.ndarray, Cursor]:
         """Start a pass: this rank's samples, and where among them it stands."""
@@ -176,7 +176,8 @@ class Redrawing(ExemplarSampler, DistributedSampler):
                 "a sampler with redraw=True splits itself over the ranks, and must not be split "
                 "again; pass it as sampler=, or set use_distributed_sampler=False"
             )
-        rank, replicas = self._rank_and_replicas()
+        seat = self._seat()
+        replicas = seat.replicas
         position = self._resumed(consumer, replicas) if position is None else position
         self._unfinished = self._batches_done = None
         if position is not None and self._ledger is not None:
@@ -186,7 +187,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
                 self._draw()
             self._epoch, position = self._epoch + (not self._epoch_is_set), 0
         assert self._ledger is not None
-        places = self._ledger.share(rank, replicas)
+        places = self._ledger.share(seat)
         self._weights = self._ledger.draw.weights[places]
         self._cursor = Cursor(consumer, position, len(places))
         self._passing = self._epoch - (not self._epoch_is_set)
@@ -307,7 +308,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         if (done := self._cursor.trained()) is None:
             return None
         has_moved_on = self._epoch_is_set and self._epoch != self._passing
-        return None if has_moved_on else (self._passing, done * self._rank_and_replicas()[1])
+        return None if has_moved_on else (self._passing, done * self._seat().replicas)
 
     def state_dict(self) -> dict[str, Any]:
         """All that it has learned, and its place. Like a module's, it holds no copies."""

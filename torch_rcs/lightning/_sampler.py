@@ -124,7 +124,7 @@ class ExemplarSampler(Sampler[int]):
         if redraw:
             from torch_rcs.lightning._redraw import redrawing  # which imports this module
 
-            self.__class__ = redrawing(type(self))
+            self.__class__ = redrawing(type(self))  # type: ignore[arg-type]
         self._set_up()
 
     def _set_up(self) -> None:

@@ -26,6 +26,7 @@ VOTERS = 16  # neighbours, of which the r-th has weight 1 / r
 _RIDGES = tuple(4.0**power for power in range(-4, 3))  # times the mean energy of a feature
 _SLOPES = (0.0, *(1.5**power for power in range(-1, 16)))  # for a and b; many classes need more
 _NOISES = tuple((step / 16) ** 2 for step in range(1, 15))  # shares of random labels, likewise
+_FAR = 40.0  # log odds beyond which nothing changes, and exp would be slow or overflow
 _BIAS_STEPS = 8  # of iterative scaling
 _SCORE_SCALE = 3.0  # log odds from the middle of the score's range to half way out
 
@@ -151,11 +152,13 @@ def _fit_slopes(
     linear: Tensor, vote: Tensor, own: Tensor, weights: Tensor, guess: Tensor
 ) -> tuple[Tensor, float]:
     """The a and b that best predict the labels, and the share of those that are a mere `guess`."""
-    closed, slopes = (guess > 0).float().log_(), linear.new_tensor(_SLOPES)
-    chances = []
+    slopes, is_open = linear.new_tensor(_SLOPES), (guess > 0).to(linear)
+    # Against each sample's own class, and with the samples last: rows of a few classes are slow.
+    linear, vote = ((x - x.gather(1, own[:, None])).T.contiguous() for x in (linear, vote))
+    votes, chances = slopes[:, None, None] * vote, []
     for slope in _SLOPES:
-        logits = (slope * linear + closed) + slopes[:, None, None] * vote
-        chances.append(logits.softmax(2).gather(2, own.expand(len(slopes), -1)[..., None])[..., 0])
+        odds = votes.add(linear, alpha=slope).clamp_(-_FAR, _FAR).exp_()
+        chances.append((is_open @ odds).reciprocal_())
     right = torch.cat(chances)
     likelihood = torch.stack([right.lerp(guess[own], share).log_() @ weights for share in _NOISES])
     # Of the fits within rounding of the best, the one with the least noise and the gentlest slopes.
