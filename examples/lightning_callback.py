@@ -1,4 +1,4 @@
-"""Train a digit classifier on a tenth of a dataset in which some labels are wrong.
+"""Train a digit classifier on 30% of the data each epoch, where some labels are wrong.
 
     python examples/lightning_callback.py
 
@@ -20,8 +20,9 @@ TRAIN_SIZE, EPOCHS = (400, 8) if QUICK else (1300, 30)
 
 
 class Classifier(L.LightningModule):
-    def __init__(self):
+    def __init__(self, sampler):
         super().__init__()
+        self.sampler = sampler
         self.encoder = nn.Sequential(nn.Linear(64, 128), nn.ReLU())
         self.head = nn.Linear(128, 10)
 
@@ -30,7 +31,8 @@ class Classifier(L.LightningModule):
 
     def training_step(self, batch):
         images, labels = batch
-        return nn.functional.cross_entropy(self(images), labels)
+        losses = nn.functional.cross_entropy(self(images), labels, reduction="none")
+        return self.sampler.observe(losses)
 
     def validation_step(self, batch):
         images, labels = batch
@@ -55,23 +57,18 @@ def main():
     L.seed_everything(0)
     train, validation = noisy_digits()
 
-    sampler = ExemplarSampler(train, k=0.1, labels=train.tensors[1])
-    callback = SelectExemplars(
-        sampler,
-        embed=lambda module, batch: module.encoder(batch[0]),
-        every_n_epochs=10,
-        warmup_epochs=1,
-    )
+    sampler = ExemplarSampler(train, k=0.3, labels=train.tensors[1], redraw=True)
     trainer = L.Trainer(
         max_epochs=EPOCHS,
-        callbacks=[callback],
+        callbacks=[SelectExemplars()],
         logger=L.pytorch.loggers.CSVLogger("out", "lightning_callback"),
         log_every_n_steps=1,
     )
-    trainer.fit(Classifier(), DataLoader(train, 16, sampler=sampler), DataLoader(validation, 512))
+    trainer.fit(Classifier(sampler), DataLoader(train, 16, sampler=sampler), DataLoader(validation, 512))
 
-    print(f"trained on {len(sampler)} of {len(train)} samples")
-    print(f"labels flagged as wrong: {trainer.callback_metrics['exemplars/mislabelled']:.0f}")
+    print(f"trained on {len(sampler)} of {len(train)} samples an epoch")
+    distrusted = sampler.distrusted
+    print(f"distrusted {len(distrusted)}, of which {(distrusted % 5 == 0).sum()} have wrong labels")
     print(f"accuracy: {trainer.callback_metrics['accuracy']:.3f}")
 
 

@@ -1,6 +1,7 @@
-"""Train on exemplars in a plain PyTorch loop, choosing them again as the encoder learns.
+"""Train on 30% of the data each epoch, in a plain PyTorch loop on one process or several.
 
     python examples/plain_loop.py
+    torchrun --nproc-per-node 2 examples/plain_loop.py
 
 Needs the extras [lightning] and [demo].
 """
@@ -8,6 +9,7 @@ Needs the extras [lightning] and [demo].
 import os
 
 import torch
+import torch.distributed as dist
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -31,31 +33,32 @@ def noisy_digits():
 def main():
     torch.manual_seed(0)
     (images, labels), (validation_images, validation_labels) = noisy_digits()
-    encoder = nn.Sequential(nn.Linear(64, 128), nn.ReLU())
-    model = nn.Sequential(encoder, nn.Linear(128, 10))
+    model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
+    if "RANK" in os.environ:
+        dist.init_process_group("gloo")
+        model = nn.parallel.DistributedDataParallel(model)
     optimizer = torch.optim.Adam(model.parameters(), lr=0.005)
 
     dataset = TensorDataset(images, labels)
-    sampler = ExemplarSampler(dataset, k=0.1, labels=labels)  # selects from the pixels at first
+    sampler = ExemplarSampler(dataset, k=0.3, labels=labels, redraw=True)
     loader = DataLoader(dataset, batch_size=16, sampler=sampler)
 
-    for epoch in range(EPOCHS):
-        if epoch > 0 and epoch % 10 == 0:
-            model.eval()
-            with torch.no_grad():
-                chosen = sampler.select(encoder(images))
-            print(f"epoch {epoch}: new exemplars; {len(chosen.mislabelled)} labels look wrong")
-        model.train()
+    for _ in range(EPOCHS):
         for batch, targets in loader:
             optimizer.zero_grad()
-            nn.functional.cross_entropy(model(batch), targets).backward()
+            losses = nn.functional.cross_entropy(model(batch), targets, reduction="none")
+            sampler.observe(losses).backward()
             optimizer.step()
 
-    model.eval()
     with torch.no_grad():
         correct = model(validation_images).argmax(1) == validation_labels
-    print(f"trained on {len(sampler)} of {len(dataset)} samples")
-    print(f"accuracy: {correct.float().mean():.3f}")
+    if os.environ.get("RANK", "0") == "0":
+        distrusted, wrong = sampler.distrusted, (sampler.distrusted % 5 == 0).sum()
+        print(f"trained on {len(sampler.indices)} of {len(dataset)} samples an epoch")
+        print(f"distrusted {len(distrusted)}, of which {wrong} have wrong labels")
+        print(f"accuracy: {correct.float().mean():.3f}")
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 if __name__ == "__main__":

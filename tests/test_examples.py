@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize("name", ["lightning_callback", "plain_loop"])
-def test_example_learns_from_a_tenth_of_the_data(name, tmp_path):
+def test_example_learns_from_part_of_the_data(name, tmp_path):
     result = subprocess.run(
         [sys.executable, ROOT / "examples" / f"{name}.py"],
         cwd=tmp_path,
@@ -25,7 +25,7 @@ def test_example_learns_from_a_tenth_of_the_data(name, tmp_path):
         timeout=600,
     )
     assert result.returncode == 0, result.stderr
-    assert "trained on 40 of 400 samples" in result.stdout
+    assert "trained on 120 of 400 samples" in result.stdout
     assert float(re.findall(r"^accuracy: (\S+)", result.stdout, re.MULTILINE)[-1]) > 0.7
 
 
