@@ -13,7 +13,7 @@ from benchmarks.timing import report, timed
 from torch_rcs._admm.inplace import InPlaceADMM
 from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._admm.step import Settings
-from torch_rcs._peers import Peers
+from torch_rcs._devices.peers import Peers
 
 RANKS = [5, 1, 5, 1]
 

@@ -22,7 +22,7 @@ from benchmarks.rivals import faiss_k_means
 from benchmarks.timing import alternately, peak_memory, report, run_parts, timed
 from torch_rcs import select
 from torch_rcs._cli import main
-from torch_rcs._memory import host_memory
+from torch_rcs._storage.memory import host_memory
 
 MILLION = 1_000_000
 

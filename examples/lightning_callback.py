@@ -64,7 +64,9 @@ def main():
         logger=L.pytorch.loggers.CSVLogger("out", "lightning_callback"),
         log_every_n_steps=1,
     )
-    trainer.fit(Classifier(sampler), DataLoader(train, 16, sampler=sampler), DataLoader(validation, 512))
+    trainer.fit(
+        Classifier(sampler), DataLoader(train, 16, sampler=sampler), DataLoader(validation, 512)
+    )
 
     print(f"trained on {len(sampler)} of {len(train)} samples an epoch")
     distrusted = sampler.distrusted

@@ -6,7 +6,7 @@ import torch
 from torch_rcs._admm import inplace
 from torch_rcs._admm.dense import DenseADMM
 from torch_rcs._admm.step import Problem, Settings, State, step
-from torch_rcs._peers import Peers
+from torch_rcs._devices.peers import Peers
 
 
 @pytest.mark.parametrize("lam", [None, 1.5])

@@ -11,8 +11,8 @@ from PIL import Image
 from sklearn.datasets import load_diabetes, load_wine
 
 import torch_rcs
-from torch_rcs import _extras as extras
 from torch_rcs._cli import output
+from torch_rcs._messages import extras
 
 
 def contents(folder):

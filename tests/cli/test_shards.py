@@ -17,7 +17,8 @@ from PIL import Image
 
 from benchmarks.planted import blobs, scenes, sentences
 from torch_rcs import Selection
-from torch_rcs._readers import Options, arrow, parquet_shards, read
+from torch_rcs._cli.reading import Options, read
+from torch_rcs._formats.arrow import parquet, tables
 
 X, Y = (values.numpy() for values in blobs(4, 60, 40))
 X[[7, 200]] = np.random.default_rng(0).normal(size=(2, 40))
@@ -45,10 +46,11 @@ def write_npy(folder):
 
 @pytest.fixture
 def _never_held(monkeypatch):
-    monkeypatch.setattr(arrow, "_HELD_SHARDS", 0)
-    monkeypatch.setattr(parquet_shards, "_PIECE", 2**13)
-    monkeypatch.setattr(parquet_shards, "_REORDERED", 2**10)
-    monkeypatch.setattr(parquet_shards, "_SAMPLED", (2, 40))
+    monkeypatch.setattr(tables, "_HELD_SHARDS", 0)
+    monkeypatch.setattr(parquet, "PIECE_BYTES", 2**13)
+    monkeypatch.setattr(parquet, "_REORDERED", 2**10)
+    monkeypatch.setattr(parquet, "SAMPLED_ROWS", 40)
+    monkeypatch.setattr("torch_rcs._formats.input._SAMPLED_SHARDS", 2)
 
 
 @pytest.mark.usefixtures("no_report")
@@ -107,7 +109,7 @@ def test_every_piece_gets_the_levels_and_scales_of_the_sample(tmp_path):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"vector": list(X[:, 1:])}, "part-11.parquet, row 0: 39 numbers"),
+        ({"vector": list(X[:, 1:])}, "part-11.parquet, row 0, column vector: 39 numbers"),
         ({"vector": list(X), "more": Y}, "part-11.parquet has other columns"),
     ],
 )
@@ -135,7 +137,7 @@ FIRST_AND_LAST = {
 @pytest.mark.parametrize("held", [0, 2**20])
 @pytest.mark.parametrize("case", FIRST_AND_LAST)
 def test_shards_may_differ_in_the_ways_that_pandas_writes_them(run, monkeypatch, case, held):
-    monkeypatch.setattr(arrow, "_HELD_SHARDS", held)
+    monkeypatch.setattr(tables, "_HELD_SHARDS", held)
     first, last = (pd.DataFrame({"vector": list(X), "other": x}) for x in FIRST_AND_LAST[case])
     Path("shards").mkdir()
     frames = [first[:20], first[20:40], first[40:60], last.iloc[[60, 61, *range(70, 240)]]]
@@ -169,7 +171,7 @@ def test_a_piece_of_nulls_is_missing_and_a_late_category_is_warned_of(tmp_path):
 @pytest.mark.usefixtures("no_report")
 @pytest.mark.parametrize("held", [0, 2**30])
 def test_a_partitioned_table_keeps_its_column_and_leaves_the_rest(run, monkeypatch, tmp_path, held):
-    monkeypatch.setattr(arrow, "_HELD_SHARDS", held)
+    monkeypatch.setattr(tables, "_HELD_SHARDS", held)
     names = np.array(["a b", "c/d", "e", "f"])[Y]
     frame = pd.DataFrame({"id": IDS, "vector": list(X), "label": names})
     frame.to_parquet("shards", partition_cols=["label"])

@@ -10,9 +10,10 @@ import pytest
 import torch
 
 from benchmarks.planted import scenes, sentences
-from torch_rcs import _scratch, select
+from torch_rcs import select
 from torch_rcs._content import encoders, notices, pipeline
 from torch_rcs._content.cache import Cache
+from torch_rcs._storage import scratch
 
 TEXTS = sentences()[0]
 
@@ -25,7 +26,7 @@ def test_the_cache_can_be_off_or_damaged(cache_folder, monkeypatch):
         assert torch.equal(select(TEXTS, 4).indices, expected)
     database.unlink()
     monkeypatch.setenv("TORCH_RCS_CACHE", "off")
-    monkeypatch.setattr(_scratch, "_IN_MEMORY", 0)
+    monkeypatch.setattr(scratch, "_IN_MEMORY", 0)
     assert torch.equal(select(TEXTS, 4).indices, expected)
     assert not os.listdir(cache_folder)
 

@@ -9,15 +9,16 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.planted import blobs
-from torch_rcs import Selection, UnrolledADMM, _scratch, select
+from torch_rcs import Selection, UnrolledADMM, select
+from torch_rcs._containers import source
 from torch_rcs._curation import neighbours
 from torch_rcs._curation.budget import cells
-from torch_rcs._curation.inputs import source
 from torch_rcs._curation.result import model
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale import draw, marks, search, stream
 from torch_rcs._curation.screen import duplicates
 from torch_rcs._curation.shares import share_out
+from torch_rcs._storage import scratch
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -37,7 +38,7 @@ def _small_limits():
             (duplicates, "BLOCK", 2**16),
             (duplicates, "_SEARCHED", 2**13),
             (model, "_FEW_PICKS", 500),
-            (_scratch, "_IN_MEMORY", 2**16),
+            (scratch, "_IN_MEMORY", 2**16),
             (cells, "_SIZES", (64, 128)),
         ]:
             patch.setattr(module, name, value)

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from benchmarks.planted import blobs, sentences
 from torch_rcs import Selection, plot, select
-from torch_rcs._curation.inputs import streams
+from torch_rcs._containers import streams
 from torch_rcs._curation.scale import draw, reservoir, search, stream
 
 X, Y = blobs(4, 75, 20)

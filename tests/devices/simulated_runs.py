@@ -16,11 +16,11 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 import torch_rcs
 from benchmarks.planted import blobs, mixture, sentences, subspaces
-from torch_rcs import _peers
 from torch_rcs._cli import check, main, trials
-from torch_rcs._curation.inputs import streams
+from torch_rcs._containers import streams
 from torch_rcs._curation.result import model
 from torch_rcs._curation.scale import draw, search
+from torch_rcs._devices import peers
 
 
 def indices_serve_both_devices():
@@ -86,8 +86,8 @@ def a_backend_without_the_cpu():
 
     fakes = {"ProcessGroup": object, "all_reduce": all_reduce, "get_rank": lambda _: 0}
     fakes |= {"get_world_size": lambda _: 2, "get_backend_config": lambda _: "sim:nccl"}
-    with mock.patch.multiple(_peers.dist, **fakes):
-        assert _peers.Peers(object()).sum_(torch.ones(2)).tolist() == [2, 2]
+    with mock.patch.multiple(peers.dist, **fakes):
+        assert peers.Peers(object()).sum_(torch.ones(2)).tolist() == [2, 2]
 
 
 def observing_waits_for_nothing():

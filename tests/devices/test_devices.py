@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torch_rcs._cli import check, main, trials
-from torch_rcs._memory import host_memory
+from torch_rcs._storage.memory import host_memory
 
 HERE = Path(__file__).parent
 simulated = pytest.mark.skipif(torch.__version__ < "2.13", reason="the simulation needs torch 2.13")

@@ -95,6 +95,15 @@ def test_passes_over_wrong_labels_outliers_and_copies():
     assert set(range(96)) <= set(sampler.distrusted.tolist()) <= set(range(96)) | {300}
 
 
+def test_a_rare_group_is_flagged_and_still_trained_on():
+    generator = torch.Generator().manual_seed(0)
+    table = torch.randn(1000, 6, generator=generator)
+    table[:40] = 12 + 0.5 * table[:40]
+    sampler = ExemplarSampler(table, 0.5, redraw=True)
+    assert turns(sampler, 4)[:40].mean() > 1.8
+    assert set(range(40)) <= set(sampler.selection.outliers.tolist())
+
+
 def test_features_that_say_nothing_raise_no_doubt():
     sampler = ExemplarSampler(tokens(600), 0.3, dirty()[1], redraw=True)
     scores = sampler.select(torch.randn(600, 64, generator=torch.Generator().manual_seed(1)))

@@ -8,7 +8,7 @@ import torch
 from matplotlib import pyplot
 
 import torch_rcs
-from torch_rcs._readers import Source
+from torch_rcs._cli.reading import Input
 from torch_rcs._report.findings import Findings
 from torch_rcs._report.page import render
 
@@ -56,7 +56,7 @@ def page_of(source, k):
 def test_the_page_stands_alone_and_names_stay_text(dirty, shape):
     samples, labels = dirty
     names = [f'"><script>{at}' for at in range(60)]
-    page = page_of(Source(samples.reshape(-1, *shape), labels=labels, names=names), 6)
+    page = page_of(Input(samples.reshape(-1, *shape), labels=labels, names=names), 6)
     assert all(text in page.text for text in [*AWKWARD, "<b>data", names[4], names[7], names[9]])
     assert "script" not in {tag["tag"] for tag in page.tags}
     ids = {f"#{tag['id']}" for tag in page.tags if "id" in tag}
@@ -67,7 +67,7 @@ def test_the_page_stands_alone_and_names_stay_text(dirty, shape):
 
 
 def test_a_tables_repairs_are_shown_in_its_own_units(dirty):
-    source = Source(dirty[0], "row", columns=[f"c{at}" for at in range(108)])
+    source = Input(dirty[0], "row", columns=[f"c{at}" for at in range(108)])
     source.centre, source.scale = np.full(108, 5.0), np.full(108, 10.0)
     source.texts = [f"story <{at}>" for at in range(60)]
     text = page_of(source, 6).text
@@ -82,7 +82,7 @@ def test_a_tables_repairs_are_shown_in_its_own_units(dirty):
     ids=["one number", "all black", "one feature", "huge"],
 )
 def test_degenerate_data_still_gets_a_page(samples):
-    assert f"1 pick from {len(samples)} sample" in page_of(Source(samples), 1).text
+    assert f"1 pick from {len(samples)} sample" in page_of(Input(samples), 1).text
 
 
 def test_plot_shows_the_picks_of_a_dataset_and_the_curve(dirty):

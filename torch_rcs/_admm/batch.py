@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_rcs._admm.prox import loss, or_one, safe_norm, subgradient, take
 from torch_rcs._admm.step import Problem, Settings, State
-from torch_rcs._checks import index_tensor, whole
+from torch_rcs._messages.checks import index_tensor, whole
 
 # The defaults suit tens of layers; `solve`, which runs hundreds, wants a lower row penalty.
 _MU_ROWS = 2.0  # times gamma, over the typical norm of a row of B

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.inplace import stretch_rows, tile_rows
-from torch_rcs._peers import Peers
-from torch_rcs._precision import widest
+from torch_rcs._devices.peers import Peers
+from torch_rcs._devices.precision import widest
 
 
 @dataclass(frozen=True)

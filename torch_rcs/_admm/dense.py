@@ -10,10 +10,10 @@ for one square matrix M. That takes more arithmetic than `inplace` does, in half
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
 from torch_rcs._admm.inplace import project
 from torch_rcs._admm.step import Settings
-from torch_rcs._precision import widest
+from torch_rcs._devices import portable
+from torch_rcs._devices.precision import widest
 
 _WORK = 2**22  # multiplications in the product with M, beyond which they outweigh the calls
 

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
 from torch_rcs._admm.prox import or_one, stretch
 from torch_rcs._admm.step import Settings
-from torch_rcs._peers import Peers
-from torch_rcs._precision import widest
+from torch_rcs._devices import portable
+from torch_rcs._devices.peers import Peers
+from torch_rcs._devices.precision import widest
 
 _TILE = 2**17  # entries per tile on a CPU: larger leaves the cache, smaller pays more dispatch
 _NEWTON_STEPS = 50  # a guard only: the active set of a projection settles in a few

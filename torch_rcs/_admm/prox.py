@@ -8,7 +8,7 @@ the l1 norm and `lam` times the l2 norm. Either way h(r) = max <y, r> over the d
 import torch
 from torch import Tensor
 
-from torch_rcs._portable import running_sum
+from torch_rcs._devices.portable import running_sum
 
 
 def safe_norm(values: Tensor, dim: int) -> Tensor:

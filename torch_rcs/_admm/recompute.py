@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torch_rcs._precision import without_autocast
+from torch_rcs._devices.precision import without_autocast
 
 
 @torch.compiler.disable

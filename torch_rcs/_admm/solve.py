@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torch_rcs._admm.certificate import Program
 from torch_rcs._admm.working_set import Iterate, WorkingSetSolver
-from torch_rcs._checks import check_matrix, index_tensor, positive, real_tensor, whole
-from torch_rcs._peers import Peers
-from torch_rcs._precision import full_precision, widest
-from torch_rcs._progress import progress_bar
+from torch_rcs._devices.peers import Peers
+from torch_rcs._devices.precision import full_precision, widest
+from torch_rcs._messages.checks import check_matrix, index_tensor, positive, real_tensor, whole
+from torch_rcs._messages.progress import progress_bar
 
 GAMMA_RATIO = 0.25  # lower explains more, and below about 0.02 every column explains itself
 

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
 from torch_rcs._admm.batch import Batch, columns_of, scaled_batch
 from torch_rcs._admm.prox import or_one, safe_norm
 from torch_rcs._admm.pruning import Budget
-from torch_rcs._quantiles import quantiles
+from torch_rcs._devices import portable
+from torch_rcs._devices.quantiles import quantiles
 
 _CLIP = 3.0  # mean magnitudes: lower resists more spikes, and takes more detail for them
 _STEPS = 4  # of clipping; each takes a spike's pull down by a factor of about its share

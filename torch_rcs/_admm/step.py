@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import project_dual, shrink_rows
-from torch_rcs._portable import solve_definite
-from torch_rcs._precision import widest
+from torch_rcs._devices.portable import solve_definite
+from torch_rcs._devices.precision import widest
 
 _LEAST_RIDGE = 64  # roundings of the Gram matrix: a smaller ridge may leave it indefinite
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import safe_norm
-from torch_rcs._checks import positive, real_tensor, whole
+from torch_rcs._messages.checks import positive, real_tensor, whole
 
 _BISECTIONS = 60  # halvings of the threshold's bracket: enough for float64
 

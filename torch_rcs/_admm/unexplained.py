@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_rcs._admm.prox import or_one, take
 from torch_rcs._admm.pruning import RIDGE, TEMPERATURE, Budget, Contest
-from torch_rcs._portable import solve_definite
+from torch_rcs._devices.portable import solve_definite
 
 # The power of both the merits and the gains. Lower lets hopeless atoms pull the weights off.
 _SHARPNESS = 10.0

@@ -18,8 +18,8 @@ from torch_rcs._admm.schedule import LEARNABLE, Schedule
 from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.standardise import budgeted_batch
 from torch_rcs._admm.step import least_squares_gain
-from torch_rcs._checks import check_memory, positive, real_tensor, whole
-from torch_rcs._precision import without_autocast
+from torch_rcs._devices.precision import without_autocast
+from torch_rcs._messages.checks import check_memory, positive, real_tensor, whole
 
 _FORMAT = 1  # of the state_dict; it covers the meaning of the weights in `schedule`
 # Memory, in pairs of one (m, N2) and one (N1, N2) matrix, rounded down from measurements.

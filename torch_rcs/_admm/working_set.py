@@ -11,7 +11,7 @@ from torch_rcs._admm.certificate import Program
 from torch_rcs._admm.dense import DenseADMM, is_small
 from torch_rcs._admm.inplace import InPlaceADMM
 from torch_rcs._admm.step import Settings
-from torch_rcs._checks import check_memory
+from torch_rcs._messages.checks import check_memory
 
 _RELAXATION = 1.8  # over-relaxation; nearer 2 oscillates
 _MU_RESIDUAL = 1.5  # over the data's mean magnitude; within a factor of 2 it matters little

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from torch_rcs._cli.arguments import build_parser
-from torch_rcs._limits import check_input
+from torch_rcs._formats.limits import check_input
 
 __all__ = ["main"]
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._checks import check_memory, real_tensor
 from torch_rcs._cli import output, results
-from torch_rcs._curation.inputs.lazy import LazyRows
-from torch_rcs._curation.inputs.sparse import SparseRows
-from torch_rcs._precision import moved_to
-from torch_rcs._progress import progress_bar
-from torch_rcs._readers import Options, Source, read
-from torch_rcs._readers.source import counted
+from torch_rcs._cli.reading import Input, Options, read
+from torch_rcs._containers.lazy import LazyRows
+from torch_rcs._containers.sparse import SparseRows
+from torch_rcs._devices.precision import moved_to
+from torch_rcs._messages.checks import check_memory, real_tensor
+from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import counted
 from torch_rcs._report.findings import evenly
 from torch_rcs._rpca.module import Decomposition, SketchRPCA
 
@@ -81,7 +81,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     ]
 
 
-def _split(source: Source, parts: Decomposition, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+def _split(source: Input, parts: Decomposition, rows: slice) -> tuple[np.ndarray, np.ndarray]:
     """The low-rank and the sparse part of some samples, in the units of the input."""
     samples = real_tensor("samples", source.samples[rows]).numpy()
     low_rank = (parts.coefficients[:, rows].T @ parts.basis.T).cpu().numpy().reshape(samples.shape)
@@ -89,7 +89,7 @@ def _split(source: Source, parts: Decomposition, rows: slice) -> tuple[np.ndarra
     return source.in_units(low_rank), sparse if source.scale is None else sparse * source.scale
 
 
-def _blocks(source: Source, parts: Decomposition) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _blocks(source: Input, parts: Decomposition) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     count, *shape = source.samples.shape
     step = max(1, _BLOCK_ENTRIES // math.prod(shape))
     with progress_bar("Writing") as advance:
@@ -98,7 +98,7 @@ def _blocks(source: Source, parts: Decomposition) -> Iterator[tuple[np.ndarray, 
             advance((start + step) / count)
 
 
-def _write_arrays(draft: Path, source: Source, parts: Decomposition) -> None:
+def _write_arrays(draft: Path, source: Input, parts: Decomposition) -> None:
     # Plain writes, since on a full disk a memory map would kill the process.
     with (draft / "low_rank.npy").open("wb") as first, (draft / "sparse.npy").open("wb") as second:
         for pair in _blocks(source, parts):
@@ -110,7 +110,7 @@ def _write_arrays(draft: Path, source: Source, parts: Decomposition) -> None:
                 file.write(block.tobytes())
 
 
-def _write_tables(draft: Path, source: Source, parts: Decomposition, columns: list[str]) -> None:
+def _write_tables(draft: Path, source: Input, parts: Decomposition, columns: list[str]) -> None:
     known = {"id": source.names, "label": source.labels}
     beside = {name: values for name, values in known.items() if values}
     for name, part in zip(("low_rank", "sparse"), _split(source, parts, slice(None)), strict=True):
@@ -121,7 +121,7 @@ def _write_tables(draft: Path, source: Source, parts: Decomposition, columns: li
         output.write_csv(draft / f"{name}.csv", [*beside, *columns], rows)
 
 
-def _write_clips(draft: Path, source: Source, parts: Decomposition, rate: float) -> None:
+def _write_clips(draft: Path, source: Input, parts: Decomposition, rate: float) -> None:
     backgrounds = (frame for low_rank, _ in _blocks(source, parts) for frame in low_rank)
     _encode(draft / "background.mp4", backgrounds, source.samples.shape[1:3], rate)
     foregrounds = (frame for pair in _blocks(source, parts) for frame in _foreground(*pair))
@@ -149,7 +149,7 @@ def _encode(path: Path, frames: Iterable[np.ndarray], size: tuple[int, int], rat
         container.mux(stream.encode())
 
 
-def _write_preview(draft: Path, source: Source, parts: Decomposition) -> None:
+def _write_preview(draft: Path, source: Input, parts: Decomposition) -> None:
     """A few samples side by side, above their low-rank and their sparse parts."""
     from PIL import Image
 

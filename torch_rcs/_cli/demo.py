@@ -8,8 +8,8 @@ import numpy as np
 
 import torch_rcs
 from torch_rcs._cli import output, results
-from torch_rcs._extras import require
-from torch_rcs._readers import Source
+from torch_rcs._cli.reading import Input
+from torch_rcs._messages.extras import require
 from torch_rcs._report.figure import draw
 from torch_rcs._report.findings import Findings
 
@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     digits = load_digits()
     test, rest = np.split(generator.permutation(len(digits.images)), [_HELD_OUT])
     pool = _dirty(digits.images[rest], digits.target[rest], generator)
-    source = Source(pool.images, "digit", [str(label) for label in pool.labels])
+    source = Input(pool.images, "digit", [str(label) for label in pool.labels])
     source.notes.append(
         "The digits come with scikit-learn: Optical Recognition of Handwritten Digits, "
         "by E. Alpaydin and C. Kaynak (UCI Machine Learning Repository)."

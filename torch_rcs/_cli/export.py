@@ -7,15 +7,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from torch_rcs._cli import output
+from torch_rcs._cli.reading import Input
 from torch_rcs._cli.workspace import workspace
 from torch_rcs._curation.result.selection import Selection
-from torch_rcs._kinds import ARRAYS, TEXT, TYPED_TABLES, VIDEOS
-from torch_rcs._readers import Source
-from torch_rcs._readers.images import copy_files, save_frames
-from torch_rcs._readers.source import counted
+from torch_rcs._formats.pictures.folder import copy_files, save_frames
+from torch_rcs._formats.registry import SUFFIXES
+from torch_rcs._messages.words import counted
 
 _FOLDERS = ("--copy-to", "--link-to")
-_FILES = (*ARRAYS, *TEXT, *TYPED_TABLES, *VIDEOS, ".zip")  # no folder is meant by such a name
+_FILES = (*SUFFIXES, ".zip")  # no folder is meant by such a name
 
 
 def targets_of(options: argparse.Namespace) -> dict[str, Path]:
@@ -59,7 +59,7 @@ def _check_links(folder: Path) -> None:
             ) from None
 
 
-def check_formats(options: argparse.Namespace, source: Source) -> None:
+def check_formats(options: argparse.Namespace, source: Input) -> None:
     """Whether this input can be written to each target."""
     for flag, path in targets_of(options).items():
         if flag == "--link-to" and source.folder is None:
@@ -81,7 +81,7 @@ def check_formats(options: argparse.Namespace, source: Source) -> None:
 
 
 @contextmanager
-def exported(options: argparse.Namespace, source: Source, chosen: Selection) -> Iterator[list[str]]:
+def exported(options: argparse.Namespace, source: Input, chosen: Selection) -> Iterator[list[str]]:
     """Write every target, and move them into place if the block succeeds. Yields what to say."""
     lines = []
     with ExitStack() as stack:

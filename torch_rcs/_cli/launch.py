@@ -11,9 +11,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from torch_rcs._cli.reading import Options, can_split
 from torch_rcs._curation.result.selection import Selection, worst_first
-from torch_rcs._peers import Peers
-from torch_rcs._readers import Options, can_split
+from torch_rcs._devices.peers import Peers
 
 _PATIENCE = timedelta(days=7)  # one rank may read or write for hours; a dead one is noticed at once
 _MEETING = timedelta(seconds=60)  # for ranks that have done the same work to come to embed

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from torch_rcs._cli.output import SUMMARY, write_csv
-from torch_rcs._extras import require
-from torch_rcs._progress import progress_bar
-from torch_rcs._readers import Source
-from torch_rcs._readers.source import NO_LABEL, counted, listed
+from torch_rcs._cli.reading import Input
+from torch_rcs._formats.input import NO_LABEL
+from torch_rcs._messages.extras import require
+from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import counted, listed
 from torch_rcs._report.findings import Findings
 
 FILES = (
@@ -23,7 +24,7 @@ _DIGITS = 5  # of a score or an estimate
 
 
 def write_results(
-    folder: Path, title: str, source: Source, found: Findings, remarks: Sequence[str] = ()
+    folder: Path, title: str, source: Input, found: Findings, remarks: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Write all of `FILES` that apply but the summary, and return the facts for that."""
     chosen = found.chosen
@@ -90,7 +91,7 @@ def write_results(
     return facts
 
 
-def _corrupted_cells(source: Source, found: Findings) -> Iterator[tuple[Any, ...]]:
+def _corrupted_cells(source: Input, found: Findings) -> Iterator[tuple[Any, ...]]:
     """Index, column, value and repair, in the units of the input."""
     rows, columns, *pair = found.corrupted_cells
     names = source.columns or range(found.shape[0])
@@ -100,7 +101,7 @@ def _corrupted_cells(source: Source, found: Findings) -> Iterator[tuple[Any, ...
         yield row, names[column], f"{value:.{min(digits, 2 * _DIGITS)}g}", f"{repaired:.{_DIGITS}g}"
 
 
-def input_facts(source: Source) -> dict[str, Any]:
+def input_facts(source: Input) -> dict[str, Any]:
     return {
         "samples": len(source.samples),
         "shape": list(source.samples.shape[1:]),
@@ -111,7 +112,7 @@ def input_facts(source: Source) -> dict[str, Any]:
     }
 
 
-def input_lines(path: Path, source: Source, in_classes: bool = True) -> list[str]:
+def input_lines(path: Path, source: Input, in_classes: bool = True) -> list[str]:
     count = len(set(source.labels or ()) - {NO_LABEL})
     classes = f" in {counted(count, 'class')}" if count and in_classes else ""
     skipped = [f"  Skipped {name}: {reason}" for name, reason in source.skipped[:_SKIPPED_SHOWN]]
@@ -121,7 +122,7 @@ def input_lines(path: Path, source: Source, in_classes: bool = True) -> list[str
     return [heading, *(f"  {note}" for note in source.notes), *skipped]
 
 
-def selection_lines(source: Source, found: Findings) -> list[str]:
+def selection_lines(source: Input, found: Findings) -> list[str]:
     def examples(indices: Any) -> str:
         names = [(source.names and source.names[at][:40]) or f"#{at}" for at in indices[:8]]
         names = names[: max(1, 60 // (2 + max(map(len, names), default=0)))]

@@ -12,11 +12,12 @@ from typing import Any
 
 import torch_rcs
 from torch_rcs._cli import export, launch, output, results
+from torch_rcs._cli.reading import Input, Options, add_labels, read_share
+from torch_rcs._cli.reading.ranks import Shares
 from torch_rcs._curation.result.selection import Selection
-from torch_rcs._peers import Peers
-from torch_rcs._readers import Options, Source, add_labels, read_share
-from torch_rcs._readers.ranks import Shares
-from torch_rcs._readers.source import NO_LABEL, counted
+from torch_rcs._devices.peers import Peers
+from torch_rcs._formats.input import NO_LABEL
+from torch_rcs._messages.words import counted
 from torch_rcs._report.findings import Findings
 
 
@@ -32,7 +33,7 @@ def _run(
     path, reading = options.input, replace(Options.of(options), helpers=helpers.join)
     title = Path(os.path.abspath(path)).name
 
-    def check(source: Source) -> None:
+    def check(source: Input) -> None:
         export.check_formats(options, source)
         if isinstance(options.k, int) and options.k > len(source.samples):
             raise ValueError(
@@ -72,7 +73,7 @@ def _run(
 
 
 def _write(
-    options: argparse.Namespace, title: str, folder: Path, source: Source, chosen: Selection
+    options: argparse.Namespace, title: str, folder: Path, source: Input, chosen: Selection
 ) -> tuple[dict[str, Any], list[str]]:
     path = options.input
     source.notes.append(f"Compared by {chosen.compare}.")
@@ -94,7 +95,7 @@ def _write(
     return summary, lines + exported + results.written_lines(summary)
 
 
-def _fold_pixels(source: Source) -> None:
+def _fold_pixels(source: Input) -> None:
     """Columns pixel0 to pixel783 are a square picture, and are better shown as one."""
     names = source.columns or []
     side = math.isqrt(len(names))

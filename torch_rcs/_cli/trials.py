@@ -15,7 +15,7 @@ import torch_rcs
 from torch_rcs._content.encoders import Encoder, hub
 from torch_rcs._content.encoders.choice import choose
 from torch_rcs._content.encoders.recipe import DEFAULTS, PACKAGED, TEXT, WORDLLAMA
-from torch_rcs._extras import is_installed
+from torch_rcs._messages.extras import is_installed
 
 Trial = Callable[[torch.device], None]
 SAMPLES = 10_000  # of 256 features, in the trials of `select`

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_rcs._checks import real_tensor
 from torch_rcs._content import surface
 from torch_rcs._content.encoders import Encoder
 from torch_rcs._content.encoders.choice import Embed
@@ -19,10 +18,11 @@ from torch_rcs._content.encoders.network import evaluating
 from torch_rcs._content.encoders.recipe import Recipe
 from torch_rcs._content.items import Failure, item_of, kind_of
 from torch_rcs._content.pipeline import Pipeline
-from torch_rcs._peers import Peers
-from torch_rcs._precision import without_autocast
-from torch_rcs._progress import progress_bar
-from torch_rcs._scratch import scratch
+from torch_rcs._devices.peers import Peers
+from torch_rcs._devices.precision import without_autocast
+from torch_rcs._messages.checks import real_tensor
+from torch_rcs._messages.progress import progress_bar
+from torch_rcs._storage.scratch import scratch
 
 _BATCH = 64  # samples handed to a callable
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._curation.rng import Rng
-from torch_rcs._portable import at_once
+from torch_rcs._devices.portable import at_once
 
 BLOCK = 2**20  # pairs held at a time
 _EXACT = 2560  # up to this many references, every one is compared with every query

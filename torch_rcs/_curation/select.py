@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torch_rcs._containers.batches import is_stream
+from torch_rcs._containers.streams import Opened, Spool, open_stream
 from torch_rcs._curation import scale
 from torch_rcs._curation.budget import spend
-from torch_rcs._curation.inputs.batches import is_stream
-from torch_rcs._curation.inputs.request import Request, check_options, read_request
-from torch_rcs._curation.inputs.streams import Opened, Spool, open_stream
+from torch_rcs._curation.request import Request, check_options, read_request
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model
 from torch_rcs._curation.result.selection import Scores, Selection, summarise
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.reservoir import Plan, Reservoir
-from torch_rcs._peers import Peers
-from torch_rcs._precision import full_precision
-from torch_rcs._progress import progress_bar
-from torch_rcs._scratch import gathered
+from torch_rcs._devices.peers import Peers
+from torch_rcs._devices.precision import full_precision
+from torch_rcs._messages.progress import progress_bar
+from torch_rcs._storage.scratch import gathered
 
 _SURVEYED = 0.8  # of the progress bar
 
@@ -108,8 +109,10 @@ def select(
     return chosen if kept is None else _of_the_stream(chosen, kept)
 
 
-def screen(samples: Any, labels: Any, seed: int, device: Any, peers: Peers) -> Scores:
-    """The scores that `select` gives, without the cost of picks: each sample stands for itself."""
+def screen(
+    samples: Any, labels: Any, seed: int, device: Any, peers: Peers
+) -> tuple[Scores, Tensor]:
+    """The scores that `select` gives, with each sample as its own pick; and who is lone."""
     given = Opened(samples, device, labels, None, None)
     request = read_request(given, 1, seed, "proportional", "auto", None, None, None, peers, None)
     device = request.source.device
@@ -122,7 +125,8 @@ def screen(samples: Any, labels: Any, seed: int, device: Any, peers: Peers) -> S
     rows = torch.arange(request.source.n, device=device)
     ranks, picks = rows.masked_fill(found.verdict.outlier > 1, -1), rows + request.offset
     measured = found.verdict, found.corruption, found.duplicates
-    return Scores(**summarise(*measured, ranks, picks, request.labels, request.offset))
+    scores = Scores(**summarise(*measured, ranks, picks, request.labels, request.offset))
+    return scores, found.verdict.lone()
 
 
 def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:
@@ -160,7 +164,7 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
     picks = pool.indices[order]
     model = Model(
         shape=request.source.shape or (),
-        layout=request.source.layout,
+        layout=request.source.layout or None,
         labels=request.labels,
         seed=request.seed,
         encoder=encoder,

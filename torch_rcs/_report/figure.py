@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torch_rcs._curation.result.selection import Selection
-from torch_rcs._extras import require
+from torch_rcs._messages.extras import require
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings
 

@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from torch_rcs._content.items import fitted
-from torch_rcs._readers.source import NO_LABEL, Source, counted
+from torch_rcs._formats.input import NO_LABEL, Input
+from torch_rcs._messages.words import counted
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings
 from torch_rcs._version import __version__
@@ -31,7 +32,7 @@ _TIMELINE_STEPS = 600
 _TRACE_POINTS = 96
 
 
-def render(title: str, source: Source, found: Findings, remarks: Sequence[str] = ()) -> str:
+def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = ()) -> str:
     """The page. `remarks` stand under its heading."""
     picks = found.picks[:_PICKS].tolist()
     outliers = found.outliers[:_FLAGGED].tolist()
@@ -96,7 +97,7 @@ def render(title: str, source: Source, found: Findings, remarks: Sequence[str] =
     )
 
 
-def _name(source: Source, index: int) -> str:
+def _name(source: Input, index: int) -> str:
     return (source.names and source.names[index]) or f"#{index}"
 
 
@@ -104,7 +105,7 @@ def _share(value: float) -> str:
     return f"{value:.1%}" if 0 < value < 0.1 or 0.99 < value < 1 else f"{value:.0%}"
 
 
-def _frame(source: Source, found: Findings) -> dict[str, Any] | None:
+def _frame(source: Input, found: Findings) -> dict[str, Any] | None:
     """The proportions of a thumbnail, and how many pixels its longer side has."""
     if not found.has_pictures:
         return None
@@ -116,9 +117,7 @@ def _frame(source: Source, found: Findings) -> dict[str, Any] | None:
     return {"ratio": float(np.clip(width / height, 0.6, 2.5)), "side": max(height, width)}
 
 
-def _thumbnails(
-    source: Source, found: Findings, large: set[int], small: set[int]
-) -> dict[int, str]:
+def _thumbnails(source: Input, found: Findings, large: set[int], small: set[int]) -> dict[int, str]:
     indices = sorted(large | small)
     if source.pictures is not None:
         pictures = source.pictures(indices, _LARGE)
@@ -156,7 +155,7 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def _cells(source: Source, values: np.ndarray) -> list[dict[str, Any]]:
+def _cells(source: Input, values: np.ndarray) -> list[dict[str, Any]]:
     """A row's cells in their own units; standardised ones are shaded by their deviation."""
     shades = np.zeros(len(values)) if source.scale is None else np.nan_to_num(values / 4)
     return [
@@ -175,7 +174,7 @@ def _trace(values: np.ndarray) -> str:
     return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(places, heights, strict=True))
 
 
-def _repairs(source: Source, found: Findings) -> list[dict[str, Any]]:
+def _repairs(source: Input, found: Findings) -> list[dict[str, Any]]:
     """Pictures before and after or, for other data, each sample's largest changes."""
     repairs = []
     for index, before, after in zip(*found.repairs(_REPAIRS), strict=True):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
+from torch_rcs._devices import portable
 from torch_rcs._rpca.pursuit import STRONG, Spectrum, above_noise, directions, last_gap
 from torch_rcs._rpca.regression import Huber, Vectors, observed_part
 from torch_rcs._sampling.candidates import magnitudes, typical

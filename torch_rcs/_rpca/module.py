@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_rcs import _portable as portable
-from torch_rcs._checks import check_memory, real_tensor, whole
-from torch_rcs._precision import full_precision
-from torch_rcs._progress import progress_bar
+from torch_rcs._devices import portable
+from torch_rcs._devices.precision import full_precision
+from torch_rcs._messages.checks import check_memory, real_tensor, whole
+from torch_rcs._messages.progress import progress_bar
 from torch_rcs._rpca.factors import Factors
 from torch_rcs._rpca.recovery import recover
 from torch_rcs._rpca.sketching import learn

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
-from torch_rcs._precision import widest
+from torch_rcs._devices import portable
+from torch_rcs._devices.precision import widest
 from torch_rcs._sampling.candidates import magnitudes, typical
 
 _SPIKE = 10.0  # entries are capped at this many mean magnitudes, so spikes do not set the scale

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_rcs import _portable as portable
-from torch_rcs._precision import full_precision
+from torch_rcs._devices import portable
+from torch_rcs._devices.precision import full_precision
 from torch_rcs._rpca.factors import Factors, Probe
 from torch_rcs._rpca.regression import Vectors, least_squares_step, projector
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
-from torch_rcs._precision import widest
+from torch_rcs._devices import portable
+from torch_rcs._devices.precision import widest
 
 _TILE = 2**20  # entries per tile on a CPU: larger leaves the cache, smaller starves the products
 _HUBER = 2.0  # threshold over mean clipped residual; it shrinks while under 1/2 is corrupted

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_rcs import _portable as portable
+from torch_rcs._devices import portable
 from torch_rcs._rpca.factors import Factors
 from torch_rcs._rpca.pursuit import at_most, directions, prominent
 from torch_rcs._sampling.candidates import spread

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs import _portable as portable
-from torch_rcs._quantiles import lower_median
+from torch_rcs._devices import portable
+from torch_rcs._devices.quantiles import lower_median
 
 _EXHAUSTED = 1e-5  # share of its energy at which a vector counts as spanned, above rounding
 _CLIP = 3.0  # in mean magnitudes; lower tames spikes and distorts clean entries

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._checks import whole
-from torch_rcs._precision import full_precision
-from torch_rcs._progress import progress_bar
+from torch_rcs._devices.precision import full_precision
+from torch_rcs._messages.checks import whole
+from torch_rcs._messages.progress import progress_bar
 from torch_rcs._sampling.candidates import Vetting
 from torch_rcs._sampling.matrix import LazyMatrix
 from torch_rcs._sampling.rounds import Options, Sampler

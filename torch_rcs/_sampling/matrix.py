@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._checks import check_matrix, real_tensor
+from torch_rcs._messages.checks import check_matrix, real_tensor
 
 
 class LazyMatrix:

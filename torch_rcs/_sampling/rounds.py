@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.solve import Fit, solve_quietly
-from torch_rcs._checks import positive, real_tensor, whole
+from torch_rcs._messages.checks import positive, real_tensor, whole
 from torch_rcs._sampling.candidates import Vetting, spread, tamed, trim, typical
 
 _TOL = 0.05  # the gap of the inner solve; only its support and its residual are used

@@ -14,8 +14,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torch_rcs._checks import whole
-from torch_rcs._peers import Peers
+from torch_rcs._devices.peers import Peers
+from torch_rcs._messages.checks import whole
 from torch_rcs.lightning._embedding import Embed, embed_rows, require_whole_model
 from torch_rcs.lightning._loader import (
     LoaderHook,

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import BatchSampler, DataLoader
 
-from torch_rcs._checks import real_tensor
-from torch_rcs._peers import Peers
-from torch_rcs._progress import progress_bar
+from torch_rcs._devices.peers import Peers
+from torch_rcs._messages.checks import real_tensor
+from torch_rcs._messages.progress import progress_bar
 from torch_rcs.lightning._packages import SHARDED, isolate_rng
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._peers import Peers
+from torch_rcs._devices.peers import Peers
 from torch_rcs.lightning._consumer import Consumer
 from torch_rcs.lightning._memory import Draw
 

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch_rcs._curation.result.selection import Scores
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen.labels import odds_over_cut
-from torch_rcs._peers import Peers
+from torch_rcs._devices.peers import Peers
 
 _LEAST_NEED = 0.2  # of a learned sample; lower saves more steps, and makes its weight noisier
 _LEAST_TRUST = 0.01  # so that a sample is seen again at times, and can clear itself
@@ -40,7 +40,7 @@ class Findings(NamedTuple):
     """What the latest features showed. Each field is (n,), on the CPU."""
 
     label_odds: Tensor  # log odds against the label, above 0 if it is doubted; -inf without one
-    outliers: Tensor
+    outliers: Tensor  # the lone ones: a rare group has something to teach
     copies: Tensor
 
     @classmethod
@@ -50,11 +50,11 @@ class Findings(NamedTuple):
         return cls(torch.full((n,), -math.inf, dtype=torch.float32, device=_CPU), flags, flags)
 
     @classmethod
-    def of(cls, scores: Scores, peers: Peers) -> "Findings":
+    def of(cls, scores: Scores, lone: Tensor, peers: Peers) -> "Findings":
         """From each rank's `scores` of its own rows."""
         assert scores.duplicates is not None
         labels = 0 * scores.outlier_scores if scores.label_scores is None else scores.label_scores
-        fields = odds_over_cut(labels).float(), scores.outlier_scores > 1, scores.duplicates >= 0
+        fields = odds_over_cut(labels).float(), lone, scores.duplicates >= 0
         return cls(*(peers.concatenate(field).cpu() for field in fields))
 
 

@@ -12,14 +12,14 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from torch_rcs._checks import index_tensor, whole
 from torch_rcs._content.items import item_of
-from torch_rcs._curation.inputs.labels import stratify
 from torch_rcs._curation.neighbours import members_of
+from torch_rcs._curation.request.strata import stratify
 from torch_rcs._curation.result.selection import Scores
 from torch_rcs._curation.select import screen
 from torch_rcs._curation.shares import share_out
-from torch_rcs._peers import Peers
+from torch_rcs._devices.peers import Peers
+from torch_rcs._messages.checks import index_tensor, whole
 from torch_rcs.lightning._consumer import Consumer, find_consumer
 from torch_rcs.lightning._ledger import Cursor, Ledger, Seat, check_indices
 from torch_rcs.lightning._memory import Draw, Findings, Losses, Opinion, draw, first_credit
@@ -287,8 +287,8 @@ class Redrawing(ExemplarSampler, DistributedSampler):
     def _choose(self, features: Any, peers: Peers, device: torch.device | None) -> Scores:
         samples, labels = self._own_rows(features, peers)
         with isolate_rng():
-            self.selection = screen(samples, labels, self._seed, device, peers)
-        self._findings, self._unshared = Findings.of(self.selection, peers), peers.size == 1
+            self.selection, lone = screen(samples, labels, self._seed, device, peers)
+        self._findings, self._unshared = Findings.of(self.selection, lone, peers), peers.size == 1
         return self.selection
 
     def _choose_once(self, peers: Peers, device: torch.device | None) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch_rcs._content.encoders import arithmetic, hub, packaged
 from torch_rcs._content.encoders.network import Network
 from torch_rcs._content.encoders.recipe import DEFAULTS, Recipe
-from torch_rcs._extras import require
+from torch_rcs._messages.extras import require
 
 _SAME = 0.999  # the cosine above which a held model still gives its first features
 

@@ -20,7 +20,7 @@ from torch_rcs._content.encoders.recipe import (
     Recipe,
 )
 from torch_rcs._content.items import kind_of
-from torch_rcs._extras import is_installed, require
+from torch_rcs._messages.extras import is_installed, require
 
 Embed = Recipe | Callable[[Any], Any] | None
 _FAST_SIDE = 112  # pixels: a quarter of the patches, and so of the time

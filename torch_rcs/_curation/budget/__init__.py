@@ -17,12 +17,12 @@ from torch_rcs._curation.budget.quotas import program_quotas, set_quotas
 from torch_rcs._curation.budget.solver import restrict_trust
 from torch_rcs._curation.budget.trust import Candidates, weigh
 from torch_rcs._curation.budget.typical import typical_first
-from torch_rcs._curation.inputs.k import Budget
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent import Encoder
+from torch_rcs._curation.request.k import Budget
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import Verdict
-from torch_rcs._portable import at_once, running_sum
+from torch_rcs._devices.portable import at_once, running_sum
 
 _BATCH = 2**22  # kernel entries advanced together
 _PERIODS = (32, 8)  # of the search; the second on subspaces, which a few picks explain in full

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._portable import at_once
+from torch_rcs._devices.portable import at_once
 
 _OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs import _portable as portable
 from torch_rcs._curation.neighbours import nearest, squared_norms
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.rng import LARGE_SAMPLE, SMALL_SAMPLE
+from torch_rcs._devices import portable
 
 _WIDTH = 5.0  # times the spacing: narrower favours dense regions, wider favours extremes
 _RIDGE = 0.2  # times the spacing, in the kernel's units: higher makes picks typical, not diverse

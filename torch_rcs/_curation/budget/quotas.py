@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
 from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._curation.budget.trust import Candidates, Vectors
-from torch_rcs._curation.inputs.k import Budget
 from torch_rcs._curation.neighbours import group_sums, members_of, tally
 from torch_rcs._curation.pool import COPY
+from torch_rcs._curation.request.k import Budget
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.shares import share_out
+from torch_rcs._devices import portable
 
 _PROGRAM_COLUMNS = 768  # samples per class that the program sees when it sets k
 _PROGRAM_RATIO = 0.2  # its gamma_ratio: lower gives a larger k

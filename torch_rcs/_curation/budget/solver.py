@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
-from torch_rcs._checks import index_tensor
 from torch_rcs._curation.budget.cells import Cell
 from torch_rcs._curation.budget.trust import Candidates, Vectors
 from torch_rcs._curation.rng import Rng
+from torch_rcs._devices import portable
+from torch_rcs._messages.checks import index_tensor
 
 _TRUSTED = 0.5  # of a cell's mean trust: a solver cannot weigh trust, so it sees none below this
 

@@ -26,7 +26,6 @@ _CORRUPTION_STEP = 0.03  # trust falls by e for each such share of corrupted ent
 _LARGE = (1 / 3, 100)  # the share of the data, and the picks a class, that make a budget large
 _TENS = 15  # picks a class, beyond which that power fades
 _SURE = 0.99  # a likelier label makes a sample no easier
-_TIGHT = 0.4  # isolation score over outlier score, below which an outlier is one of a rare group
 
 Vectors = Callable[[Tensor], Tensor]  # rows of the pool, as the convex program takes them
 
@@ -47,7 +46,7 @@ class Candidates(NamedTuple):
 
 def weigh(pool: Pool, verdict: Verdict, repeats: Tensor, share: float, each: float) -> Candidates:
     """Turn the pool's scores into weights and trust, for a `share` of all and `each` a class."""
-    lone = (verdict.outlier > 1) & (verdict.isolation > (_TIGHT * verdict.outlier).clamp_(max=1))
+    lone = verdict.lone()
     sound = (repeats == 0) & ~lone & (verdict.label <= LABEL_CUT)
     # The more samples are evidently junk, the likelier it is that a merely odd one is too.
     belongs = torch.sigmoid((1 - lone.float().mean() - verdict.isolation) / _ISOLATION_STEP)

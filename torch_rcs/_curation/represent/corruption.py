@@ -24,7 +24,7 @@ from torch_rcs._curation.represent.lowrank import (
     principal,
 )
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
-from torch_rcs._quantiles import quantiles
+from torch_rcs._devices.quantiles import quantiles
 
 _CUT = 1.5  # lower finds fainter corruption, and takes more real detail for it
 _TAIL = 3  # the exponent of the tail

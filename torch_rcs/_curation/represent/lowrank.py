@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
 from torch_rcs._curation.represent.encoded import WIDTH
 from torch_rcs._curation.rng import Rng
+from torch_rcs._devices import portable
 
 MOST_RANK = 80  # directions of the fit: more keep finer detail, and cost in proportion
 ROUNDS = 4  # of fitting and repairing in turn

@@ -9,19 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_rcs._containers.batches import is_stream
+from torch_rcs._containers.frames import Layout
+from torch_rcs._containers.source import Source, are_features
+from torch_rcs._containers.streams import Opened, Spool, open_stream
 from torch_rcs._content.encoders.choice import Embed
-from torch_rcs._curation.inputs.batches import is_stream
-from torch_rcs._curation.inputs.frames import Layout
-from torch_rcs._curation.inputs.source import Source, are_features
-from torch_rcs._curation.inputs.streams import Opened, Spool, open_stream
 from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import References, Screen, Verdict, fit_screen
 from torch_rcs._curation.screen.duplicates import Originals, marks_of
-from torch_rcs._precision import moved_to
-from torch_rcs._scratch import gathered
+from torch_rcs._devices.precision import moved_to
+from torch_rcs._storage.scratch import gathered
 
 CALLABLE = ""  # as `Model.embed`, for a callable or a loaded model that was left behind when saving
 _FEW_PICKS = 2**13  # beyond which each class gets an index of its own
@@ -70,7 +70,7 @@ class Model:
                 "file cannot hold: pass its features, of shape "
                 f"(n, {', '.join(map(str, self.shape))})"
             )
-        given = Opened(samples, device, labels, self.layout, embed)
+        given = Opened(samples, device, labels, self.layout or (), embed)
         if is_stream(samples):
             labels = False if labels is None and self.labels is None else labels
             given = open_stream(given._replace(labels=labels), Spool(), self.shape)[0]

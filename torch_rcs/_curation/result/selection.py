@@ -8,18 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._checks import check_memory
-from torch_rcs._curation.inputs.batches import is_stream
-from torch_rcs._curation.inputs.labels import from_json, number_labels, to_json, unlabelled
-from torch_rcs._curation.inputs.source import Source
+from torch_rcs._columns.labels import number_labels
+from torch_rcs._containers.batches import is_stream
+from torch_rcs._containers.frames import features_in
+from torch_rcs._containers.source import Source
+from torch_rcs._curation.request.strata import from_json, to_json, unlabelled
 from torch_rcs._curation.result import storage
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model, moved
 from torch_rcs._curation.result.subset import subset_of
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import Verdict
-from torch_rcs._precision import full_precision
-from torch_rcs._progress import progress_bar
+from torch_rcs._devices.precision import full_precision
+from torch_rcs._messages.checks import check_memory
+from torch_rcs._messages.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,6 +118,11 @@ class Selection(Scores):
             for rows in source.tiles(range(source.n)):
                 repaired[done : done + len(rows)] = encoder.repair(rows)
                 advance((done := done + len(rows)) / source.n)
+        if (places := features_in(self._model.layout, samples)) is not None:
+            source = Source(samples, source.device, layout=())
+            whole = torch.cat(list(source.tiles(range(source.n)))).to(repaired)
+            whole[:, places] = repaired
+            return whole
         return repaired.reshape(source.n, *(source.shape or ()))
 
     @torch.no_grad()

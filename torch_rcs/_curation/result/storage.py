@@ -14,21 +14,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._atomic import atomic_file
 from torch_rcs._content.encoders.recipe import Recipe
-from torch_rcs._curation.inputs.labels import from_json, to_json
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.corruption import EntryTest
 from torch_rcs._curation.represent.direction import Direction
 from torch_rcs._curation.represent.lowrank import LowRank
 from torch_rcs._curation.represent.position import Position
+from torch_rcs._curation.request.strata import from_json, to_json
 from torch_rcs._curation.result import format1
 from torch_rcs._curation.result.model import CALLABLE, Model
 from torch_rcs._curation.screen import References
 from torch_rcs._curation.screen.duplicates import CopyTest, Originals
+from torch_rcs._storage.atomic import atomic_file
 
 _FORMAT = "torch_rcs.Selection"
-VERSION = 3
+VERSION = 4
 RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
     *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates"),

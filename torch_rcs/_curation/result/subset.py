@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Subset
 
-from torch_rcs._curation.inputs.frames import is_frame
-from torch_rcs._curation.inputs.source import without_frame
+from torch_rcs._containers.frames import is_frame
 
 
 def subset_of(dataset: Any, rows: list[int]) -> Any:
@@ -27,6 +26,20 @@ def subset_of(dataset: Any, rows: list[int]) -> Any:
     if values.ndim == 1 or any(isinstance(name, int | np.integer) for name in part.columns):
         return Subset(without_frame(dataset), rows)
     return _loadable(part)
+
+
+def without_frame(samples: Any) -> Any:
+    """A data frame's rows as an array; anything else as it is."""
+    if not hasattr(samples, "to_numpy"):
+        return samples
+    if (array := samples.to_numpy()).dtype != object:
+        return array
+    try:  # flags beside numbers, or nullable columns
+        return samples.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"samples must hold numbers; drop or encode other columns: {error}"
+        ) from None
 
 
 def _loadable(frame: Any) -> Any:

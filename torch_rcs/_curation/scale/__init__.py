@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.inputs.request import Request
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import COPY, Pool
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.represent.encoded import Encoded
+from torch_rcs._curation.request import Request
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.draw import draw_pool, gather_pool, read_sketch
 from torch_rcs._curation.scale.marks import Marks, find_copies
@@ -22,7 +22,7 @@ from torch_rcs._curation.scale.search import find_rare_groups, rare_weight
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import References, Screen, Verdict, find_references, fit_screen
 from torch_rcs._curation.screen.duplicates import Originals
-from torch_rcs._scratch import gathered
+from torch_rcs._storage.scratch import gathered
 
 Advance = Callable[[float], object]
 _MANY = 10  # samples to a pick, below which it pays to leave the picks out of their search

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torch_rcs._checks import check_memory
-from torch_rcs._curation.inputs.request import Request
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent.encoded import WIDTH, Encoded
+from torch_rcs._curation.request import Request
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.shares import share_out
+from torch_rcs._messages.checks import check_memory
 
 LEAST = 12_288  # samples: a larger pool screens and picks a little better, at a linear cost
 PER_PICK = 8  # candidates for each pick

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.inputs.request import Request
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent.encoded import Encoded
+from torch_rcs._curation.request import Request
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen.duplicates import (
     AROUND,
@@ -15,7 +15,7 @@ from torch_rcs._curation.screen.duplicates import (
     marks_of,
     search_around,
 )
-from torch_rcs._scratch import room
+from torch_rcs._storage.scratch import room
 
 _WHOLE = 2**25  # entries up to which marks are kept as they are
 _SHORT = 64  # half-precision coordinates kept beyond that; distances then err by about a sixth

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._checks import index_tensor
-from torch_rcs._curation.inputs import streams
-from torch_rcs._curation.inputs.batches import Batch
-from torch_rcs._curation.inputs.labels import number_labels, plain
-from torch_rcs._curation.inputs.source import Source
+from torch_rcs._columns.labels import number_labels, plain
+from torch_rcs._containers import streams
+from torch_rcs._containers.batches import Batch
+from torch_rcs._containers.source import Source
 from torch_rcs._curation.neighbours import build_index
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale import draw, search
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen.outliers import WITNESSES
-from torch_rcs._precision import full_precision
+from torch_rcs._devices.precision import full_precision
+from torch_rcs._messages.checks import index_tensor
 
 _MOST = 2**18  # samples that are kept, however short they are, unless the budget needs more
 _FLOORS = 0.1  # the share of the fair sample that small classes may add to it unasked

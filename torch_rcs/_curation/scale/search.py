@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torch_rcs._curation.inputs.request import Request
 from torch_rcs._curation.neighbours import build_index
 from torch_rcs._curation.pool import Pool
+from torch_rcs._curation.request import Request
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.draw import gather_pool
 from torch_rcs._curation.scale.stream import Stream

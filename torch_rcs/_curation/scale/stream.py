@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.inputs.source import Source
+from torch_rcs._containers.source import Source
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.screen import Verdict
-from torch_rcs._scratch import room
+from torch_rcs._storage.scratch import room
 
 _BLOCK = 2**22  # feature entries per block; from twice this, allocating one costs page faults
 _KEPT_BLOCK = 2**16  # samples per block of kept features: larger fills the cells of a search better

@@ -28,6 +28,7 @@ from torch_rcs._curation.screen.labels import (
 from torch_rcs._curation.screen.outliers import WITNESSES, Bulk, Cuts
 
 _COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
+_TIGHT = 0.4  # isolation score over outlier score, below which an outlier is one of a rare group
 _PER_CLASS = 8  # references, at least, among those on which the cuts are tuned
 
 
@@ -54,6 +55,10 @@ class Verdict(NamedTuple):
     def doubted(self) -> Tensor:
         """Whose label is doubted. An outlier's is not: no class would suit it."""
         return (self.label > LABEL_CUT) & (self.outlier <= 1)
+
+    def lone(self) -> Tensor:
+        """The outliers that are not of a tight group, which may be rare and real."""
+        return (self.outlier > 1) & (self.isolation > (_TIGHT * self.outlier).clamp_(max=1))
 
     def take(self, rows: Tensor | slice) -> "Verdict":
         """Some of the samples."""

@@ -11,7 +11,7 @@ from torch_rcs._curation.neighbours import (
     squared_norms,
 )
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
-from torch_rcs._portable import at_once
+from torch_rcs._devices.portable import at_once
 
 _ROUNDING = 2e-5  # of the mean squared norm: a separation that float32 cannot tell from zero
 _OF_SPACING = 0.1  # a copy's separation over the usual spacing; higher merges true neighbours

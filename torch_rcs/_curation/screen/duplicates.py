@@ -16,7 +16,7 @@ from torch.nn import functional as F
 
 from torch_rcs._curation.neighbours import BLOCK, build_index, sortable, squared_norms
 from torch_rcs._curation.rng import LARGE_SAMPLE, Rng
-from torch_rcs._portable import at_once
+from torch_rcs._devices.portable import at_once
 
 AROUND = 6  # references noted for each sample; it may be one of them
 _NEAR, _FAR = 2, 4  # the places among them that give the dimension; the second gives R

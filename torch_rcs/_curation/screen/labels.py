@@ -15,11 +15,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
 from torch_rcs._curation.neighbours import BLOCK, group_sums, tally
 from torch_rcs._curation.screen.noise import PRIOR, fit_cuts, odds_against
-from torch_rcs._portable import at_once
-from torch_rcs._precision import widest
+from torch_rcs._devices import portable
+from torch_rcs._devices.portable import at_once
+from torch_rcs._devices.precision import widest
 
 LABEL_CUT = 0.4  # the score above which a label is doubted
 VOTERS = 16  # neighbours, of which the r-th has weight 1 / r

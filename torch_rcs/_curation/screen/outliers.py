@@ -15,10 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs import _portable as portable
 from torch_rcs._curation.neighbours import BLOCK, distances, members_of, nearest
 from torch_rcs._curation.rng import SMALL_SAMPLE
-from torch_rcs._quantiles import quantiles
+from torch_rcs._devices import portable
+from torch_rcs._devices.quantiles import quantiles
 
 WITNESSES = 3  # so four related samples are a group
 _CLUMP = 0.1  # a group with a larger share of the data is not remote from itself

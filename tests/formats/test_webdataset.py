@@ -1,0 +1,105 @@
+"""Tar shards of pictures and of texts."""
+
+import io
+import json
+import tarfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+from benchmarks.planted import sentences
+from torch_rcs._cli.reading import Options, can_split, read, read_share
+from torch_rcs._formats import limits, webdataset
+
+PIXELS = np.random.default_rng(0).integers(0, 255, (12, 6, 8), np.uint8)
+TEXTS, AUTO = sentences(4)[0], Options(embed="auto")
+
+
+def write_tar(path, members):
+    with tarfile.open(path, "w:gz" if path.suffix == ".gz" else "w") as tar:
+        for name, data in members:
+            info = tarfile.TarInfo(name)
+            info.size = len(data)
+            tar.addfile(info, io.BytesIO(data))
+    return path
+
+
+def pictured(rows, stem="{}"):
+    for at in rows:
+        kind, name = ["png", "bmp"][at % 2], stem.format(at)
+        Image.fromarray(PIXELS[at]).save(file := io.BytesIO(), kind)
+        yield f"{name}.{kind}", file.getvalue()
+        yield f"{name}.cls", b"%d\n" % (at % 3)
+        yield f"{name}.txt", TEXTS[at].encode()
+        yield f"{name}.json", json.dumps({"width": 8, "site": "ab"[at % 2]}).encode()
+
+
+@pytest.fixture(params=[".tar", ".tar.gz"])
+def shards(tmp_path, request, monkeypatch):
+    monkeypatch.setattr(webdataset, "SAMPLED_ROWS", 3)
+    for part in range(3):
+        write_tar(tmp_path / f"part-{part}{request.param}", pictured(range(4 * part, 4 * part + 4)))
+    return tmp_path
+
+
+def test_pictures_come_with_their_classes_and_stems(shards):
+    source = read(shards, AUTO)
+    assert (source.samples == PIXELS).all()
+    assert (source.labels, source.names) == (list("012" * 4), list(map(str, range(12))))
+    assert "txt could be the data too: --columns txt takes that." in source.notes
+    assert read(shards, Options(labels="json.site")).labels == list("ab" * 6)
+    assert list(read(shards, Options(embed="fast", columns=["txt"])).texts) == TEXTS
+
+
+def test_ranks_share_out_the_shards(shards):
+    class Rank:
+        size = 2
+
+        def __init__(self, rank):
+            self.rank = rank
+
+    assert can_split(shards, AUTO)
+    parts = [read_share(shards, AUTO, Rank(rank), id).samples for rank in range(2)]
+    assert min(map(len, parts)) >= 4
+    assert (np.concatenate(parts) == PIXELS).all()
+
+
+def test_tables_that_describe_the_shards_are_not_the_data(tmp_path):
+    write_tar(tmp_path / "00000.tar", pictured(range(12)))
+    pd.DataFrame({"caption": TEXTS}).to_parquet(tmp_path / "00000.parquet")
+    assert (read(tmp_path, AUTO).samples == PIXELS).all()
+
+
+def test_a_sample_without_a_picture_is_skipped_and_links_are_passed_over(tmp_path):
+    path = write_tar(tmp_path / "t.tar", [*pictured(range(11)), ("11.cls", b"1")])
+    with tarfile.open(path, "a") as tar:
+        link = tarfile.TarInfo("12.png")
+        link.type, link.linkname = tarfile.SYMTYPE, "0.png"
+        tar.addfile(link)
+    source = read(path, AUTO)
+    assert (len(source.samples), [name for name, _ in source.skipped]) == (11, ["11"])
+
+
+def test_samples_of_two_shards_with_one_stem_stay_two(tmp_path):
+    (folder := tmp_path / "shards").mkdir()
+    for at in range(2):
+        write_tar(folder / f"{at}.tar", pictured([at], "same"))
+    read(folder, AUTO).writer.write([1, 0], tmp_path / "out.tar")
+    assert (read(tmp_path / "out.tar", AUTO).samples == PIXELS[[1, 0]]).all()
+
+
+@pytest.mark.parametrize("name", ["t.tar", "t.tar.gz"])
+@pytest.mark.parametrize("share", [0.01, 0.31, 0.62])
+def test_a_shard_that_was_cut_off_is_named(tmp_path, name, share):
+    data = write_tar(path := tmp_path / name, pictured(range(12))).read_bytes()
+    path.write_bytes(data[: int(share * len(data))])
+    with pytest.raises(ValueError, match=f"{name}.*(damaged|cannot be read)"):
+        read(path, AUTO)
+
+
+def test_the_limit_on_a_member_holds_after_unpacking(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "LARGEST_TEXT", 1000)
+    with pytest.raises(ValueError, match=r"0\.txt is larger than the limit"):
+        read(write_tar(tmp_path / "t.tar.gz", [("0.txt", bytes(2000))]), AUTO)

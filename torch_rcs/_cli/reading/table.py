@@ -1,0 +1,208 @@
+"""A file's columns as samples: the options as wishes, and the roles as notes for the user."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_rcs._cli.reading.content import can_embed
+from torch_rcs._cli.reading.scaling import standardise
+from torch_rcs._columns.column import CellError, Column
+from torch_rcs._containers.batches import Batch
+from torch_rcs._containers.streams import Spool
+from torch_rcs._formats.input import Input, Job, Table
+from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import counted, listed
+from torch_rcs._roles.choice import FEW_FEATURES, Roles, Wishes, choose
+from torch_rcs._roles.samples import Use, names_pictures, samples_of, warn_of_new_levels
+from torch_rcs._roles.texts import role_of_texts
+from torch_rcs._storage.cells import CellFile
+
+
+def assemble(job: Job, table: Table) -> Input:
+    """Give each column its role, say so in the notes, and read the samples."""
+    path, options, notes = job.path, job.options, table.notes
+    for place, column in enumerate(table.columns):
+        column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
+    roles = choose(str(path), table.columns, _wishes(job, table.columns))
+    unused = roles.unused | ({roles.label: "labels"} if roles.label and options.no_labels else {})
+    left = [
+        f"{x.name} ({why})" for x, why in unused.items() if x is not roles.naming or not roles.used
+    ]
+    if not roles.used:
+        way_out = "--embed auto" if options.categories and options.embed == "none" else "--columns"
+        raise ValueError(f"{path} has no column of numbers to use: {listed(left)}; see {way_out}")
+    with _locating(path, table.place_of if table.pieces is None else "sampled row {}".format):
+        source = Input(
+            _samples(roles.used, path), "row", notes=notes, holds=roles.holds, writer=table.writer
+        )
+    notes.append(
+        f"Columns used ({len(roles.used):,}): {listed([x.name for x, _ in roles.used], 16)}."
+    )
+    if rivals := [column.name for column in roles.rivals]:
+        notes.append(f"{listed(rivals)} could be the data too: --columns {rivals[0]} takes that.")
+    if roles.label and not options.no_labels:
+        source.labels = _labels(roles.label)
+        notes.append(f"Labels: the column {roles.label.name} (--no-labels ignores it).")
+    if roles.naming:
+        source.names = _texts("--id", roles.naming)
+        notes.append(f"Ids: the column {roles.naming.name}.")
+    if left:
+        notes.append(f"Columns not used: {listed(left, 16)}.")
+    if source.holds == "numbers":
+        _scale(source, roles, job)
+    if table.pieces is not None:
+        notes.append(f"The columns were judged on {counted(len(source.samples), 'row')}.")
+        _read_pieces(job, table, roles, source)
+    elif source.holds == "numbers" and (missing := int(np.isnan(source.samples).sum())):
+        notes.append(f"Missing: {counted(missing, 'cell')}.")
+    elif source.holds == "texts" and (blank := source.samples.count("")):
+        notes.append(f"Without text: {counted(blank, 'row')}, compared as empty texts.")
+    wordy = (x.texts() for x, why in unused.items() if why == "not numbers" and not table.pieces)
+    prose = (texts for texts in wordy if role_of_texts(texts) == "prose")
+    source.texts = source.samples if source.holds == "texts" else next(prose, None)
+    return source
+
+
+def _wishes(job: Job, columns: list[Column]) -> Wishes:
+    options = job.options
+
+    def find(flag: str, name: str) -> Column:
+        """The column of that name, in any case if need be, or at that position from 1."""
+        wanted = unicodedata.normalize("NFC", name.strip())
+        found = [x for x in columns if wanted in (x.name, x.name.removesuffix(".bytes"))]
+        found = found or [x for x in columns if x.name.casefold() == wanted.casefold()]
+        if len(found) > 1:
+            raise ValueError(
+                f"{flag} {name}: {job.path} has several such columns; give a position from 1"
+            )
+        if not found and not (wanted.isdecimal() and 1 <= int(wanted) <= len(columns)):
+            names = listed([column.name for column in columns], 16)
+            raise ValueError(f"{flag} {name}: {job.path} has no such column, only {names}")
+        return found[0] if found else columns[int(wanted) - 1]
+
+    return Wishes(
+        label=find("--labels", options.labels) if options.labels else None,
+        naming=find("--id", options.id) if options.id else None,
+        asked=[find("--columns", name) for name in options.columns or ()],
+        ignored=[find("--ignore", name) for name in options.ignore or ()],
+        embed=options.embed if options.embed in ("auto", "fast", "none") else "named",
+        can_embed=partial(can_embed, True, "comparing prose"),
+        numbers_only=not options.categories,
+        folder=job.path,
+        advice="choose with --columns",
+    )
+
+
+@contextmanager
+def _locating(path: Path, place_of: Callable[[int], str]) -> Iterator[None]:
+    try:
+        yield
+    except CellError as error:
+        raise ValueError(f"{path}, {place_of(error.row)}, {error.rest}") from None
+
+
+def _samples(used: list[tuple[Column, Use]], path: Path) -> Any:
+    samples = samples_of(used, path)
+    if not isinstance(samples, np.ndarray):
+        return samples
+    for column in (column for column, use in used if use is None and column.values is not None):
+        if (rows := np.isinf(column.values).nonzero()[0]).size:
+            cause = "an infinite value; correct or empty it, or --ignore the column"
+            raise CellError(rows[0], column.name, cause)
+    is_whole = samples.dtype.kind != "f"
+    dtype = np.float64 if is_whole else np.result_type(samples, np.float32)
+    return np.require(samples, dtype, ["C", "W"])
+
+
+def _texts(flag: str, column: Column) -> list[str]:
+    if not (texts := column.texts()) or (flag == "--labels" and column.kind == "words"):
+        one = "; select takes one label a sample" * (flag == "--labels")
+        raise ValueError(f"{flag} {column.name}: the column holds lists or bytes, not names{one}")
+    return texts
+
+
+def _labels(column: Column) -> list[str]:
+    texts = _texts("--labels", column)
+    if column.declared in ("text", "class"):
+        return texts
+    if column.kind == "numbers" and column.problem is None:  # so all the gaps are spelled ones
+        texts = ["" if gap else x for x, gap in zip(texts, np.isnan(column.values), strict=True)]
+    return [re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in texts]
+
+
+def _scale(source: Input, roles: Roles, job: Job) -> None:
+    """Name and standardise the features, and warn if they may be the lesser part of the table."""
+    options, is_plain = job.options, all(column.kind != "arrays" for column, _ in roles.used)
+    if is_plain:
+        source.columns = [
+            name
+            for x, use in roles.used
+            for name in ([f"{x.name}={level}" for level in use] if use else [x.name])
+        ]
+    if is_plain or options.standardise:
+        source.samples = source.samples.reshape(len(source.samples), -1)
+        standardise(source, options.standardise, options.categories)
+    else:
+        source.notes.append("Values left as they are: an embedding.")
+    if options.columns or not options.categories or source.samples[0].size >= FEW_FEATURES:
+        return
+    for column in (column for column, why in roles.unused.items() if why != "as asked"):
+        if column.kind == "unread":
+            cause = "holds bytes or objects that are neither pictures nor numbers"
+        elif column.kind == "text" and names_pictures(column.texts()):
+            cause = "names pictures that are not beside the table, and nothing is downloaded"
+        else:
+            continue
+        message = f"the column {column.name} {cause}, so the picks rest on the other columns"
+        warnings.warn(f"{message} (--ignore {column.name} accepts that)", stacklevel=1)
+
+
+def _read_pieces(job: Job, table: Table, roles: Roles, source: Input) -> None:
+    """Replace the sampled rows by all of this rank's, which go to a temporary file."""
+    assert table.pieces is not None
+    like, numbers, cells = source.samples, Spool(), CellFile()
+    labels, names, known = list[str](), list[str](), dict[str, str]()
+    with progress_bar("Reading shards") as advance:
+        for done, file in enumerate(own := job.own_files(), 1):
+            start = 0
+            for rows, columns in table.pieces(file):
+                found = {unicodedata.normalize("NFC", column.name): column for column in columns}
+                blank = Column("", "text", texts=([""] * rows).copy)
+                used = [(found.get(column.name, blank), use) for column, use in roles.used]
+                warn_of_new_levels(used, "the sampled rows")
+                with _locating(file, lambda row, start=start: f"row {start + row}"):  # type: ignore[misc]
+                    samples = _samples(used, job.path)
+                    if source.holds == "numbers":
+                        numbers.add(Batch(_like(source, samples, used[0][0].name), None))
+                    else:  # a column of pictures that has none in this piece reads as numbers
+                        cells.extend([None] * rows if isinstance(samples, np.ndarray) else samples)
+                if roles.label and source.labels:
+                    labels += [
+                        known.setdefault(x, x) for x in _labels(found.get(roles.label.name, blank))
+                    ]
+                names += found.get(roles.naming.name, blank).texts() if roles.naming else ()
+                start += rows
+            advance(done / len(own))
+    source.samples = (
+        cells if source.holds != "numbers" else numbers.held().rows if numbers.count else like[:0]
+    )
+    source.labels, source.names = source.labels and labels, source.names and names
+
+
+def _like(source: Input, values: np.ndarray, name: str) -> np.ndarray:
+    """A piece in the shape and scale of the sampled rows."""
+    values, like = values.reshape(len(values), -1), source.samples
+    if values.shape[1] != like[0].size and not np.isnan(values).all():
+        raise CellError(
+            0, name, f"{values.shape[1]} numbers where other rows have {like[0].size}; pad them"
+        )
+    values = values if source.scale is None else (values - source.centre) / source.scale
+    values = np.broadcast_to(values, (len(values), like[0].size))
+    return np.ascontiguousarray(values, like.dtype).reshape(-1, *like.shape[1:])

@@ -1,0 +1,191 @@
+"""pandas, polars and Arrow frames and Hugging Face datasets, as samples. None is imported here."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_rcs._columns.column import Column
+from torch_rcs._columns.labels import cells_of
+from torch_rcs._columns.objects import columns_in, printed
+from torch_rcs._messages.words import listed
+from torch_rcs._roles.choice import Wishes, choose, label_key
+from torch_rcs._roles.samples import Use, samples_of
+
+# The columns that are the data, and their uses; a saved selection holds it. None is for `choose` to
+# decide, and () for all the columns of a frame of numbers, by position.
+Layout = tuple[tuple[str, Use], ...] | None
+UNUSED = "unused"  # of a frame of numbers: no feature, but `repair` gives it back
+PRINTED = "prose"  # as selections up to format 3 read text, and lists too: by `str`
+
+_TABLES = ("DataFrame", "Series", "Table", "RecordBatch", "Array", "ChunkedArray")
+_LIBRARIES = ("pandas", "polars", "pyarrow", "datasets")
+
+
+class Columns(dict[str, Any]):
+    """A table from a dict of columns, each a list, an array or a tensor."""
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Mapping[Any, Any]]) -> "Columns":
+        return cls({key: [row.get(key) for row in rows] for key in rows[0]})
+
+
+class Field:
+    """One field of a dataset's records, fetched when it is asked for."""
+
+    def __init__(self, dataset: Any, key: Any) -> None:
+        self.dataset, self.key = dataset, key
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.dataset[index][self.key]
+
+
+def _library(samples: Any) -> str | None:
+    for kind in type(samples).__mro__:
+        library, name = kind.__module__.split(".")[0], kind.__name__
+        if (library in _LIBRARIES and name in _TABLES) or (library, name) == (
+            "datasets",
+            "Dataset",
+        ):
+            return library
+    return None
+
+
+def is_frame(samples: Any) -> bool:
+    """Whether `samples` is a table, or one column of a table."""
+    return isinstance(samples, Columns) or _library(samples) is not None
+
+
+class Frame:
+    """A container's own columns as `raw`, by name, and as typed `columns`."""
+
+    def __init__(self, frame: Any) -> None:
+        library, pictures, self.hidden = _library(frame), [], set[str]()
+        if library == "datasets":
+            if (shown := frame.format["columns"]) and not frame.format["output_all_columns"]:
+                self.hidden = set(frame.column_names) - set(shown)
+            lazy = [name for name, x in frame.features.items() if type(x).__name__ == "Image"]
+            pictures = [Field(frame.select_columns(x).with_format(None), x) for x in lazy]
+            frame, library = frame.remove_columns(lazy).with_format("arrow")[:], "pyarrow"
+        named: Any = [("", frame)]
+        if library is None or (library == "pandas" and frame.ndim == 2):
+            named = frame.items()
+        elif library == "pyarrow" and hasattr(frame, "columns"):
+            named = zip(frame.column_names, frame.columns, strict=True)
+        elif library == "polars" and hasattr(frame, "columns"):
+            named = zip(frame.columns, frame.get_columns(), strict=True)
+        self.raw = [(str(name), cells) for name, cells in named]
+        if library == "pyarrow" and hasattr(frame, "columns"):
+            import pyarrow as pa
+
+            from torch_rcs._columns.arrow import columns_of
+
+            self.columns = columns_of(pa.table(frame))
+        else:
+            self.columns = [
+                x for name, cells in self.raw for x in columns_in(name, cells_of(cells))
+            ]
+        self.columns += [Column(field.key, "pictures", field) for field in pictures]
+
+    def cells(self, name: str, purpose: str = "this selection") -> Any:
+        """Those of the one column of that name, as they came."""
+        found = [cells for own, cells in self.raw if own == name]
+        if len(found) != 1:
+            raise ValueError(
+                f"{purpose} needs one column named {name!r}, and the columns are "
+                f"{[column.name for column in self.columns]!r:.200}"
+            )
+        return cells_of(found[0])
+
+    def used(self, layout: Layout) -> list[tuple[Column, Use]]:
+        """The columns that `layout` names. A bare column needs no name."""
+        found, is_bare = [], [name for name, _ in self.raw] == [""] and len(layout or ()) == 1
+        by_name = {column.name.removesuffix(".bytes"): column for column in self.columns}
+        for name, use in (entry for entry in layout or () if entry[1] != UNUSED):
+            column = by_name.get(name := "" if is_bare else name.removesuffix(".bytes"))
+            if (
+                column is None
+                or use == PRINTED
+                or (isinstance(use, tuple) and column.kind != "text")
+            ):
+                column = Column(name, "text", texts=printed(self.cells(name)).copy)
+            found.append((column, "text" if use == PRINTED else use))
+        return found
+
+
+def open_frame(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple[Any, Any, Layout]:
+    """A frame's data, its labels if `labels` names a column or is True, and its layout.
+
+    Anything but a frame is returned as it is.
+    """
+    if type(samples).__name__ == "Column" and hasattr(samples, "column_name"):  # dataset["text"]
+        source, name = samples.source, samples.column_name
+        samples = source.select_columns(name) if is_frame(source) else list(samples)
+    if not is_frame(samples):
+        return without_unused(cells_of(samples), layout), labels, layout
+    frame = Frame(samples)
+    name = (label_key(x for x, _ in frame.raw) or "label") if labels is True else labels
+    if by_name := isinstance(name, str):
+        labels = frame.cells(name, "labels")
+    columns = [x for x in frame.columns if not by_name or x.name != name]
+    shown = [column for column in columns if column.name not in frame.hidden]
+    names = {column.name.removesuffix(".bytes") for column in columns}
+    are_numbers = not by_name and bool(shown) and all(x.kind in ("numbers", "flags") for x in shown)
+    is_renamed = bool(layout) and not names & {own for own, _ in layout or ()}
+    is_unnamed = all(not name or name.isdecimal() for name in names)
+    if are_numbers and (
+        layout == ()
+        or (is_unnamed and not layout)
+        or (is_renamed and UNUSED in dict(layout or ()).values())
+    ):
+        matrix = np.stack([column.values for column in shown], 1)
+        return (
+            without_unused(matrix, layout) if shown[0].name else matrix[:, 0],
+            labels,
+            layout or (),
+        )
+    if layout and not (is_renamed and isinstance(samples, Columns) and len(layout) == 1):
+        return samples_of(frame.used(layout)), labels, layout
+    used = decide(shown, embed, by_name)
+    layout = tuple((column.name, use) for column, use in used)
+    if are_numbers:
+        kept = tuple((x.name, None if (x, None) in used else UNUSED) for x in shown)
+        layout = kept if len(used) < len(shown) else ()
+    return samples_of(used), labels, layout
+
+
+def decide(columns: list[Column], embed: Any, has_labels: bool) -> list[tuple[Column, Use]]:
+    """The columns that are the data. What else might have been is logged."""
+    is_named = embed not in (None, "auto", "fast", "none")
+    wishes = Wishes(
+        label=Column("", "unread") if has_labels else None,
+        asked=columns if [column.name for column in columns] == [""] else (),
+        embed="callable" if callable(embed) else "named" if is_named else "auto",
+    )
+    roles = choose("samples", columns, wishes)
+    if not roles.used:
+        reasons = listed([f"{column.name} ({why})" for column, why in roles.unused.items()], 16)
+        raise ValueError(f"samples has no column of numbers, categories or prose: {reasons}")
+    if roles.rivals:
+        names = [listed([x.name for x in part]) for part in (dict(roles.used), roles.rivals)]
+        logging.getLogger("torch_rcs").warning(
+            "comparing the column %s, and not %s; to choose, pass only the one that you want",
+            *names,
+        )
+    return roles.used
+
+
+def features_in(layout: Layout, samples: Any) -> list[int] | None:
+    """If `samples` is a matrix with all the columns of a frame, the places of those that count."""
+    places = [place for place, (_, use) in enumerate(layout or ()) if use != UNUSED]
+    is_whole = tuple(getattr(samples, "shape", ()))[1:] == (len(layout or ()),)
+    return places if is_whole and len(places) < len(layout or ()) else None
+
+
+def without_unused(samples: Any, layout: Layout) -> Any:
+    """Such a matrix with only those columns; anything else as it is."""
+    return samples if (places := features_in(layout, samples)) is None else samples[:, places]

@@ -1,0 +1,47 @@
+"""A Dataset whose items are dicts or tuples, read as the frame of those records would be."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch.utils.data import IterableDataset
+
+from torch_rcs._containers.frames import Columns, Field, Frame, Layout, decide, is_frame
+from torch_rcs._content.items import item_of
+from torch_rcs._roles.choice import label_key
+
+_HEAD = 16  # records that show whether one field holds arrays or pictures
+
+
+def open_records(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple[Any, Any, Layout]:
+    """Dicts as a frame, or as their one large field, which is not held; and their labels.
+
+    Anything else is returned as it is, with the second items of its tuples if `labels` is True.
+    """
+    can_index = hasattr(samples, "__getitem__") and hasattr(samples, "__len__")
+    is_other = isinstance(samples, str | bytes | Mapping | IterableDataset) or is_frame(samples)
+    if is_other or not can_index or hasattr(samples, "shape") or not len(samples):
+        return samples, labels, layout
+    rows = range(len(samples))
+    if not isinstance(item_of(samples, 0), Mapping) or not isinstance(samples[0], Mapping):
+        if labels is True and isinstance(samples[0], tuple | list) and len(samples[0]) > 1:
+            labels = [samples[row][1] for row in rows]
+        if not isinstance(item_of(samples, 0), Mapping):
+            return samples, labels, layout
+        samples = Field(samples, 0)
+    head = Columns.of_rows([samples[row] for row in rows[:_HEAD]])
+    key = labels if isinstance(labels, str) else label_key(head)
+    if (labels is True or isinstance(labels, str)) and key not in head:
+        raise ValueError(
+            f"labels needs a field named {key or 'label'!r}, and the items have {list(head)}"
+        )
+    frame = Frame(Columns({name: cells for name, cells in head.items() if name != key}))
+    if any(column.kind in ("arrays", "pictures") for column in frame.columns):
+        used = frame.used(layout) if layout else decide(frame.columns, embed, True)
+        (column, use), *_ = used
+        if column.kind in ("arrays", "pictures") and column.name in head:
+            if labels is True or isinstance(labels, str):
+                labels = [samples[row][key] for row in rows]
+            return Field(samples, column.name), labels, ((column.name, use),)
+    table = Columns.of_rows([samples[row] for row in rows])
+    own = table.pop(key) if key is not None else None
+    return table, own if labels is True or isinstance(labels, str) else labels, layout

@@ -1,1 +1,0 @@
-"""The arguments of `select`: samples, labels and the budget, checked at the door."""

@@ -1,0 +1,162 @@
+"""The arguments of `select`, checked and agreed between the ranks."""
+
+import numbers
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_rcs._columns.labels import number_labels
+from torch_rcs._containers.source import Source
+from torch_rcs._containers.streams import Opened
+from torch_rcs._content.encoders.recipe import Recipe
+from torch_rcs._curation.neighbours import tally
+from torch_rcs._curation.request.k import Budget, check_k, read_budget
+from torch_rcs._curation.request.strata import stratify
+from torch_rcs._devices.peers import Peers
+from torch_rcs._messages.checks import index_tensor, one_of, whole
+
+BALANCES = ("proportional", "even")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to select from. Per-sample fields cover this rank; counts cover all ranks."""
+
+    source: Source
+    peers: Peers
+    offset: int  # how many samples the lower ranks hold
+    seed: int
+    compare: str
+    labels: list[Hashable] | None  # the names of the classes
+    strata: Tensor  # (n,) the group that shares a quota; those below len(labels) are the classes
+    excluded: Tensor  # (n,) bool
+    forced: Tensor  # (n,) above 0 for the picks to extend, falling along their order
+    budget: Budget
+    label_noise: float | None
+    spare: Tensor | None = None  # (n,) bool: kept for being unusual, and so no fair draw
+
+    def classes(self, strata: Tensor) -> Tensor:
+        """The class of each of `strata`, or -1 if it is none."""
+        return strata.masked_fill(strata >= len(self.labels or ()), -1)
+
+    def locate(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """Which of the global `indices` this rank holds, and as which of its rows."""
+        rows = indices - self.offset
+        places = ((rows >= 0) & (rows < self.source.n)).nonzero()[:, 0]
+        return places, rows[places]
+
+
+def check_options(
+    k: Any, seed: Any, balance: Any, compare: Any, solver: Any, label_noise: Any = None
+) -> None:
+    """Refuse what is wrong for any samples, before a stream is used up."""
+    whole("seed", seed, least=-(2**63))
+    one_of("balance", balance, BALANCES)
+    one_of("compare", compare, ("auto", "direction", "position"))
+    check_solver(solver)
+    check_k(k)
+    is_number = isinstance(label_noise, numbers.Real) and not isinstance(label_noise, bool)
+    if label_noise is not None and not (is_number and 0 <= label_noise < 1):
+        raise ValueError(
+            "label_noise must be the share of wrong labels, from 0 to below 1, or None to "
+            f"estimate it; got {label_noise!r}"
+        )
+
+
+def read_request(
+    given: Opened,
+    k: Any,
+    seed: int,
+    balance: str,
+    compare: str,
+    solver: Any,
+    extend: Any,
+    exclude: Any,
+    peers: Peers,
+    label_noise: float | None,
+) -> Request:
+    """Check everything else that can be checked without reading the samples."""
+    seed = int(seed)
+    with peers.together():
+        source = Source(*given)
+        names, codes = None, torch.zeros(source.n, dtype=torch.int64, device=source.device)
+        if source.labels is not None:
+            distinct, codes = number_labels(source.labels, source.n)
+            names = dict(zip(distinct, codes.bincount().tolist(), strict=True))
+    encoder = replace(source.embed, held=None) if isinstance(source.embed, Recipe) else None
+    shards = peers.each((source.n, source.shape, source.dtype, names, encoder))
+    n, offset = (sum(shard[0] for shard in part) for part in (shards, shards[: peers.rank]))
+    if not n:
+        raise ValueError("samples is empty: there are no samples to select from")
+    filled = [shard for shard in shards if shard[0]]
+    if len({(shape, names is None) for _, shape, _, names, _ in filled}) > 1:
+        raise ValueError(
+            "all ranks must pass samples of one shape, and all or none labels; got "
+            + ", ".join(f"{s[1]} {'without' if s[3] is None else 'with'} labels" for s in filled)
+        )
+    source.shape = filled[0][1]
+    if (encoder := filled[0][4]) is not None:
+        source.embed = source.embed or encoder
+        compare = "direction" if compare == "auto" else compare
+    if any(shard[2] == torch.float64 for shard in filled):
+        source.dtype = torch.float64
+    elif not source.n:
+        source.dtype = torch.float32
+
+    counts: Counter[Hashable] = Counter()
+    for shard in filled:
+        counts.update(shard[3])
+    groups, strata = stratify(None if filled[0][3] is None else counts, k), codes.to(source.device)
+    if names:
+        strata = strata.new_tensor([groups.places[label] for label in names])[strata]
+
+    with peers.together():
+        extend = index_tensor("extend", [] if extend is None else extend, n)
+        exclude = index_tensor("exclude", [] if exclude is None else exclude, n)
+        if len(both := extend[torch.isin(extend, exclude)]):
+            raise ValueError(f"sample {int(both[0])} is in both extend and exclude")
+    settings = {"k": k, "seed": seed, "balance": balance, "compare": compare}
+    settings["label_noise"] = label_noise = None if label_noise is None else float(label_noise)
+    settings["embed"] = shards[peers.rank][4] if source.n else encoder
+    settings["the columns and their categories"] = source.layout or None
+    peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
+    forced, excluded = (_marks(indices - offset, strata) for indices in (extend, exclude))
+    sizes, available, kept = (
+        peers.sum_(tally(strata, groups.count, mask)) for mask in (None, excluded == 0, forced > 0)
+    )
+    wanted = read_budget(k, groups, n, available, kept)
+    budget = Budget(wanted, sizes, available, kept, balance == "even", solver)
+    return Request(
+        source,
+        peers,
+        offset,
+        seed,
+        compare,
+        groups.classes,
+        strata,
+        excluded > 0,
+        forced,
+        budget,
+        label_noise,
+    )
+
+
+def check_solver(solver: Any) -> None:
+    """Refuse what cannot be a `solver`, before any work is done."""
+    if solver is not None and (not callable(solver) or isinstance(solver, type)):
+        raise ValueError(
+            f"solver must be callable as solver(D, k=k), like UnrolledADMM(), got {solver!r}"
+        )
+
+
+def _marks(indices: Tensor, like: Tensor) -> Tensor:
+    """Falling positive values at those `indices` that lie within `like`, and 0 elsewhere."""
+    marks = torch.zeros_like(like, dtype=torch.float32)
+    values = torch.arange(len(indices), 0, -1, device="cpu", dtype=torch.float32)
+    if (here := (indices >= 0) & (indices < len(like))).any():
+        marks[indices[here].to(like.device)] = values[here].to(like.device)
+    return marks

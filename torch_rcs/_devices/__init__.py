@@ -1,0 +1,1 @@
+"""Computing alike on every device, and across ranks."""

@@ -1,0 +1,55 @@
+"""Operations that some device lacks, or refuses when results must be deterministic; and sizes.
+
+A device without float64 is Apple's MPS, which also lacks most factorisations. Ours are small, so
+they go to the CPU there, and gradients follow.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torch_rcs._devices.precision import widest
+
+_ACCELERATOR_BLOCK = 2**25  # entries: more need fewer launches, and more of its memory
+
+
+def at_once(entries: int, device: torch.device) -> int:
+    """The `entries` that fit a CPU's cache, or as many as keep an accelerator busy."""
+    return entries if device.type == "cpu" else _ACCELERATOR_BLOCK
+
+
+def _anywhere(function: Callable[..., Any]) -> Callable[..., Any]:
+    def portable(first: Tensor, *rest: Tensor) -> Any:
+        if widest(first.device) == torch.float64:
+            return function(first, *rest)
+        result = function(*(x.cpu().double() for x in (first, *rest)))
+        if isinstance(result, Tensor):
+            return result.to(first.dtype).to(first.device)
+        return tuple(part.to(first.dtype).to(first.device) for part in result)
+
+    return portable
+
+
+qr = _anywhere(torch.linalg.qr)
+triangle = _anywhere(lambda A: torch.linalg.qr(A, "r").R)
+eigh = _anywhere(torch.linalg.eigh)
+svd = _anywhere(lambda A: torch.linalg.svd(A, full_matrices=False))
+svdvals = _anywhere(torch.linalg.svdvals)
+normal_quantile = _anywhere(torch.special.ndtri)
+# These take matrices that a ridge makes definite, so they need not wait to hear of a failure.
+inverse = _anywhere(lambda A: torch.linalg.inv_ex(A).inverse)
+solve = _anywhere(lambda A, B: torch.linalg.solve_ex(A, B).result)
+solve_definite = _anywhere(lambda A, B: torch.cholesky_solve(B, torch.linalg.cholesky_ex(A).L))
+
+
+def running_sum(values: Tensor, dim: int) -> Tensor:
+    """`cumsum` along a negative `dim`; older CUDA builds have no deterministic one for floats."""
+    if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(dim)
+    values, shift = values.transpose(dim, -1), 1
+    while shift < values.shape[-1]:
+        values, shift = values + F.pad(values[..., :-shift], (shift, 0)), 2 * shift
+    return values.transpose(dim, -1)

@@ -1,0 +1,1 @@
+"""Bytes to columns or samples, and back. `registry.py` lists the formats."""

@@ -1,0 +1,64 @@
+"""Some rows of an array file, in its own format."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_rcs._containers.lazy import LazyRows
+from torch_rcs._formats.input import Writer
+from torch_rcs._messages.words import listed
+
+_BLOCK = 2**22  # entries copied at a time
+
+
+def array_writer(path: Path, arrays: dict[str, Any], n: int) -> Writer:
+    """Every array with one row for each of the n samples is cut; the others stay as they are."""
+    suffix = path.suffix.lower()
+    pickled = [name for name, values in arrays.items() if values is None]
+    refusal = (
+        f"the pickled {listed(pickled)} cannot be read, and would be lost" if pickled else None
+    )
+    suffixes = (suffix, ".pt", ".pth") if suffix in (".pt", ".pth") else (suffix,)
+    return Writer(suffixes, partial(_write, path, arrays, n), refusal)
+
+
+def _write(path: Path, arrays: dict[str, Any], n: int, rows: Sequence[int], target: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix in (".pt", ".pth"):
+        torch.save(_cut(torch.load(path, "cpu", weights_only=True), n, list(rows)), target)
+    elif suffix == ".safetensors":
+        from safetensors import safe_open
+        from safetensors.torch import save_file
+
+        with safe_open(path, "pt") as file:
+            save_file(_cut(arrays, n, list(rows)), target, file.metadata())
+    elif isinstance(first := next(iter(arrays.values())), np.memmap | LazyRows):
+        descr, shape = np.lib.format.dtype_to_descr(first.dtype), (len(rows), *first.shape[1:])
+        header = {"descr": descr, "fortran_order": False, "shape": shape}
+        height = max(1, _BLOCK // first[0].size)
+        with target.open("wb") as stream:
+            np.lib.format.write_array_header_1_0(stream, header)
+            for start in range(0, len(rows), height):
+                stream.write(first[list(rows[start : start + height])].tobytes())
+    else:
+        with target.open("wb") as stream:
+            np.savez(stream, **_cut(arrays, n, list(rows)))
+
+
+def _cut(value: Any, n: int, rows: list[int]) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _cut(part, n, rows) for name, part in value.items()}
+    if isinstance(value, torch.Tensor) and value.shape[:1] == (n,):
+        part = value.detach().to_dense()[rows]
+        return part if value.layout == torch.strided else part.to_sparse(layout=value.layout)
+    if isinstance(value, np.ndarray) and value.shape[:1] == (n,):
+        return value[rows]
+    if isinstance(value, list | tuple):
+        if len(value) == n:
+            return type(value)(value[row] for row in rows)
+        return type(value)(_cut(part, n, rows) for part in value)
+    return value

@@ -1,0 +1,129 @@
+"""What every format takes, and what it returns: a `Table`, or else the `Input` itself."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_rcs._columns.column import Column
+from torch_rcs._devices.peers import Peers
+
+# Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
+Pictures = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
+
+NO_LABEL = "(none)"
+PIECE_BYTES = 2**24  # of a table that is not held, read at a time
+SAMPLED_ROWS, _SAMPLED_SHARDS = 2500, 8  # from which its columns get their roles
+_SIZE, _SIZE_TO_EMBED = 64, 224
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command line's reading options, under the same names. None means: work it out."""
+
+    labels: str | None = None
+    no_labels: bool = False
+    array: str | None = None
+    id: str | None = None
+    columns: Sequence[str] | None = None
+    ignore: Sequence[str] | None = None
+    standardise: bool | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    size: int | None = None
+    embed: str = "none"
+    device: torch.device | None = None
+    categories: bool = True  # whether they are features; no flag, but the command's choice
+    # No flag either: the ranks that will share the embedding by a recipe.
+    helpers: Callable[[Any], Peers] = lambda _: Peers()
+
+    @classmethod
+    def of(cls, flags: Namespace) -> "Options":
+        """The reading options among a command's."""
+        given = {"embed": "none", **vars(flags), "categories": flags.command == "select"}
+        return cls(**{each.name: given[each.name] for each in fields(cls) if each.name in given})
+
+    @property
+    def longest(self) -> int:
+        """Pixels on the longer side of a picture that is held in memory."""
+        return self.size or (_SIZE if self.embed in ("auto", "none") else _SIZE_TO_EMBED)
+
+
+class Job(NamedTuple):
+    """A file, or a folder with its shards or images as `files`."""
+
+    path: Path
+    files: list[Path]
+    options: Options
+    peers: Peers
+    others: list[str]  # the folder's files that are no images
+
+    def sample(self, head_of: Callable[[Path], Any]) -> list[Any]:
+        """The first rows of a few shards from all over, passing over the empty ones."""
+        spread = dict.fromkeys(self.files[:: -(-len(self.files) // _SAMPLED_SHARDS)] + self.files)
+        return list(islice(filter(None, map(head_of, spread)), _SAMPLED_SHARDS))
+
+    def own_files(self) -> list[Path]:
+        """This rank's share of the shards, by their size."""
+        sizes = np.array([file.stat().st_size for file in self.files])
+        owners = (sizes.cumsum() - sizes / 2) * self.peers.size // sizes.sum()
+        return [file for file, x in zip(self.files, owners, strict=True) if x == self.peers.rank]
+
+
+class Writer(NamedTuple):
+    """Writes some of the input's own rows, in its format."""
+
+    suffixes: tuple[str, ...]  # that the file may have, the input's first; none for a folder
+    write: Callable[[Sequence[int], Path], None]
+    refusal: str | None = None  # why it cannot
+
+
+@dataclass
+class Table:
+    """Columns of which nothing is decided. With `pieces`, they are only a sample of the rows."""
+
+    columns: list[Column]
+    writer: Writer | None
+    notes: list[str] = field(default_factory=list)
+    place_of: Callable[[int], str] = "row {}".format  # for an error
+    pieces: Callable[[Path], Iterator[tuple[int, list[Column]]]] | None = None  # rows and columns
+
+
+@dataclass
+class Input:
+    """Samples read from a file or folder, with all that is needed to talk about them."""
+
+    samples: Any  # array, memory map or tensor of shape (n, ...); NaN is missing
+    noun: str = "sample"
+    labels: list[str] | None = None
+    names: list[str] | None = None
+    name_title: str = "id"
+    notes: list[str] = field(default_factory=list)  # every choice made on the user's behalf
+    skipped: list[tuple[str, str]] = field(default_factory=list)  # file and reason
+
+    holds: str = "numbers"  # or "texts" or "files", which `samples` lists until they are loaded
+    embed: str | None = None  # the encoder that gave the samples
+    writer: Writer | None = None
+    places: list[int] | None = None  # each sample's row for the `writer`, if some were skipped
+
+    folder: Path | None = None  # of images: `names` are paths below it
+    pictures: Pictures | None = None  # sharper than the samples, read again on demand
+    metadata: list[Any] = field(default_factory=list)  # the files that describe them
+    frame_rate: float | None = None
+
+    texts: Any = None  # of a table: prose that says what each row is about
+    columns: list[str] | None = None  # a cell is sample * scale + centre
+    centre: np.ndarray | None = None
+    scale: np.ndarray | None = None
+
+    def in_units(self, values: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Samples, or cells of the given `columns`, with any standardising undone."""
+        if self.scale is None or self.centre is None:
+            return values
+        return values * self.scale[columns] + self.centre[columns]

@@ -1,0 +1,70 @@
+"""A TIFF file whose pages are the samples."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import ImageOps, TiffImagePlugin
+
+from torch_rcs._content.decode import Picture, open_image, pixels_of, shown_page, to_show
+from torch_rcs._content.items import fitted
+from torch_rcs._formats.input import Input, Job, Writer
+from torch_rcs._messages.checks import check_memory
+from torch_rcs._messages.words import counted
+
+_BYTES = 18  # for each pixel: three channels of float16, listed, stacked and compared
+
+
+def read(job: Job) -> Input:
+    """Read every page at the size of the first."""
+    path, options = job.path, job.options
+    try:
+        with warnings.catch_warnings(action="ignore"), open_image(path) as file:
+            count = getattr(file, "n_frames", 1)
+            size = fitted(*shown_page(file, path)[0].size, options.longest)
+        what = f"holding {counted(count, 'page')} of {size[0]} x {size[1]}"
+        check_memory(what, _BYTES * count * size[0] * size[1], torch.device("cpu"), "Lower --size.")
+        pages = [pixels_of(page, size) for _, page in _pages(path, range(count))]
+    except MemoryError:
+        raise
+    except Exception as error:  # decoders raise many kinds
+        raise ValueError(f"{path} is damaged or is no TIFF file ({error})") from None
+    if count == 1:
+        raise ValueError(f"cannot read {path}: give the folder that holds the images")
+    is_deep = any(page.shape[-1] == 3 and page.dtype != np.uint8 for page in pages)
+    samples = np.stack(np.broadcast_arrays(*pages))
+    samples = samples[..., 0].copy() if (samples == samples[..., :1]).all() else samples
+    source = Input(samples, "page", names=[str(at + 1) for at in range(count)], name_title="page")
+    source.pictures = partial(_pictures, path)
+    refusal = "pages of 16-bit colour would lose their levels" if is_deep else None
+    source.writer = Writer((".tif", ".tiff"), partial(_write, path), refusal)
+    source.notes.append(f"Pages read at {size[0]} x {size[1]} pixels (--size).")
+    return source
+
+
+def _pages(path: Path, indices: Sequence[int]) -> Iterator[tuple[int, Picture]]:
+    with warnings.catch_warnings(action="ignore"), open_image(path) as file:
+        for index in indices:
+            file.seek(int(index))
+            yield index, shown_page(file, path)
+
+
+def _pictures(
+    path: Path, indices: Sequence[int], longest: int | None
+) -> Iterator[tuple[int, np.ndarray]]:
+    return ((index, to_show(page, longest)) for index, page in _pages(path, indices))
+
+
+def _write(path: Path, rows: Sequence[int], target: Path) -> None:
+    with (
+        warnings.catch_warnings(action="ignore"),
+        open_image(path) as file,
+        TiffImagePlugin.AppendingTiffWriter(target, new=True) as stack,
+    ):
+        for row in rows:
+            file.seek(row)
+            ImageOps.exif_transpose(file).save(stack, "TIFF", compression="raw")
+            stack.newFrame()

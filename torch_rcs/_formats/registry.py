@@ -1,0 +1,69 @@
+"""The formats. A new one is a module with `read(job)`, and a row in `FORMATS`."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".data")
+JSON = (".jsonl", ".ndjson", ".json")
+PARQUET = (".parquet", ".pq")
+ARROW = (".arrow", ".feather")
+TAR = (".tar", ".tgz")
+WORKBOOKS = (".xlsx", ".xlsm")
+_TABLE = "labels id columns ignore standardise"
+_TEXT_TABLE = f"{_TABLE} encoding header decimal"
+
+
+class Format(NamedTuple):
+    """What is known of a format before its module and libraries are imported."""
+
+    module: str  # below `_formats`
+    title: str
+    suffixes: tuple[str, ...]
+    extra: str | None = None
+    flags: str = ""  # the options that apply to it
+    shards: tuple[str, ...] = ()  # the suffixes with which a folder is read as one input
+    split: tuple[str, ...] = ()  # and with which ranks share that folder out
+
+
+IMAGES = Format("pictures.folder", "a folder of images", (), flags="labels")
+VIDEO = Format(
+    "pictures.video",
+    "a video",
+    (
+        *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv", ".gif"),
+        *(".flv", ".ts", ".mts", ".m2ts", ".3gp", ".mxf", ".vob", ".asf", ".y4m"),
+    ),
+    "video",
+)
+_TYPED, _ARRAYS = (*PARQUET, *ARROW, *JSON), (".npy", ".npz", ".pt", ".pth", ".safetensors")
+# A folder is read as the first of these that it has shards of.
+FORMATS = (
+    Format(
+        "arrow.tables",
+        "Parquet, Arrow or JSON",
+        _TYPED,
+        "tables",
+        f"{_TABLE} encoding",
+        (*PARQUET, *ARROW, ".jsonl", ".ndjson"),
+        PARQUET,
+    ),
+    Format("text.delimited", "a table", TEXT, "tables", _TEXT_TABLE, (".csv", ".tsv")),
+    Format("arrays.shards", "a folder of arrays", (), shards=(".npy",), split=(".npy",)),
+    Format("webdataset", "a WebDataset", TAR, flags=_TABLE, shards=TAR, split=TAR),
+    Format("arrays.files", "an array file", _ARRAYS, flags="labels array id standardise"),
+    Format("workbook", "a workbook", WORKBOOKS, "excel", f"{_TABLE} header array"),
+    Format("pictures.tiff", "a stack of images", (".tif", ".tiff"), "images"),
+    VIDEO,
+)
+SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.suffixes)
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix in lower case; of gzipped text or tar, the one before `.gz`."""
+    suffix, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
+    return inner if suffix == ".gz" and inner in (*TEXT, *JSON, ".tar") else suffix
+
+
+def with_gzip(*suffixes: str) -> tuple[str, ...]:
+    """The suffixes, and the same gzipped."""
+    return (*suffixes, *(f"{suffix}.gz" for suffix in suffixes))

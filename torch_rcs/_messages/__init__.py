@@ -1,0 +1,1 @@
+"""What the user is told: refusals, missing extras, progress, and their wording."""

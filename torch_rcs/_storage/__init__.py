@@ -1,0 +1,1 @@
+"""Memory and disk: what fits, arrays in temporary files, and whole-file writes."""
