@@ -8,7 +8,9 @@ from typing import Any, NoReturn
 
 from torch_rcs._version import __version__
 
-_INPUTS = "a folder of images or shards, a video, a TIFF stack, an array file or a table"
+_INPUTS = (
+    "a folder of images or shards, a WebDataset, a video, a TIFF stack, an array file or a table"
+)
 _EXAMPLES = {
     "torch-rcs": """
   torch-rcs demo                          see it work on dirtied digits

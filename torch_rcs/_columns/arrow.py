@@ -104,7 +104,10 @@ def _numbers(cells: pa.ChunkedArray) -> np.ndarray:
 
 
 def _texts(cells: pa.ChunkedArray) -> list[str]:
-    cells = cells.cast(pa.string()) if pa.types.is_temporal(cells.type) else cells
+    if pa.types.is_temporal(cells.type) or pa.types.is_integer(cells.type):
+        cells = cells.cast(pa.string())
+    if cells.type in (pa.string(), pa.large_string()):  # many times as fast
+        return pc.utf8_trim_whitespace(cells).fill_null("").to_numpy().tolist()
     return [label_text(value) for value in cells.to_pylist()]
 
 

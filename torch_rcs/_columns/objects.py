@@ -35,6 +35,8 @@ def columns_in(name: str, cells: Any, are_pictures: bool = False) -> list[Column
                 )
             ]
         cells = np.where(np.isnat(cells), "", np.asarray(cells, str)) if kind in "mM" else cells
+    if len(cells) and set(map(type, cells)) == {str}:  # many times as fast
+        return [Column(name, "text", texts=list(map(str.strip, cells)).copy, declared="text")]
     cells = list(map(plain, cells))
     filled = [cell for cell in cells if cell is not None]
     first = next((cell for cell in filled if not isinstance(cell, bytes) or cell), None)

@@ -11,7 +11,7 @@ from torch_rcs._columns.labels import cells_of
 from torch_rcs._columns.objects import columns_in, printed
 from torch_rcs._messages.words import listed
 from torch_rcs._roles.choice import Wishes, choose, label_key
-from torch_rcs._roles.samples import Use, samples_of
+from torch_rcs._roles.samples import PROSE, Use, samples_of
 
 # The columns that are the data, and their uses; a saved selection holds it. None is for `choose` to
 # decide, and () for all the columns of a frame of numbers, by position.
@@ -20,6 +20,7 @@ UNUSED = "unused"  # of a frame of numbers: no feature, but `repair` gives it ba
 PRINTED = "prose"  # as selections up to format 3 read text, and lists too: by `str`
 
 _TABLES = ("DataFrame", "Series", "Table", "RecordBatch", "Array", "ChunkedArray")
+_NUMBERS = ("numbers", "flags")
 _LIBRARIES = ("pandas", "polars", "pyarrow", "datasets")
 
 
@@ -107,13 +108,10 @@ class Frame:
         by_name = {column.name.removesuffix(".bytes"): column for column in self.columns}
         for name, use in (entry for entry in layout or () if entry[1] != UNUSED):
             column = by_name.get(name := "" if is_bare else name.removesuffix(".bytes"))
-            if (
-                column is None
-                or use == PRINTED
-                or (isinstance(use, tuple) and column.kind != "text")
-            ):
+            is_printed = isinstance(use, tuple) and column and column.kind != "text"
+            if column is None or is_printed or use == PRINTED:
                 column = Column(name, "text", texts=printed(self.cells(name)).copy)
-            found.append((column, "text" if use == PRINTED else use))
+            found.append((column, PROSE if use == PRINTED else use))
         return found
 
 
@@ -132,29 +130,25 @@ def open_frame(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple[A
     if by_name := isinstance(name, str):
         labels = frame.cells(name, "labels")
     columns = [x for x in frame.columns if not by_name or x.name != name]
-    shown = [column for column in columns if column.name not in frame.hidden]
-    names = {column.name.removesuffix(".bytes") for column in columns}
-    are_numbers = not by_name and bool(shown) and all(x.kind in ("numbers", "flags") for x in shown)
-    is_renamed = bool(layout) and not names & {own for own, _ in layout or ()}
-    is_unnamed = all(not name or name.isdecimal() for name in names)
-    if are_numbers and (
-        layout == ()
-        or (is_unnamed and not layout)
-        or (is_renamed and UNUSED in dict(layout or ()).values())
-    ):
-        matrix = np.stack([column.values for column in shown], 1)
-        return (
-            without_unused(matrix, layout) if shown[0].name else matrix[:, 0],
-            labels,
-            layout or (),
-        )
+    is_matrix = not by_name and bool(columns) and all(x.kind in _NUMBERS for x in columns)
+    names, uses = {column.name.removesuffix(".bytes") for column in columns}, dict(layout or ())
+    is_renamed = names.isdisjoint(name.removesuffix(".bytes") for name in uses)
+    if layout is None:
+        is_positional = not frame.hidden and all(not name or name.isdecimal() for name in names)
+    else:
+        is_positional = not layout or (is_renamed and UNUSED in uses.values())
+    if is_matrix and is_positional:
+        matrix = np.stack([column.values for column in columns], 1)
+        return without_unused(matrix, layout) if any(names) else matrix[:, 0], labels, layout or ()
+    # A stream's one array may come under another key.
     if layout and not (is_renamed and isinstance(samples, Columns) and len(layout) == 1):
         return samples_of(frame.used(layout)), labels, layout
-    used = decide(shown, embed, by_name)
+    used = decide([x for x in columns if x.name not in frame.hidden], embed, by_name)
     layout = tuple((column.name, use) for column, use in used)
-    if are_numbers:
-        kept = tuple((x.name, None if (x, None) in used else UNUSED) for x in shown)
-        layout = kept if len(used) < len(shown) else ()
+    if is_matrix and not frame.hidden:
+        taken = dict(used)
+        layout = tuple((x.name, taken.get(x, UNUSED)) for x in columns)
+        layout = () if len(used) == len(columns) else layout
     return samples_of(used), labels, layout
 
 

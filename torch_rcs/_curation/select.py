@@ -52,7 +52,7 @@ def select(
         k: a count, a fraction of n, `{label: count}`, or None to let the convex program decide.
         labels: one hashable value per sample, a continuous target, or the name of a frame's
             column. None, NaN, blank text, and -1 beside classes numbered from 0, mean unlabelled.
-            A stream's own labels are used unless this is False.
+            True takes a frame's or a Dataset's own. A stream's are used unless this is False.
         seed: the same seed gives the same picks.
         compare: "direction" for images, embeddings and subspaces, "position" for tables, or "auto".
         embed: compare by content: "auto" for the default encoder of texts or pictures, "fast" for

@@ -50,7 +50,6 @@ class Roles(NamedTuple):
 
     used: list[tuple[Column, Use]]
     label: Column | None
-    naming: Column | None
     unused: dict[Column, str]
     rivals: list[Column]  # that would have been the data without the used ones
 
@@ -71,19 +70,17 @@ def choose(subject: str, columns: list[Column], wishes: Wishes) -> Roles:
     """Give each column of the table that is called `subject` its role. None may be the data."""
     for column in columns:
         look_inside(column)
-    free = [x for x in columns if x not in {*wishes.ignored, *wishes.asked, wishes.naming}]
+    spoken_for = {*wishes.ignored, *wishes.asked, wishes.naming}
+    free = [column for column in columns if column not in spoken_for]
     label = wishes.label or _label_column(free)
     offered = list(wishes.asked) or [column for column in free if column is not label]
-    if wishes.asked or not any(column.kind == "numbers" for column in columns):
+    if wishes.asked or all(x.kind != "numbers" or _ID_NAME.fullmatch(x.name) for x in offered):
         for column in offered:  # a writer that quotes every number has declared nothing
             if (values := column.unquote()) is not None:
                 column.kind, column.values = "numbers", values
     unused = dict.fromkeys(wishes.ignored, "as asked")
-    for column in free:
-        if column is not label and (
-            reason := _why_no_feature(column, column is columns[0], wishes)
-        ):
-            unused[column] = reason
+    reasons = {x: _why_no_feature(x, x is columns[0], wishes) for x in free if x is not label}
+    unused |= {column: reason for column, reason in reasons.items() if reason}
     features = [column for column in offered if column not in unused]
     used, rivals = _data(subject, offered, features, unused, wishes)
     chosen = {column for column, _ in used}
@@ -91,9 +88,7 @@ def choose(subject: str, columns: list[Column], wishes: Wishes) -> Roles:
     unused = {
         x: why for x, why in (dict.fromkeys(features, beside) | unused).items() if x not in chosen
     }
-    naming = wishes.naming or _naming_column({x: unused[x] for x in columns if x in unused})
-    naming = naming or next((column for column, use in used if use == FILES), None)
-    return Roles(used, label, naming, unused, rivals)
+    return Roles(used, label, {x: unused[x] for x in columns if x in unused}, rivals)
 
 
 def _data(
@@ -213,11 +208,11 @@ def _counts_rows(numbers: np.ndarray, rows: np.ndarray, is_first: bool) -> bool:
     return bool(running or (many and (shuffled or (is_first and (steps > 0).all()))))
 
 
-def _naming_column(unused: dict[Column, str]) -> Column | None:
-    """The first id that tells the rows apart; failing that such a text, then a row number."""
+def naming_column(roles: Roles) -> Column | None:
+    """The first id that tells the rows apart; failing that such a text, a row number, or a path."""
     for wanted in ("id", "not numbers", "row number"):
-        for column in (column for column, reason in unused.items() if reason == wanted):
+        for column in (column for column, reason in roles.unused.items() if reason == wanted):
             texts = column.texts()
             if len(set(texts)) > 0.9 * len(texts):
                 return column
-    return None
+    return next((column for column, use in roles.used if use == FILES), None)

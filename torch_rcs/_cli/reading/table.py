@@ -19,7 +19,7 @@ from torch_rcs._containers.streams import Spool
 from torch_rcs._formats.input import Input, Job, Table
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, listed
-from torch_rcs._roles.choice import FEW_FEATURES, Roles, Wishes, choose
+from torch_rcs._roles.choice import FEW_FEATURES, Roles, Wishes, choose, naming_column
 from torch_rcs._roles.samples import Use, names_pictures, samples_of, warn_of_new_levels
 from torch_rcs._roles.texts import role_of_texts
 from torch_rcs._storage.cells import CellFile
@@ -30,11 +30,10 @@ def assemble(job: Job, table: Table) -> Input:
     path, options, notes = job.path, job.options, table.notes
     for place, column in enumerate(table.columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
-    roles = choose(str(path), table.columns, _wishes(job, table.columns))
+    roles = choose(str(path), table.columns, wishes := _wishes(job, table.columns))
+    naming = wishes.naming or naming_column(roles)
     unused = roles.unused | ({roles.label: "labels"} if roles.label and options.no_labels else {})
-    left = [
-        f"{x.name} ({why})" for x, why in unused.items() if x is not roles.naming or not roles.used
-    ]
+    left = [f"{x.name} ({why})" for x, why in unused.items() if x is not naming or not roles.used]
     if not roles.used:
         way_out = "--embed auto" if options.categories and options.embed == "none" else "--columns"
         raise ValueError(f"{path} has no column of numbers to use: {listed(left)}; see {way_out}")
@@ -50,16 +49,16 @@ def assemble(job: Job, table: Table) -> Input:
     if roles.label and not options.no_labels:
         source.labels = _labels(roles.label)
         notes.append(f"Labels: the column {roles.label.name} (--no-labels ignores it).")
-    if roles.naming:
-        source.names = _texts("--id", roles.naming)
-        notes.append(f"Ids: the column {roles.naming.name}.")
+    if naming:
+        source.names = _texts("--id", naming)
+        notes.append(f"Ids: the column {naming.name}.")
     if left:
         notes.append(f"Columns not used: {listed(left, 16)}.")
     if source.holds == "numbers":
         _scale(source, roles, job)
     if table.pieces is not None:
         notes.append(f"The columns were judged on {counted(len(source.samples), 'row')}.")
-        _read_pieces(job, table, roles, source)
+        _read_pieces(job, table, roles, naming, source)
     elif source.holds == "numbers" and (missing := int(np.isnan(source.samples).sum())):
         notes.append(f"Missing: {counted(missing, 'cell')}.")
     elif source.holds == "texts" and (blank := source.samples.count("")):
@@ -118,7 +117,7 @@ def _samples(used: list[tuple[Column, Use]], path: Path) -> Any:
             raise CellError(rows[0], column.name, cause)
     is_whole = samples.dtype.kind != "f"
     dtype = np.float64 if is_whole else np.result_type(samples, np.float32)
-    return np.require(samples, dtype, ["C", "W"])
+    return np.ascontiguousarray(samples, dtype)
 
 
 def _texts(flag: str, column: Column) -> list[str]:
@@ -134,7 +133,8 @@ def _labels(column: Column) -> list[str]:
         return texts
     if column.kind == "numbers" and column.problem is None:  # so all the gaps are spelled ones
         texts = ["" if gap else x for x, gap in zip(texts, np.isnan(column.values), strict=True)]
-    return [re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in texts]
+    plain = {text: re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in set(texts)}
+    return [plain[text] for text in texts]
 
 
 def _scale(source: Input, roles: Roles, job: Job) -> None:
@@ -147,7 +147,7 @@ def _scale(source: Input, roles: Roles, job: Job) -> None:
             for name in ([f"{x.name}={level}" for level in use] if use else [x.name])
         ]
     if is_plain or options.standardise:
-        source.samples = source.samples.reshape(len(source.samples), -1)
+        source.samples = np.require(source.samples.reshape(len(source.samples), -1), None, "W")
         standardise(source, options.standardise, options.categories)
     else:
         source.notes.append("Values left as they are: an embedding.")
@@ -164,7 +164,9 @@ def _scale(source: Input, roles: Roles, job: Job) -> None:
         warnings.warn(f"{message} (--ignore {column.name} accepts that)", stacklevel=1)
 
 
-def _read_pieces(job: Job, table: Table, roles: Roles, source: Input) -> None:
+def _read_pieces(
+    job: Job, table: Table, roles: Roles, naming: Column | None, source: Input
+) -> None:
     """Replace the sampled rows by all of this rank's, which go to a temporary file."""
     assert table.pieces is not None
     like, numbers, cells = source.samples, Spool(), CellFile()
@@ -187,7 +189,7 @@ def _read_pieces(job: Job, table: Table, roles: Roles, source: Input) -> None:
                     labels += [
                         known.setdefault(x, x) for x in _labels(found.get(roles.label.name, blank))
                     ]
-                names += found.get(roles.naming.name, blank).texts() if roles.naming else ()
+                names += found.get(naming.name, blank).texts() if naming else ()
                 start += rows
             advance(done / len(own))
     source.samples = (

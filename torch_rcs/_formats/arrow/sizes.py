@@ -1,6 +1,5 @@
 """What Arrow and Parquet data takes once it is unpacked. A dictionary can hide any size."""
 
-import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
@@ -11,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-_SMALL = 2**24  # bytes of a column's row group, below which a bound will do for its size
+_ROUGH = 8  # times what a column stores, up to which its unpacked size is only estimated
 
 
 def arrow_size(array: Any) -> float:
@@ -45,33 +44,37 @@ def parquet_sizes(stream: Any) -> Iterator[float]:
     metadata = pq.read_metadata(stream)
     for group in range(metadata.num_row_groups):
         size = 0.0
-        for at, chunk in enumerate(
-            map(metadata.row_group(group).column, range(metadata.num_columns))
-        ):
-            size += max(8 * chunk.num_values, chunk.total_uncompressed_size)
-            if chunk.physical_type != "BYTE_ARRAY" or not chunk.has_dictionary_page:
-                continue
-            file = pq.ParquetFile(
-                stream, metadata=metadata, read_dictionary=[chunk.path_in_schema], buffer_size=2**16
-            )
-            read = partial(file.reader.iter_batches, row_groups=[group], column_indices=[at])
-            # Even one row comes with the whole dictionary, whose longest entry gives a bound.
-            bound = chunk.num_values * sum(_longest(x[0]) for x in islice(read(1), 1))
-            size += (
-                bound
-                if bound < _SMALL
-                else sum(arrow_size(x[0]) for x in read(2**16)) - chunk.total_uncompressed_size
-            )
+        for at in range(metadata.num_columns):
+            chunk = metadata.row_group(group).column(at)
+            stored = max(8 * chunk.num_values, chunk.total_uncompressed_size)
+            if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page:
+                coded = [chunk.path_in_schema]
+                file = pq.ParquetFile(
+                    stream,
+                    metadata=metadata,
+                    read_dictionary=coded,
+                    buffer_size=2**16,
+                    pre_buffer=False,
+                )
+                read = partial(
+                    file.reader.iter_batches,
+                    row_groups=[group],
+                    column_indices=[at],
+                    use_threads=False,
+                )
+                # Even one row comes with the whole dictionary, whose longest entry gives a bound.
+                entries = np.concatenate([[0], *(_entries(x[0]) for x in islice(read(1), 1))])
+                is_safe = chunk.num_values * entries.max() < _ROUGH * stored
+                exact = (arrow_size(x[0]) for x in read(2**16))
+                stored = max(stored, chunk.num_values * entries.mean() if is_safe else sum(exact))
+            size += stored
         yield size
 
 
-def _longest(array: Any) -> float:
-    if pa.types.is_dictionary(array.type):
-        return float(_lengths(array.dictionary).max(initial=0))
-    return (
-        _longest(array.values)
-        if hasattr(array, "values")
-        else _longest(array.field(0))
-        if pa.types.is_struct(array.type)
-        else math.inf
-    )
+def _entries(array: Any) -> np.ndarray:
+    """The sizes in the dictionary of a column's one leaf."""
+    if isinstance(array.type, pa.BaseExtensionType):
+        return _entries(array.storage)
+    if pa.types.is_struct(array.type) or hasattr(array, "values"):
+        return _entries(array.values if hasattr(array, "values") else array.field(0))
+    return _lengths(array.dictionary) if pa.types.is_dictionary(array.type) else np.array([np.inf])
