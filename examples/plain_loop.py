@@ -57,9 +57,9 @@ def main():
         print(f"trained on {len(sampler.indices)} of {len(dataset)} samples an epoch")
         print(f"distrusted {len(distrusted)}, of which {wrong} have wrong labels")
         print(f"accuracy: {correct.float().mean():.3f}")
-    if dist.is_initialized():
-        dist.destroy_process_group()
 
 
 if __name__ == "__main__":
     main()
+    if dist.is_initialized():  # only now: a model that outlives its group can hang the exit
+        dist.destroy_process_group()

@@ -199,3 +199,37 @@ def test_a_stored_index_names_the_rows_and_is_no_feature(tmp_path):
     summary = by_command(tmp_path / "t.parquet")
     assert summary["columns"] == ["a", "b"]
     assert all(float(pick["id"]) == X[pick["index"], 2] for pick in summary["picks"])
+
+
+def test_a_frame_of_numbers_is_scored_in_any_container_and_never_shifted():
+    frame = pd.DataFrame(X[:, :3]).assign(label=Y)
+    chosen, rows = select(frame, K), frame.to_numpy()
+    for samples in rows.tolist(), Items(rows), DataLoader(rows, 7), frame[["label", 2, 1, 0]]:
+        torch.testing.assert_close(chosen.score(samples).outlier_scores, chosen.outlier_scores)
+    assert len(chosen.score(chosen.subset(frame)).assignments) == K
+    assert torch.equal(chosen.repair(frame[["label", 2, 1, 0]]), chosen.repair(frame)[:, :3])
+
+
+def test_a_name_that_is_there_twice_is_not_read_as_one():
+    frame = pd.DataFrame(X[:, :2], columns=["a", "a"]).assign(kind=np.array(list("uvw"))[Y])
+    with pytest.raises(ValueError, match="needs one column named 'a'"):
+        select(frame, K).repair(frame)
+
+
+def test_records_may_lack_keys_and_y_is_a_label_only_if_asked():
+    rows = [dict(zip("xyz", row, strict=True)) for row in X[:, :3].tolist()]
+    del rows[0]["z"]
+    assert torch.equal(select(rows, K).outlier_scores, select(pd.DataFrame(rows), K).outlier_scores)
+
+
+@pytest.mark.parametrize("name", ["pandas", "polars", "arrow", "datasets", "dicts"])
+def test_the_fields_of_a_struct_are_columns(name):
+    cells = [{"p": x, "kind": "uvw"[y]} for x, y in zip(X[:, 0], Y, strict=True)]
+    chosen = select(CONTAINERS[name](pa.table({"m": cells, "q": X[:, 1]})), K, "m.kind")
+    assert torch.equal(chosen.indices, select(X[:, :2], K, Y).indices)
+
+
+def test_a_column_that_is_passed_alone_is_the_data():
+    tokens = bystanders(np.random.default_rng(0))["input_ids"]
+    column = datasets.Dataset.from_dict({"input_ids": tokens})["input_ids"]
+    assert torch.equal(select(column, K).indices, select(np.array(tokens), K).indices)

@@ -53,6 +53,8 @@ def _are_integers(labels: np.ndarray, n: int) -> bool:
 
 def cells_of(column: Any) -> Any:
     """One column of pandas, polars or Arrow as an array; anything else as it is."""
+    if type(getattr(column, "dtype", None)).__name__ == "Struct":  # polars would give a matrix
+        return column.to_list()
     if not hasattr(column, "to_pylist"):
         return column.to_numpy() if hasattr(column, "to_numpy") else column
     if hasattr(column.type, "index_type"):  # a dictionary, whose nulls would get a level

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
@@ -46,7 +47,7 @@ def columns_in(name: str, cells: Any, are_pictures: bool = False) -> list[Column
         return [Column(name, "pictures", cells)]
     if isinstance(first, _LISTS):
         return [_of_lists(name, cells)]
-    if filled and all(isinstance(cell, numbers.Number) for cell in filled):
+    if filled and all(isinstance(cell, numbers.Real | Decimal) for cell in filled):
         values = np.array([np.nan if cell is None else cell for cell in cells], float)
         is_flag = isinstance(first, bool)
         return [Column(name, "flags" if is_flag else "numbers", values, partial(printed, cells))]

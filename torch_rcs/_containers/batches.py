@@ -73,7 +73,7 @@ class Batches:
         data, labels, self.layout = open_frame(data, labels, self.layout, self.embed)
         data = data if self.embedded is None else self.embedded.like(data)
         is_encoded = isinstance(self.embed, Recipe) and are_features(data, self._features)
-        source = Source(data, self.device, embed=None if is_encoded else self.embed)
+        source = Source(data, self.device, None, self.layout, None if is_encoded else self.embed)
         if not source.n:
             return None
         self.device, self.shape = self.device or source.device, self.shape or source.shape or ()

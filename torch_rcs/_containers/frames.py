@@ -29,7 +29,8 @@ class Columns(dict[str, Any]):
 
     @classmethod
     def of_rows(cls, rows: Sequence[Mapping[Any, Any]]) -> "Columns":
-        return cls({key: [row.get(key) for row in rows] for key in rows[0]})
+        keys = dict.fromkeys(key for row in rows for key in row)
+        return cls({key: [row.get(key) for row in rows] for key in keys})
 
 
 class Field:
@@ -95,6 +96,8 @@ class Frame:
     def cells(self, name: str, purpose: str = "this selection") -> Any:
         """Those of the one column of that name, as they came."""
         found = [cells for own, cells in self.raw if own == name]
+        fields = [x for x in self.columns if x.name == name and x.kind != "pictures"]
+        found = found or [x.texts() if x.values is None else x.values for x in fields]
         if len(found) != 1:
             raise ValueError(
                 f"{purpose} needs one column named {name!r}, and the columns are "
@@ -105,7 +108,10 @@ class Frame:
     def used(self, layout: Layout) -> list[tuple[Column, Use]]:
         """The columns that `layout` names. A bare column needs no name."""
         found, is_bare = [], [name for name, _ in self.raw] == [""] and len(layout or ()) == 1
-        by_name = {column.name.removesuffix(".bytes"): column for column in self.columns}
+        by_name: dict[str, Column | None] = {}
+        for each in self.columns:  # a name that is there twice is refused below
+            name = each.name.removesuffix(".bytes")
+            by_name[name] = None if name in by_name else each
         for name, use in (entry for entry in layout or () if entry[1] != UNUSED):
             column = by_name.get(name := "" if is_bare else name.removesuffix(".bytes"))
             is_printed = isinstance(use, tuple) and column and column.kind != "text"
@@ -120,30 +126,32 @@ def open_frame(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple[A
 
     Anything but a frame is returned as it is.
     """
-    if type(samples).__name__ == "Column" and hasattr(samples, "column_name"):  # dataset["text"]
+    is_asked = type(samples).__name__ == "Column" and hasattr(samples, "column_name")
+    if is_asked:  # dataset["text"]
         source, name = samples.source, samples.column_name
         samples = source.select_columns(name) if is_frame(source) else list(samples)
     if not is_frame(samples):
-        return without_unused(cells_of(samples), layout), labels, layout
+        return cells_of(samples), labels, layout
     frame = Frame(samples)
     name = (label_key(x for x, _ in frame.raw) or "label") if labels is True else labels
     if by_name := isinstance(name, str):
         labels = frame.cells(name, "labels")
     columns = [x for x in frame.columns if not by_name or x.name != name]
     is_matrix = not by_name and bool(columns) and all(x.kind in _NUMBERS for x in columns)
-    names, uses = {column.name.removesuffix(".bytes") for column in columns}, dict(layout or ())
-    is_renamed = names.isdisjoint(name.removesuffix(".bytes") for name in uses)
+    names = {column.name.removesuffix(".bytes") for column in columns}
+    is_renamed = names.isdisjoint(name.removesuffix(".bytes") for name, _ in layout or ())
     if layout is None:
         is_positional = not frame.hidden and all(not name or name.isdecimal() for name in names)
     else:
-        is_positional = not layout or (is_renamed and UNUSED in uses.values())
+        is_in_order = is_renamed or [x.name for x in columns] == [name for name, _ in layout]
+        is_positional = not layout or (is_in_order and any(use == UNUSED for _, use in layout))
     if is_matrix and is_positional:
         matrix = np.stack([column.values for column in columns], 1)
-        return without_unused(matrix, layout) if any(names) else matrix[:, 0], labels, layout or ()
+        return matrix if any(names) else matrix[:, 0], labels, layout or ()
     # A stream's one array may come under another key.
     if layout and not (is_renamed and isinstance(samples, Columns) and len(layout) == 1):
         return samples_of(frame.used(layout)), labels, layout
-    used = decide([x for x in columns if x.name not in frame.hidden], embed, by_name)
+    used = decide([x for x in columns if x.name not in frame.hidden], embed, by_name, is_asked)
     layout = tuple((column.name, use) for column, use in used)
     if is_matrix and not frame.hidden:
         taken = dict(used)
@@ -152,18 +160,23 @@ def open_frame(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple[A
     return samples_of(used), labels, layout
 
 
-def decide(columns: list[Column], embed: Any, has_labels: bool) -> list[tuple[Column, Use]]:
+def decide(
+    columns: list[Column], embed: Any, has_labels: bool, is_asked: bool = False
+) -> list[tuple[Column, Use]]:
     """The columns that are the data. What else might have been is logged."""
     is_named = embed not in (None, "auto", "fast", "none")
     wishes = Wishes(
         label=Column("", "unread") if has_labels else None,
-        asked=columns if [column.name for column in columns] == [""] else (),
+        asked=columns if is_asked or [column.name for column in columns] == [""] else (),
         embed="callable" if callable(embed) else "named" if is_named else "auto",
     )
     roles = choose("samples", columns, wishes)
     if not roles.used:
         reasons = listed([f"{column.name} ({why})" for column, why in roles.unused.items()], 16)
-        raise ValueError(f"samples has no column of numbers, categories or prose: {reasons}")
+        raise ValueError(
+            f"samples has no column of numbers, categories or prose: {reasons}; "
+            "to insist on one, pass that column alone"
+        )
     if roles.rivals:
         names = [listed([x.name for x in part]) for part in (dict(roles.used), roles.rivals)]
         logging.getLogger("torch_rcs").warning(
@@ -173,13 +186,7 @@ def decide(columns: list[Column], embed: Any, has_labels: bool) -> list[tuple[Co
     return roles.used
 
 
-def features_in(layout: Layout, samples: Any) -> list[int] | None:
-    """If `samples` is a matrix with all the columns of a frame, the places of those that count."""
+def features_in(layout: Layout, shape: tuple[int, ...] | None) -> list[int] | None:
+    """If samples of this `shape` have all of a frame's columns, the places of those that count."""
     places = [place for place, (_, use) in enumerate(layout or ()) if use != UNUSED]
-    is_whole = tuple(getattr(samples, "shape", ()))[1:] == (len(layout or ()),)
-    return places if is_whole and len(places) < len(layout or ()) else None
-
-
-def without_unused(samples: Any, layout: Layout) -> Any:
-    """Such a matrix with only those columns; anything else as it is."""
-    return samples if (places := features_in(layout, samples)) is None else samples[:, places]
+    return places if layout and shape == (len(layout),) and len(places) < len(layout) else None

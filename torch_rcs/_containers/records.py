@@ -29,19 +29,14 @@ def open_records(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple
             return samples, labels, layout
         samples = Field(samples, 0)
     head = Columns.of_rows([samples[row] for row in rows[:_HEAD]])
-    key = labels if isinstance(labels, str) else label_key(head)
-    if (labels is True or isinstance(labels, str)) and key not in head:
-        raise ValueError(
-            f"labels needs a field named {key or 'label'!r}, and the items have {list(head)}"
-        )
+    key = (label_key(head) or "label") if labels is True else labels
+    key = key if isinstance(key, str) else None
     frame = Frame(Columns({name: cells for name, cells in head.items() if name != key}))
-    if any(column.kind in ("arrays", "pictures") for column in frame.columns):
-        used = frame.used(layout) if layout else decide(frame.columns, embed, True)
-        (column, use), *_ = used
+    if key not in (None, *head, *(column.name for column in frame.columns)):
+        raise ValueError(f"labels needs a field named {key!r}, and the items have {list(head)}")
+    if key in (None, *head) and any(x.kind in ("arrays", "pictures") for x in frame.columns):
+        column, use = (frame.used(layout) if layout else decide(frame.columns, embed, bool(key)))[0]
         if column.kind in ("arrays", "pictures") and column.name in head:
-            if labels is True or isinstance(labels, str):
-                labels = [samples[row][key] for row in rows]
+            labels = labels if key is None else [samples[row].get(key) for row in rows]
             return Field(samples, column.name), labels, ((column.name, use),)
-    table = Columns.of_rows([samples[row] for row in rows])
-    own = table.pop(key) if key is not None else None
-    return table, own if labels is True or isinstance(labels, str) else labels, layout
+    return Columns.of_rows([samples[row] for row in rows]), key or labels, layout

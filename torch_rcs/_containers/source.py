@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from torch_rcs._containers.frames import Layout, open_frame
+from torch_rcs._containers.frames import Layout, features_in, open_frame
 from torch_rcs._containers.lazy import LazyRows
 from torch_rcs._containers.records import open_records
 from torch_rcs._containers.sparse import SparseRows, without_sparse
@@ -80,7 +80,9 @@ class Source:
             first = torch.empty(0, *samples.shape[1:], dtype=torch.float32, device=samples.device)
         elif self.is_array or self.n:
             first = real_tensor("samples", samples[:1]) if self.is_array else self._item(0)[None]
-        self.shape = None if first is None else tuple(first.shape[1:])
+        self._stored = None if first is None else tuple(first.shape[1:])
+        self.places = features_in(self.layout, self._stored)  # if not all entries count
+        self.shape = self._stored if self.places is None else (len(self.places),)
         self.dtype = torch.float32 if first is None else first.dtype
         self.device = device or (torch.device("cpu") if first is None else first.device)
         if self.dtype == torch.float64:
@@ -132,9 +134,9 @@ class Source:
             wanted = indices if isinstance(indices, range) else indices.tolist()
             items = [self._item(i) for i in wanted]
             for i, item in zip(wanted, items, strict=True):
-                if item.shape != self.shape:
+                if item.shape != self._stored:
                     raise ValueError(
-                        f"samples must share one shape: sample 0 has {self.shape} and "
+                        f"samples must share one shape: sample 0 has {self._stored} and "
                         f"sample {i} has {tuple(item.shape)}"
                         + ('; embed="auto" compares pictures by content' if self._mode else "")
                         + ("; if they are batches, pass iter(samples)" if item.ndim > 1 else "")
@@ -147,6 +149,7 @@ class Source:
         else:
             rows = self.samples[indices.cpu().numpy()]
         rows = real_tensor("samples", rows).detach()
+        rows = rows if self.places is None else rows[:, self.places]
         return moved_to(rows.reshape(len(indices), -1), self.device).contiguous()
 
     def _item(self, index: int) -> Tensor:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torch_rcs._columns.labels import number_labels
 from torch_rcs._containers.batches import is_stream
-from torch_rcs._containers.frames import features_in
 from torch_rcs._containers.source import Source
 from torch_rcs._curation.request.strata import from_json, to_json, unlabelled
 from torch_rcs._curation.result import storage
@@ -118,7 +117,7 @@ class Selection(Scores):
             for rows in source.tiles(range(source.n)):
                 repaired[done : done + len(rows)] = encoder.repair(rows)
                 advance((done := done + len(rows)) / source.n)
-        if (places := features_in(self._model.layout, samples)) is not None:
+        if (places := source.places) is not None:
             source = Source(samples, source.device, layout=())
             whole = torch.cat(list(source.tiles(range(source.n)))).to(repaired)
             whole[:, places] = repaired

@@ -19,11 +19,13 @@ def subset_of(dataset: Any, rows: list[int]) -> Any:
         return dataset.take(rows)
     part = dataset.iloc[rows] if hasattr(dataset, "iloc") else dataset[rows]
     try:
-        values = without_frame(part)
+        without_frame(part)
     except ValueError:  # not all numbers
         return part
     # subset[0] gives the first pick's numbers, so it cannot also be a column or a label named 0.
-    if values.ndim == 1 or any(isinstance(name, int | np.integer) for name in part.columns):
+    if not hasattr(part, "columns") or any(
+        isinstance(name, int | np.integer) for name in part.columns
+    ):
         return Subset(without_frame(dataset), rows)
     return _loadable(part)
 
