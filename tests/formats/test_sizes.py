@@ -42,6 +42,13 @@ def test_a_small_file_that_unpacks_beyond_memory_is_refused(tmp_path, monkeypatc
         read(tmp_path / name, Options(embed="auto"))
 
 
+def test_texts_that_borrow_from_each_other_count_in_full(tmp_path):
+    table, path = pa.table({"text": [TEXT] * 500}), tmp_path / "t.parquet"
+    pq.write_table(table, path, use_dictionary=False, column_encoding="DELTA_BYTE_ARRAY")
+    with path.open("rb") as file:
+        assert sum(parquet_sizes(file)) == pytest.approx(500 * len(TEXT), rel=0.01)
+
+
 def test_one_long_text_among_short_ones_is_no_bomb(tmp_path):
     pq.write_table(pa.table({"text": [TEXT, *map(str, range(ROWS))]}), tmp_path / "t.parquet")
     with (tmp_path / "t.parquet").open("rb") as file:

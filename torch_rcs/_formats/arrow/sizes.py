@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+
+from torch_rcs._storage.memory import fits_host_memory
 
 _ROUGH = 8  # times what a column stores, up to which its unpacked size is only estimated
 
@@ -40,14 +42,21 @@ def _lengths(array: Any) -> np.ndarray:
 
 
 def parquet_sizes(stream: Any) -> Iterator[float]:
-    """The same for each row group of a file. Only dictionaries and their codes are read."""
+    """The same for each row group of a file. Only columns that share values are looked into."""
     metadata = pq.read_metadata(stream)
     for group in range(metadata.num_row_groups):
         size = 0.0
         for at in range(metadata.num_columns):
             chunk = metadata.row_group(group).column(at)
             stored = max(8 * chunk.num_values, chunk.total_uncompressed_size)
-            if chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page:
+            if "DELTA_BYTE_ARRAY" in chunk.encodings:  # each text borrows from the one before it
+                parts = pq.ParquetFile(stream, metadata=metadata).reader.iter_batches(
+                    256, [group], [at]
+                )
+                for total in accumulate(part.nbytes for part in parts):
+                    if not fits_host_memory(stored := total):
+                        break
+            elif chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page:
                 coded = [chunk.path_in_schema]
                 file = pq.ParquetFile(
                     stream,
