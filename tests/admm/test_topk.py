@@ -65,3 +65,18 @@ def test_training_through_the_selection_improves_the_picks():
     accuracy = {name: values[0] for name, values in scores.items()}
     assert accuracy["untrained encoder"] > accuracy["random picks"] + 0.08
     assert accuracy["trained encoder"] > accuracy["untrained encoder"] + 0.03
+
+
+@pytest.mark.parametrize("length", [0, 2, 7])
+def test_padding_is_passed_over(length):
+    scores, weights = torch.randn(2, 9, generator=torch.Generator().manual_seed(0))
+    padded = scores.requires_grad_().masked_fill(torch.arange(9) >= length, -torch.inf)
+    mask = topk_mask(padded, 3)
+    (gradient,) = torch.autograd.grad(mask @ weights, scores)
+    assert (mask.sum(), mask[length:].any(), gradient[length:].any()) == (min(length, 3), 0, 0)
+    if length > 3:
+        plain = topk_mask(scores[:length], 3)
+        assert torch.equal(mask[:length], plain)
+        torch.testing.assert_close(
+            gradient, torch.autograd.grad(plain @ weights[:length], scores)[0]
+        )

@@ -1,10 +1,12 @@
 """`Unrolled`, and its fields from the variables of a layer."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from torch_rcs._admm.batch import Batch
 from torch_rcs._admm.prox import or_one, safe_norm, take
@@ -52,6 +54,41 @@ class Unrolled:
         return (
             f"Unrolled({picks}coefficients of shape {shape}, objective={self.objective.detach()!r})"
         )
+
+
+def _present(fields: dict[str, Any]) -> dict[str, Any]:
+    """`vmap` refuses a leaf that is None."""
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _flatten(out: Unrolled) -> tuple[list[Any], list[str]]:
+    fields = _present(vars(out)) | {
+        name: _present(getattr(out, name)._asdict()) for name in _TUPLES
+    }
+    return list(fields.values()), list(fields)
+
+
+def _flatten_with_keys(out: Unrolled) -> tuple[list[Any], list[str]]:
+    values, names = _flatten(out)
+    return list(zip(map(pytree.GetAttrKey, names), values, strict=True)), names
+
+
+def _unflatten(values: Iterable[Any], names: list[str]) -> Unrolled:
+    fields = dict(zip(names, values, strict=True))
+    for name, kind in _TUPLES.items():
+        fields[name] = kind._make(map(fields[name].get, kind._fields))
+    return Unrolled(**fields)
+
+
+# DDP, `torch.export` and `vmap` look for tensors in a result only if it is a pytree.
+_TUPLES: dict[str, Any] = {"state": State, "settings": Settings}
+pytree.register_pytree_node(
+    Unrolled,
+    _flatten,
+    _unflatten,
+    serialized_type_name="torch_rcs.Unrolled",
+    flatten_with_keys_fn=_flatten_with_keys,
+)
 
 
 def report(batch: Batch, state: State, settings: Settings) -> dict[str, Any]:

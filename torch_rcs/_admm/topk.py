@@ -17,7 +17,8 @@ def topk_mask(scores: Tensor, k: int, temperature: float = 0.5) -> Tensor:
     shares, and neither the scores' scale nor their offset matters. Ties go to the lower index.
 
     Args:
-        scores: (..., m) finite values, such as `row_norms` or `scores` of `UnrolledADMM`.
+        scores: (..., m) such as `row_norms` or `scores` of `UnrolledADMM`. -inf is padding,
+            which is never marked and gets no gradient.
         k: how many to mark along the last dimension.
         temperature: in standard deviations. Lower keeps the gradient to scores near the cut.
 
@@ -36,29 +37,32 @@ def topk_mask(scores: Tensor, k: int, temperature: float = 0.5) -> Tensor:
             f"k={k} is more than the last dimension of scores holds, shape {tuple(scores.shape)}"
         )
     best = scores.detach().argsort(dim=-1, descending=True, stable=True)[..., :k]
-    hard = torch.zeros_like(scores).scatter(-1, best, 1.0)
-    soft = _soft_mask(_standardised(scores) / temperature, k)
+    real = scores.detach() != -torch.inf
+    hard = torch.zeros_like(scores).scatter(-1, best, 1.0) * real
+    soft = _soft_mask(_standardised(scores.where(real, 0), real) / temperature, real, k)
     return hard + (soft - soft.detach())
 
 
-def _standardised(scores: Tensor) -> Tensor:
+def _standardised(scores: Tensor, real: Tensor) -> Tensor:
+    count = real.sum(-1, keepdim=True).clamp(min=1).to(scores)
     peak = scores.detach().abs().amax(-1, keepdim=True)
     scores = scores / torch.where(peak > 0, peak, 1)
-    scores = scores - scores.mean(-1, keepdim=True)
-    spread = safe_norm(scores, -1) / scores.shape[-1] ** 0.5
+    scores = (scores - scores.sum(-1, keepdim=True) / count) * real
+    spread = safe_norm(scores, -1) / count.sqrt()
     return scores / torch.where(spread > 0, spread, 1)
 
 
-def _soft_mask(logits: Tensor, k: int) -> Tensor:
+def _soft_mask(logits: Tensor, real: Tensor, k: int) -> Tensor:
     fixed = logits.detach()
     margin = 20  # logits beyond which a sigmoid has saturated
     low, high = fixed.amin(-1, keepdim=True) - margin, fixed.amax(-1, keepdim=True) + margin
     for _ in range(_BISECTIONS):
         threshold = (low + high) / 2
-        too_many = torch.sigmoid(fixed - threshold).sum(-1, keepdim=True) > k
+        too_many = (torch.sigmoid(fixed - threshold) * real).sum(-1, keepdim=True) > k
         low, high = torch.where(too_many, threshold, low), torch.where(too_many, high, threshold)
     # To keep the sum at k, the threshold follows the logits' mean, weighted by their slopes.
     centred = fixed - threshold
-    weights = (-centred.abs() - 2 * torch.log1p(torch.exp(-centred.abs()))).softmax(-1)
+    slopes = -centred.abs() - 2 * torch.log1p(torch.exp(-centred.abs()))
+    weights = slopes.masked_fill(~real, torch.finfo(slopes.dtype).min).softmax(-1)
     shift = (weights * (logits - fixed)).sum(-1, keepdim=True)
-    return torch.sigmoid(logits - threshold - shift)
+    return torch.sigmoid(logits - threshold - shift) * real

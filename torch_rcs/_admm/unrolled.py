@@ -1,6 +1,7 @@
 """`UnrolledADMM`: the iteration at a fixed depth, as a differentiable module."""
 
 import math
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
@@ -185,7 +186,15 @@ class UnrolledADMM(nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         """Restore the program that the weights were saved with."""
-        version, *values = state.cpu().view(torch.float64).tolist()
+        is_intact = state.dtype == torch.int64
+        version, *values = state.cpu().view(torch.float64).tolist() if is_intact else [math.nan]
+        if not (version >= 1 and version.is_integer()):  # arithmetic on the bits has lost them
+            warnings.warn(
+                "this state_dict was averaged or cast, so it no longer says which program it is "
+                f"of; its weights are loaded into {self!r}",
+                stacklevel=1,
+            )
+            return
         if version != _FORMAT:
             raise ValueError(
                 f"this state_dict has format {version:g}, and this torch_rcs reads format "
