@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 
-def cvxpy_program(D, gamma, lam=None, zero_diagonal=False, atoms=None):
+def cvxpy_program(D, gamma, lam=None, zero_diagonal=False, atoms=None, prices=1, weights=1):
     """The paper's program in its own variables, with NaN left out of the loss."""
     import cvxpy as cp
 
@@ -12,14 +12,17 @@ def cvxpy_program(D, gamma, lam=None, zero_diagonal=False, atoms=None):
     observed, D = ~np.isnan(D), np.nan_to_num(D)
     atoms = np.arange(D.shape[1]) if atoms is None else np.asarray(atoms)
     A = cp.Variable((len(atoms), D.shape[1]))
-    residual, penalty = D - D[:, atoms] @ A, gamma * cp.sum(cp.norm(A, 2, axis=1))
+    residual = D - D[:, atoms] @ A
+    penalty = gamma * cp.sum(cp.multiply(prices, cp.norm(A, 2, axis=1)))
     if lam is not None:
         E = cp.Variable(D.shape)
-        residual, penalty = residual + E, penalty + lam * cp.sum(cp.norm(E, 2, axis=0))
+        residual += E
+        penalty += lam * cp.sum(cp.multiply(weights, cp.norm(E, 2, axis=0)))
     if not observed.all():
         residual = cp.multiply(observed, residual)
     constraints = [A[np.arange(len(atoms)), atoms] == 0] if zero_diagonal else []
-    return cp.Problem(cp.Minimize(cp.sum(cp.abs(residual)) + penalty), constraints)
+    loss = cp.sum(cp.multiply(weights, cp.sum(cp.abs(residual), axis=0)))
+    return cp.Problem(cp.Minimize(loss + penalty), constraints)
 
 
 def paper_admm(D, gamma, mu):

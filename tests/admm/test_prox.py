@@ -5,11 +5,15 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_rcs._admm.prox import loss, project_dual, safe_norm, shrink_rows, subgradient
+from torch_rcs._admm.prox import loss, project_dual, safe_norm, shrinkage, subgradient
 
 
 def random(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def shrink_rows(values, threshold):
+    return values * shrinkage(values, threshold)
 
 
 def minimiser(variable, objective, constraints=()):

@@ -2,42 +2,60 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._admm.prox import loss, or_one, safe_norm, subgradient, take
+from torch_rcs._admm.prox import loss, masked, masked_mean, or_one, safe_norm, subgradient
 from torch_rcs._admm.step import Problem, Settings, State
-from torch_rcs._messages.checks import index_tensor, whole
+from torch_rcs._admm.terms import Terms, columns_of
 
 # The defaults suit tens of layers; `solve`, which runs hundreds, wants a lower row penalty.
 _MU_ROWS = 2.0  # times gamma, over the typical norm of a row of B
 _MU_RESIDUAL = 2.0  # over the data's mean magnitude
 _RELAXATION = 1.7  # over-relaxation; nearer 2 oscillates
 _LEAST_UNIT = 1e-4  # of the critical gamma: keeps the row penalty in range as gamma vanishes
-_LISTS = (list, tuple, np.ndarray)  # not a union, which older versions of torch cannot compile
 
 
 class Batch(NamedTuple):
-    """The scaled programs. Every tensor beside `problem` has shape (..., 1, 1)."""
+    """The scaled programs. Tensors have shape (..., 1, 1), unless another is given."""
 
     problem: Problem
     scale: Tensor  # what the data was divided by
+    worth: Tensor  # and what the weights were
     gamma: Tensor
     lam: float | None
     unit: Tensor  # the size of a row of Y1: gamma, unless that is out of all proportion
+    live: Tensor | None  # (..., m, 1) False for an atom that only fills its place; it is zero
+    prices: Tensor | None  # (..., m, 1)
 
     @property
-    def row_size(self) -> float:
+    def real(self) -> Tensor | None:
+        """(..., 1, N2) False for padding, which is zero."""
+        return None if self.problem.weights is None else self.problem.weights > 0
+
+    @property
+    def row_size(self) -> Tensor | float:
         """The norm that a row of B has if each column spreads unit energy over the atoms."""
-        return (self.problem.D.shape[-1] / self.problem.X.shape[-1]) ** 0.5
+        columns, atoms = (
+            size if mask is None else mask.sum(dim, keepdim=True).clamp(min=1).to(self.scale)
+            for size, mask, dim in (
+                (self.problem.D.shape[-1], self.real, -1),
+                (self.problem.X.shape[-1], self.live, -2),
+            )
+        )
+        ratio: Tensor | float = columns / atoms
+        return ratio**0.5
 
     def settings(self, mu: float | None) -> Settings:
-        """The default settings, or those of the paper's iteration on the unscaled data."""
+        """The default settings, or those of the paper's iteration on the unscaled data.
+
+        Their gamma is before prices.
+        """
         one = torch.ones_like(self.scale)
         lam = None if self.lam is None else self.lam * one
         if mu is not None:
-            return Settings(self.gamma, mu / self.scale, mu * self.scale, lam, one, one)
+            penalty = mu / self.worth
+            return Settings(self.gamma, penalty / self.scale, penalty * self.scale, lam, one, one)
         mu_rows, relax = _MU_ROWS / self.row_size * self.unit, _RELAXATION * one
         return Settings(self.gamma, mu_rows, _MU_RESIDUAL * one, lam, relax, relax)
 
@@ -58,95 +76,56 @@ class Batch(NamedTuple):
                 got = tuple(part.shape) if isinstance(part, Tensor) else type(part).__name__
                 raise ValueError(f"state's {name} must have shape {shape} here, got {got}")
         B, Q, Y1, Y2 = (part.to(D) for part in given)
-        return State(B, Q / self.scale, Y1 / self.scale, Y2)
+        B, Y1 = (masked(masked(part, self.live), self.real) for part in (B, Y1))
+        Q, Y2 = masked(Q, self.real), masked(Y2, self.real)
+        return State(B, Q / self.scale, Y1 / (self.scale * self.worth), Y2 / self.worth)
 
     def residual(self, B: Tensor) -> Tensor:
         """D - X B, zero where an entry is missing."""
-        D, X, observed, _ = self.problem
-        return D - X @ B if observed is None else (D - X @ B) * observed
+        return masked(self.problem.D - self.problem.X @ B, self.problem.observed)
 
     def objective(self, B: Tensor, row_norms: Tensor) -> Tensor:
         """The objective of the unscaled programs, (...,), given B's `row_norms` (..., m, 1)."""
-        penalty = (self.gamma * row_norms).sum((-2, -1))
-        return (loss(self.residual(B), self.lam).sum(-1) + penalty) * self.scale[..., 0, 0]
+        penalty = (masked(self.gamma, self.prices) * row_norms).sum((-2, -1))
+        losses = masked(loss(self.residual(B), self.lam)[..., None, :], self.problem.weights)
+        return (losses.sum((-2, -1)) + penalty) * (self.scale * self.worth)[..., 0, 0]
 
     def unscaled(self, state: State, settings: Settings) -> tuple[State, Settings]:
-        """Both in the units of the caller's data."""
-        scale = self.scale
+        """Both in the units of the caller's data and weights."""
+        scale, worth, both = self.scale, self.worth, self.scale * self.worth
         gamma, mu_rows, mu_residual, *others = settings
         return (
-            State(state.B, state.Q * scale, state.Y1 * scale, state.Y2),
-            Settings(gamma * scale, mu_rows * scale, mu_residual / scale, *others),  # type: ignore
+            State(state.B, state.Q * scale, state.Y1 * both, state.Y2 * worth),
+            Settings(gamma * both, mu_rows * both, mu_residual * worth / scale, *others),  # type: ignore
         )
 
 
 def scaled_batch(
     D: Tensor,
-    atoms: Tensor | None,
+    terms: Terms,
     gamma: float | None,
     gamma_ratio: float,
     lam: float | None,
     zero_diagonal: bool,
 ) -> Batch:
-    """State the programs on `D` (..., N1, N2); `atoms` comes from `checked_atoms`."""
-    observed = ~D.isnan()
+    """State the programs on `D` (..., N1, N2)."""
+    (atoms, live, prices, weights), real = terms, terms.real
+    observed = ~D.isnan() if real is None else ~D.isnan() & real
     D = torch.where(observed, D, 0)
     peak = or_one(D.detach().abs().amax((-2, -1), keepdim=True))  # so that the sum cannot overflow
     D = D / peak
-    mean = or_one(D.abs().mean((-2, -1), keepdim=True))
-    D, scale = D / mean, peak * mean
+    mean = or_one(masked_mean(D.abs().mean(-2, keepdim=True), real, -1))
+    D, scale, worth = D / mean, peak * mean, torch.ones_like(mean)
+    if weights is not None:
+        worth = or_one(masked_mean(weights, real, -1))
+        weights = weights / worth
 
     columns = torch.arange(D.shape[-1], device=D.device)
-    X = D if atoms is None else columns_of(D, atoms)
+    X = masked(D if atoms is None else columns_of(D, atoms), None if live is None else live.mT)
     allowed = (columns if atoms is None else atoms)[..., None] != columns if zero_diagonal else None
-    pulls = X.mT @ subgradient(D, lam)
-    scores = safe_norm(pulls if allowed is None else pulls * allowed, -1)
+    scores = safe_norm(masked(X.mT @ masked(subgradient(D, lam), weights), allowed), -1)
     critical = or_one(scores.amax(-2, keepdim=True))
-    scaled_gamma = gamma_ratio * critical if gamma is None else gamma / scale
+    scaled_gamma = gamma_ratio * critical if gamma is None else gamma / (scale * worth)
     unit = scaled_gamma.clamp(_LEAST_UNIT * critical, critical)
-    return Batch(Problem(D, X, observed, allowed), scale, scaled_gamma, lam, unit)
-
-
-def checked_atoms(atoms: Any, D: Tensor) -> Tensor:
-    """Column indices as int64 on D's device, (m,) or (..., m), in their order and with repeats."""
-    if not isinstance(atoms, Tensor) or atoms.dtype == torch.bool:
-        unique = index_tensor("atoms", atoms, D.shape[-1])
-        listed = np.asarray(atoms) if isinstance(atoms, _LISTS) else None
-        repeats = listed is not None and listed.dtype != bool and len(listed) > len(unique)
-        atoms = torch.from_numpy(np.array(listed, np.int64)) if repeats else unique
-    if atoms.is_floating_point() or atoms.is_complex():
-        raise ValueError(f"atoms must hold whole-number column indices, got {atoms.dtype}")
-    if atoms.ndim != 1 and (atoms.ndim == 0 or atoms.shape[:-1] != D.shape[:-2]):
-        raise ValueError(
-            "atoms must have shape (m,), or D's leading dimensions and then m; "
-            f"got {tuple(atoms.shape)} for D of shape {tuple(D.shape)}"
-        )
-    if atoms.shape[-1] == 0:
-        raise ValueError("atoms is empty; pass at least one column index, or None for all")
-    if atoms.device.type == "cpu" and D.device.type != "cpu" and not torch.compiler.is_compiling():
-        index_tensor("atoms", atoms.unique(), D.shape[-1])  # while that costs no wait
-    return atoms.to(D.device, torch.int64)
-
-
-def checked_budget(k: Any, D: Tensor, atoms: Tensor | None, given: Any) -> int:
-    """`k`, if there are so many atoms. Repeats in a `given` tensor cannot be seen from the host."""
-    k, most = whole("k", k), D.shape[-1] if atoms is None else atoms.shape[-1]
-    if isinstance(given, _LISTS):
-        most = len(index_tensor("atoms", given, D.shape[-1]))
-    if k > most:
-        source = "columns of D" if atoms is None else "distinct atoms"
-        raise ValueError(f"k must be between 1 and {most}, the number of {source}, got {k}")
-    return k
-
-
-def columns_of(D: Tensor, atoms: Tensor) -> Tensor:
-    """On an accelerator, reading the indices would wait, and one out of range gives NaN."""
-    if D.device.type != "cpu":
-        inside = atoms.clamp(0, D.shape[-1] - 1)
-        return take(D, inside, -1).masked_fill((inside != atoms)[..., None, :], torch.nan)
-    try:
-        return take(D, atoms, -1)
-    except RuntimeError as error:
-        if "out of bounds" not in str(error):
-            raise
-        raise ValueError(f"atoms holds an index outside 0..{D.shape[-1] - 1}: {error}") from None
+    problem = Problem(D, X, observed.to(D.dtype), allowed, weights)
+    return Batch(problem, scale, worth, scaled_gamma, lam, unit, live, prices)

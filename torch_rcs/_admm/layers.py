@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.batch import Batch
-from torch_rcs._admm.prox import take
-from torch_rcs._admm.pruning import Budget, Contest, prune, quota
+from torch_rcs._admm.prox import masked, take
+from torch_rcs._admm.pruning import Budget, Contest, prune
 from torch_rcs._admm.report import report, report_picks
 from torch_rcs._admm.schedule import Memory
-from torch_rcs._admm.step import Problem, Settings, State, step
+from torch_rcs._admm.step import Settings, State, least_squares_gain, step
 
 
 class Plan(NamedTuple):
@@ -21,6 +21,7 @@ class Plan(NamedTuple):
     batch: Batch
     base: Settings
     gain: Tensor | None  # of the least-squares update, if all layers share it
+    benign: bool  # that update is known to be well conditioned
     budget: Budget | None
     history: bool
 
@@ -44,34 +45,41 @@ def run_layers(
         start, settings = state, plan.base
         if schedule is not None:
             start, settings, memory = schedule(layer, batch, plan.base, state, memory)
-        state = step(batch.problem, start, settings, plan.gain)
+        priced = settings._replace(gamma=masked(settings.gamma, batch.prices))  # type: ignore
+        gain = plan.gain
+        if gain is None:
+            gain = least_squares_gain(batch.problem.X, settings, plan.benign)
+        state = step(batch.problem, start, priced, gain)
         if plan.budget is not None and contest is not None and layer < rounds:
-            counts = quota(layer + 1, rounds, plan.budget.atoms.shape[-1], plan.budget.k)
-            prices = (settings.gamma / batch.gamma)[..., 0]
-            contest, kept = prune(contest, plan.budget, state.B, prices, *counts)
-            state, memory = _rows_of(state, kept), memory and _remembered(memory, kept)
+            markups = (settings.gamma / batch.gamma)[..., 0]
+            contest, kept = prune(contest, plan.budget, state.B, markups, layer + 1, rounds)
+            state = _rows_of(state, kept, contest.live)
+            memory = memory and _remembered(memory, kept, contest.live)
         if plan.history or layer == plan.depth - 1:
             reports.append(
-                report(batch, state, settings)
+                report(batch, state, priced)
                 if plan.budget is None or contest is None
-                else report_picks(plan.batch, state, settings, plan.budget, contest)
+                else report_picks(plan.batch, state, priced, plan.budget, contest)
             )
     return Carry(state, memory, contest), reports
 
 
 def _restricted(batch: Batch, contest: Contest) -> Batch:
     """The same programs on the atoms that are left."""
-    D, _, observed, allowed = batch.problem
+    D, allowed, live = batch.problem.D, batch.problem.allowed, contest.live
     if allowed is not None:
         allowed = contest.columns[..., None] != torch.arange(D.shape[-1], device=D.device)
-    X = take(D, contest.columns, -1)
-    return batch._replace(problem=Problem(D, X, observed, allowed))
+    X = masked(take(D, contest.columns, -1), None if live is None else live.mT)
+    prices = None if batch.prices is None else take(batch.prices, contest.places, -2)
+    problem = batch.problem._replace(X=X, allowed=allowed)
+    return batch._replace(problem=problem, live=live, prices=prices)
 
 
-def _rows_of(state: State, kept: Tensor) -> State:
-    return state._replace(B=take(state.B, kept, -2), Y1=take(state.Y1, kept, -2))
+def _rows_of(state: State, kept: Tensor, live: Tensor | None) -> State:
+    B, Y1 = (masked(take(part, kept, -2), live) for part in (state.B, state.Y1))
+    return state._replace(B=B, Y1=Y1)
 
 
-def _remembered(memory: Memory, kept: Tensor) -> Memory:
+def _remembered(memory: Memory, kept: Tensor, live: Tensor | None) -> Memory:
     hidden = {side: take(x, kept, -2) if side == "rows" else x for side, x in memory.hidden.items()}
-    return Memory(_rows_of(memory.state, kept), hidden)
+    return Memory(_rows_of(memory.state, kept, live), hidden)

@@ -13,7 +13,7 @@ from torch_rcs._devices.portable import running_sum
 
 def safe_norm(values: Tensor, dim: int) -> Tensor:
     """The l2 norm along `dim`, kept as a dimension of size 1, with every derivative 0 at 0."""
-    squares = values.square().sum(dim, keepdim=True)
+    squares = (values * values).sum(dim, keepdim=True)
     live = squares > torch.finfo(values.dtype).eps ** 4  # below it the root's slope can overflow
     return torch.where(live, torch.where(live, squares, 1).sqrt(), 0)
 
@@ -23,22 +23,43 @@ def or_one(values: Tensor) -> Tensor:
     return torch.where(values > 0, values, 1)
 
 
+def masked(values: Tensor, mask: Tensor | None) -> Tensor:
+    """The values times a mask or weights, if there are any."""
+    return values if mask is None else values * mask
+
+
+def masked_mean(values: Tensor, mask: Tensor | None, dim: int) -> Tensor:
+    """The mean along `dim`, kept as a dimension of size 1, of the values that `mask` marks."""
+    if mask is None:
+        return values.mean(dim, keepdim=True)
+    return (values * mask).sum(dim, keepdim=True) / mask.sum(dim, keepdim=True).clamp(min=1)
+
+
 def take(matrices: Tensor, indices: Tensor, dim: int) -> Tensor:
     """The rows (`dim` -2) or columns (-1) of each matrix that `indices` (..., count) name."""
     shape = list(matrices.shape)
+    if dim == -2 and matrices.ndim == 3 and indices.ndim == 2:  # five times as fast as a gather
+        starts = torch.arange(shape[0], device=indices.device)[:, None] * shape[1]
+        rows = matrices.flatten(0, 1).index_select(0, (starts + indices).flatten())
+        return rows.unflatten(0, indices.shape)
     shape[dim] = indices.shape[-1]
     return matrices.gather(dim, indices.unsqueeze(-3 - dim).expand(shape))
 
 
-def shrink_rows(values: Tensor, threshold: Tensor | float) -> Tensor:
-    """The prox of `threshold` times the sum of the rows' l2 norms."""
+def shrinkage(values: Tensor, threshold: Tensor | float) -> Tensor:
+    """(..., m, 1) the share of each row that the prox of `threshold` times its l2 norm keeps."""
     norms = safe_norm(values, -1)
     live = norms > threshold
-    return values * torch.where(live, 1 - threshold / torch.where(live, norms, 1), 0)
+    return torch.where(live, 1 - threshold / torch.where(live, norms, 1), 0)
 
 
-def project_dual(values: Tensor, lam: Tensor | float | None) -> Tensor:
-    """Project each column onto the dual set."""
+def project_dual(
+    values: Tensor, lam: Tensor | float | None, weights: Tensor | None = None
+) -> Tensor:
+    """Project each column onto the dual set, scaled by that column's weight."""
+    if weights is not None:
+        radius = weights.clamp(min=torch.finfo(values.dtype).eps)
+        return weights * project_dual(values / radius, lam)
     if lam is not None:
         unit, peak = _by_peak(values)
         values = unit * stretch(unit, lam).minimum(peak)

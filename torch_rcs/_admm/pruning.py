@@ -1,20 +1,22 @@
 """A budget for the program: between layers, the best atoms are settled and the worst dropped.
 
-    merit = log(gain) + weight * log(row norm) - log(the atom's gamma)
+    merit = log(gain) + weight * log(row norm) - log(the atom's gamma, with its price)
 
 The *row norm* is the program's word on how much an atom is needed in the end, so it weighs most
 in what is dropped. The *gain* is the energy that the atom would explain, in a ridge regression,
 beyond the atoms already settled. It keeps look-alikes apart, so it weighs most in what is settled.
 An atom earns nothing for its own column. In the drop, its merit is also multiplied by the share of
-it that no better atom duplicates, or a small group would go whole. All counts depend on shapes.
+it that no better atom duplicates, or a small group would go whole. All shapes are fixed
+beforehand: a padded matrix holds fewer atoms than the others, and dead ones fill its places.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_rcs._admm.prox import or_one, safe_norm, take
+from torch_rcs._admm.prox import masked, masked_mean, or_one, safe_norm, take
+from torch_rcs._devices.precision import widest
 
 RIDGE = 0.2  # of the energy of a well-supported atom: higher makes picks typical, lower diverse
 _DAMAGE = 0.25  # of the energy clipped off an atom joins its ridge; more prefers clean to typical
@@ -35,6 +37,9 @@ class Budget(NamedTuple):
     targets: Tensor  # (..., N1, N2) the data with spikes clipped, in columns no longer than 1
     damage: Tensor  # (..., N2) the energy that was clipped
     sizes: Tensor  # (..., 1, N2) up to an offset, a column of D over its standardised one
+    lengths: Tensor  # (..., 1, N2) of the targets, or 1
+    weights: Tensor | None  # (..., 1, N2) with a mean of 1
+    live: Tensor | None  # (..., m, 1) False for an atom that may not be picked
 
 
 class Contest(NamedTuple):
@@ -42,45 +47,43 @@ class Contest(NamedTuple):
 
     places: Tensor  # (..., m) among the atoms that the call began with
     columns: Tensor  # (..., m) of D
-    handicap: Tensor  # (..., m) _NEVER for an atom that repeats another, else 0
+    handicap: Tensor  # (..., m) the log of the atom's price, plus _NEVER if it repeats another
     cross: Tensor  # (..., m, N2) what the settled atoms leave of each atom, times the targets
     distances: Tensor  # (..., 1, N2) 1 - each column's highest cosine with a settled atom
     odds: Tensor  # (..., settled, first m) the softmax over the atoms at each choice
+    live: Tensor | None  # (..., m, 1) False for an atom that only fills its place
 
 
-def open_contest(budget: Budget, distinct: bool) -> Contest:
+def open_contest(budget: Budget, prices: Tensor | None, distinct: bool) -> Contest:
     """Start from all the atoms, which are known to be `distinct` or may repeat."""
     columns, targets = budget.atoms, budget.targets
     X = take(targets, columns, -1)
-    handicap = torch.zeros_like(X[..., 0, :])
+    handicap = torch.zeros_like(X[..., 0, :]) if prices is None else prices[..., 0].log()
     if not distinct:
         repeats = (columns[..., None] == columns[..., None, :]).tril(-1).any(-1)
         handicap = handicap + _NEVER * repeats
     places = torch.arange(X.shape[-1], device=X.device).expand_as(columns)
     distances = torch.ones_like(budget.sizes)
-    return Contest(places, columns, handicap, X.mT @ targets, distances, X[..., :0, :])
-
-
-def quota(done: int, rounds: int, m: int, k: int) -> tuple[int, int]:
-    """How many of m atoms are settled, and how many held, after `done` of the `rounds`."""
-    settled = -(-k * done // rounds)
-    return settled, settled + int((k - settled) * (m / k) ** (1 - _THINNING * done / rounds))
+    cross, odds = X.mT @ targets, X[..., :0, :]
+    return Contest(places, columns, handicap, cross, distances, odds, budget.live)
 
 
 def prune(
-    contest: Contest, budget: Budget, B: Tensor, prices: Tensor, settled: int, held: int
+    contest: Contest, budget: Budget, B: Tensor, markups: Tensor, done: int, rounds: int
 ) -> tuple[Contest, Tensor]:
-    """Settle and drop atoms until the counts are met. Also returns the rows of B that stay.
+    """Settle and drop the atoms that are due after `done` of the `rounds`.
 
-    `prices` (..., m or 1) is the layer's gamma over that of the stated program.
+    Also returns the rows of B that stay. `markups` (..., m or 1) is the layer's gamma over that of
+    the stated program.
     """
-    places, columns, handicap, cross, distances, odds = contest
-    m, before = B.shape[-2], odds.shape[-2]
+    places, columns, handicap, cross, distances, odds, live = contest
+    m, before, settled = B.shape[-2], odds.shape[-2], -(-budget.k * done // rounds)
+    held = settled + int(_rivals(budget.atoms.shape[-1], budget.k, settled, done / rounds))
+    alive = None if live is None else live[..., 0]
     use = safe_norm(B.scatter(-1, columns[..., None], 0.0), -1)[..., 0]
-    use = (use / or_one(use.mean(-1, True)) + _IDLE).log()
-    prior = _SETTLE * use - prices.log() - handicap
-    ridge = RIDGE * prices.mean(-1, True) + _DAMAGE * budget.damage.gather(-1, columns)
-    lengths = or_one(safe_norm(budget.targets, -2))
+    use = (use / or_one(masked_mean(use, alive, -1)) + _IDLE).log()
+    prior = _SETTLE * use - markups.log() - handicap
+    ridge = RIDGE * masked_mean(markups, alive, -1) + _DAMAGE * budget.damage.gather(-1, columns)
 
     position = torch.arange(m, device=B.device)
     turn = torch.where(position < before, position, m).expand_as(places)
@@ -88,11 +91,12 @@ def prune(
     for count in range(before, settled + 1):
         own = cross.gather(-1, columns[..., None])[..., 0]
         noisy = own.clamp(min=0) + ridge
-        weights = distances.clamp(min=_LEAST_DISTANCE) ** _FOCUS
-        energy = weights @ cross.square().mT - take(weights, columns, -1) * own[..., None, :] ** 2
+        weights = masked(distances.clamp(min=_LEAST_DISTANCE) ** _FOCUS, budget.weights)
+        energy = weights @ (cross * cross).mT - take(weights, columns, -1) * own[..., None, :] ** 2
         gain = energy[..., 0, :].clamp(min=0) / noisy
         merit = (gain + torch.finfo(B.dtype).eps ** 2).log() + prior
-        merit = merit.masked_fill(turn < m, -2 * _NEVER)
+        merit = merit if alive is None else merit.masked_fill(~alive, -2 * _NEVER)
+        merit = merit.masked_fill(turn < m, -3 * _NEVER)
         if count == settled:
             break
         best = merit.argmax(-1, keepdim=True)
@@ -102,24 +106,34 @@ def prune(
         row = take(cross, best, -2) * noisy.gather(-1, best)[..., None].rsqrt()
         cross = torch.addcmul(cross, take(row, columns, -1).mT, row, value=-1)
         column = columns.gather(-1, best)
-        pick = take(budget.targets, column, -1) / take(lengths, column, -1)
-        distances = distances.minimum(1 - pick.mT @ budget.targets / lengths)
+        pick = take(budget.targets, column, -1) / take(budget.lengths, column, -1)
+        distances = distances.minimum(1 - pick.mT @ budget.targets / budget.lengths)
 
     if chances:
         new = torch.cat(chances, -2)
         blank = new.new_zeros(*new.shape[:-1], odds.shape[-1])
         odds = torch.cat([odds, blank.scatter(-1, places[..., None, :].expand_as(new), new)], -2)
     if held > settled:  # ranks alone are taken from here on
-        likeness = _likeness(take(cross.detach(), columns, -1), merit)
+        likeness = _likeness(take(cross.detach(), columns, -1), merit.detach())
         merit = merit + (_DROP - _SETTLE) * use + (1 - likeness).clamp(min=_LEAST_DISTANCE).log()
     order = merit.argsort(dim=-1, descending=True, stable=True)
     kept = order.gather(-1, turn.gather(-1, order).argsort(dim=-1, stable=True))[..., :held]
+    if live is not None and budget.live is not None:
+        offered = budget.live.sum(-2, keepdim=True).to(widest(B.device))
+        due = settled + _rivals(offered, budget.k, settled, done / rounds)
+        live = take(live, kept, -2) & (position[:held, None] + 1 <= due)
     fields = (field.gather(-1, kept) for field in (places, columns, handicap))
-    return Contest._make([*fields, take(cross, kept, -2), distances, odds]), kept
+    return Contest._make([*fields, take(cross, kept, -2), distances, odds, live]), kept
+
+
+def _rivals(m: Any, k: int, settled: int, progress: float) -> Any:
+    """How many of m atoms still compete for the open picks."""
+    return (k - settled) * (m / k) ** (1 - _THINNING * progress)
 
 
 def _likeness(gram: Tensor, merit: Tensor) -> Tensor:
     """Each atom's highest squared cosine with an atom of more merit."""
     inverse = 1 / gram.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(gram.dtype).eps)
-    better = merit[..., None] > merit[..., None, :]
-    return (gram.square() * inverse[..., None] * better).amax(-2) * inverse
+    # +-1 in place of booleans, which a CPU converts slowly.
+    better = (merit[..., None, :] - merit[..., None]).sign_()
+    return (better * gram).mul_(gram).mul_(inverse[..., None, :]).amax(-1) * inverse

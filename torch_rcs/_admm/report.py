@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torch_rcs._admm.batch import Batch
-from torch_rcs._admm.prox import or_one, safe_norm, take
+from torch_rcs._admm.prox import masked, or_one, safe_norm, take
 from torch_rcs._admm.pruning import Budget, Contest
 from torch_rcs._admm.step import Settings, State
 from torch_rcs._admm.unexplained import unexplained
@@ -22,9 +22,10 @@ class Unrolled:
     Attributes:
         coefficients: (..., m, N2): D is approximately `D[..., atoms] @ coefficients`.
         row_norms: (..., m) the l2 norms of their rows, exactly 0 for an atom that is not selected.
-        scores: (..., m) `row_norms`, continued below 0 by how far an atom is from being selected.
+        scores: (..., m) `row_norms`, continued below 0 by how far an atom is from being selected;
+            -inf for padding and for a masked atom.
         objective: (...,) the objective of the stated program, whatever the layers have learned.
-        gamma: (...,) the absolute gamma of that program.
+        gamma: (...,) the absolute gamma of that program, before prices.
         state: the named tuple (B, Q, Y1, Y2), from which another call can start.
         settings: the named tuple (gamma, mu_rows, mu_residual, lam, relax_rows, relax_residual)
             that the last layer used, each (..., 1, 1), or (..., rows, 1) where it adapts.
@@ -95,6 +96,8 @@ def report(batch: Batch, state: State, settings: Settings) -> dict[str, Any]:
     """The fields of `Unrolled`, without a budget."""
     norms = safe_norm(state.B, -1)
     shortfall = (safe_norm(state.Y1, -1) - settings.gamma) / settings.mu_rows
+    if batch.live is not None:
+        shortfall = shortfall.masked_fill(~batch.live, -torch.inf)
     return _common(batch, state, settings) | {
         "coefficients": state.B,
         "row_norms": norms[..., 0],
@@ -117,18 +120,31 @@ def report_picks(
     state = state._replace(B=in_place(state.B), Y1=in_place(state.Y1))
     coefficients = state.B * sizes / or_one(take(sizes, atoms, -1)).mT
     ranks = torch.arange(held, 0, -1, device=atoms.device).to(sizes).expand_as(contest.places)
-    columns, chances = contest.columns[..., :k], contest.odds.sum(-2)
-    blank = torch.zeros_like(sizes[..., 0, :])
+    columns, odds, blank = (
+        contest.columns[..., :k],
+        contest.odds,
+        torch.zeros_like(sizes[..., 0, :]),
+    )
+    marks, scores = torch.ones_like(ranks[..., :k]), ranks / held
+    if contest.live is not None:  # where there are too few atoms, the first pick repeats
+        live, dead = contest.live[..., 0], (~contest.live).sum(-2)
+        scores = (ranks - dead) * live / (held - dead).clamp(min=1)
+        columns, marks = columns.where(live[..., :k], columns[..., :1]), marks * live[..., :1]
+        odds = masked(odds, contest.live[..., : odds.shape[-2], :])
+    chances = odds.sum(-2)
     return _common(batch, state, settings) | {
         "coefficients": coefficients,
         "row_norms": safe_norm(coefficients, -1)[..., 0],
-        "scores": in_place(ranks[..., None] / held)[..., 0],
+        "scores": in_place(scores[..., None])[..., 0],
         "objective": unexplained(budget, contest),
         "columns": columns,
-        "mask": blank.scatter(-1, columns, 1.0).scatter_add(-1, atoms, chances - chances.detach()),
+        "mask": blank.scatter(-1, columns, marks).scatter_add(
+            -1, atoms, chances - chances.detach()
+        ),
     }
 
 
 def _common(batch: Batch, state: State, settings: Settings) -> dict[str, Any]:
     state, settings = batch.unscaled(state, settings)
-    return {"gamma": (batch.gamma * batch.scale)[..., 0, 0], "state": state, "settings": settings}
+    gamma = batch.gamma * batch.scale * batch.worth
+    return {"gamma": gamma[..., 0, 0], "state": state, "settings": settings}

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torch_rcs._admm.batch import Batch
-from torch_rcs._admm.prox import safe_norm
+from torch_rcs._admm.prox import masked, masked_mean, safe_norm
 from torch_rcs._admm.step import Settings, State
 
 LEARNABLE = ("gamma", "mu", "lam", "relaxation", "momentum", "adaptive")
@@ -78,7 +78,8 @@ class Schedule(nn.Module):
         raw = dict(zip(self.knobs, self.offsets[layer].to(state.B).unbind(), strict=True))
         for side, tuner in self.tuners.items():
             read = _atom_statistics if side == "rows" else _feature_statistics
-            values, hidden[side] = tuner(layer, read(batch, state, previous), earlier.get(side))
+            statistics, live = read(batch, state, previous), batch.live if side == "rows" else None
+            values, hidden[side] = tuner(layer, statistics, live, earlier.get(side))
             for knob, value in zip(self._knobs_of(side), values.split(1, -1), strict=True):
                 if knob == "mu_residual" and batch.lam is not None:
                     value = value.mean(-2, keepdim=True)  # h then ties a column's entries together
@@ -120,11 +121,11 @@ class _Tuner(nn.Module):
         self.head = nn.Parameter(torch.zeros(depth, _HIDDEN, outputs))
 
     def forward(
-        self, layer: int, statistics: Tensor, hidden: Tensor | None
+        self, layer: int, statistics: Tensor, live: Tensor | None, hidden: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         weights = (self.own, self.common, self.recurrent, self.bias[layer], self.head[layer])
         own, common, recurrent, bias, head = (weight.to(statistics) for weight in weights)
-        total = statistics @ own + (statistics.mean(-2, keepdim=True) @ common + 3 * bias)
+        total = statistics @ own + (masked_mean(statistics, live, -2) @ common + 3 * bias)
         if hidden is not None:
             total = total + hidden @ recurrent
         hidden = F.silu(total)
@@ -139,9 +140,8 @@ class _Tuner(nn.Module):
 
 def _atom_statistics(batch: Batch, state: State, previous: State) -> Tensor:
     """(..., m, statistics): how much each atom is used, and how much the dual wants it."""
-    _, X, _, allowed = batch.problem
-    pulls = -X.mT @ state.Y2
-    pulls = pulls if allowed is None else pulls * allowed
+    X = batch.problem.X
+    pulls = masked(-X.mT @ state.Y2, batch.problem.allowed)
     excess = pulls + state.Y1  # zero at the optimum
     rows = (state.B, previous.B, state.B - previous.B)
     used, used_before, change = (safe_norm(part, -1) / batch.row_size for part in rows)
@@ -165,22 +165,28 @@ def _atom_statistics(batch: Batch, state: State, previous: State) -> Tensor:
 
 def _feature_statistics(batch: Batch, state: State, previous: State) -> Tensor:
     """(..., N1, statistics): how large and how settled each feature's residual is."""
-    _, X, observed, _ = batch.problem
+    X, observed = batch.problem.X, batch.problem.observed
     residual = batch.residual(state.B)
-    Q, Q_change = (Q if observed is None else Q * observed for Q in (state.Q, state.Q - previous.Q))
+
+    def mean(values: Tensor) -> Tensor:
+        return masked_mean(values, batch.real, -1)
+
+    Q, Q_change = (masked(Q, observed) for Q in (state.Q, state.Q - previous.Q))
     parts = (state.Y2, state.Y2 - previous.Y2, Q, Q_change, residual - Q)
-    dual, dual_change, size, change, mismatch = (part.abs().mean(-1, True) for part in parts)
-    gap = (residual.abs() + residual * state.Y2).mean(-1, True)  # its share of the duality gap
+    dual, dual_change, size, change, mismatch = (mean(part.abs()) for part in parts)
+    gap = mean(
+        masked(residual.abs(), batch.problem.weights) + residual * state.Y2
+    )  # its share of the duality gap
     used = safe_norm(state.B, -1) / batch.row_size
     spikes = (X.square() @ used + 0.01) / (used.sum(-2, True) + 0.01)  # in the atoms that are used
     statistics = [
         3 * dual - 2,
         3 * dual_change,
-        3 * state.Y2.square().square().mean(-1, True) - 1.5,
+        3 * mean(state.Y2.square().square()) - 1.5,
         _level(size, 0.01),
         _level(change, 0.003),
         _level(mismatch, 0.003),
-        _level(residual.abs(), 0.01).mean(-1, True),
+        mean(_level(residual.abs(), 0.01)),
         _level(gap.abs(), 0.001) + 1,
         spikes.log() / 2,
     ]

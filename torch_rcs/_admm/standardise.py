@@ -4,15 +4,15 @@ In the program a long column is a cheap atom and a costly residual. So each colu
 one length, and then shortened if few others resemble it.
 """
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_rcs._admm.batch import Batch, columns_of, scaled_batch
-from torch_rcs._admm.prox import or_one, safe_norm
+from torch_rcs._admm.batch import Batch, scaled_batch
+from torch_rcs._admm.prox import masked, or_one, safe_norm, take
 from torch_rcs._admm.pruning import Budget
+from torch_rcs._admm.terms import Terms, columns_of
 from torch_rcs._devices import portable
 from torch_rcs._devices.quantiles import quantiles
 
@@ -26,30 +26,38 @@ _PROBES = 64  # columns on which the radius of one pick's share is measured
 _WIDTH = 1.0  # the Gaussian's variance, in those squared: less favours dense regions
 _COMMON = 1.0  # the longest that the mean column stays, in spreads; more would hide the rest
 _WITNESSES = 3  # neighbours that give a column its support
-_FULL_SUPPORT = 0.1  # the share of columns that keep their whole length
+_FULL_SUPPORT = 10  # one in so many columns keeps its whole length
 _CHANCE = 0.9  # of sqrt(2 log m / N1), the highest cosine that noise has with one of m atoms
 _LEAST_SUPPORT = 0.01  # so that a column with no neighbour can still be told from an empty one
 
 
-def budgeted_batch(D: Tensor, atoms: Tensor | None, k: int, *program: Any) -> tuple[Batch, Budget]:
+def budgeted_batch(D: Tensor, terms: Terms, k: int, *program: Any) -> tuple[Batch, Budget]:
     """As `scaled_batch`, on the standardised columns."""
-    every = torch.arange(D.shape[-1], device=D.device) if atoms is None else atoms
+    every = torch.arange(D.shape[-1], device=D.device) if terms.atoms is None else terms.atoms
     every = every.expand(*D.shape[:-2], -1)
-    Z, targets, sizes = _standardised(D, every, k)
+    Z, targets, sizes = _standardised(D, terms._replace(atoms=every), k)
     every = every.clamp(0, D.shape[-1] - 1)  # `columns_of` has refused any other, or made NaN
     root = Z.shape[-2] ** 0.5  # so that the entries, which `gamma` and `mu` refer to, are near 1
-    batch = scaled_batch(Z * root, atoms, *program)
-    damage = (Z.nan_to_num() - targets).square().sum(-2)
-    return batch, Budget(k, every, targets, damage, sizes)
+    batch = scaled_batch(Z * root, terms, *program)
+    damage, lengths = (Z.nan_to_num() - targets).square().sum(-2), or_one(safe_norm(targets, -2))
+    return batch, Budget(
+        k, every, targets, damage, sizes, lengths, batch.problem.weights, terms.live
+    )
 
 
-def _standardised(D: Tensor, atoms: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
+def _standardised(D: Tensor, terms: Terms, k: int) -> tuple[Tensor, Tensor, Tensor]:
     """The columns with NaN kept, the same with spikes clipped and NaN as 0, and their sizes."""
-    narrow = D.shape[-2] <= len(_PRIMES)
-    D = _waves(D, k) if narrow else D
-    seen = (~D.isnan()).to(D.dtype)
-    D = torch.where(seen > 0, D, 0)
-    peaks = or_one(D.detach().abs().amax(-2, keepdim=True))  # so that no sum overflows
+    narrow, real = D.shape[-2] <= len(_PRIMES), terms.real
+    if real is None:
+        real = torch.ones_like(D[..., :1, :], dtype=torch.bool)
+    else:
+        D = D.where(real, torch.nan)
+    D = _waves(D, real, k).where(real, torch.nan) if narrow else D
+    missing = D.isnan()
+    D, seen = D.masked_fill(missing, 0), (~missing).to(D.dtype)
+    peaks = D.detach().abs().amax(-2, keepdim=True)  # divided out, so that no sum overflows
+    highest = or_one(peaks.amax(-1, keepdim=True))
+    peaks = peaks.where(peaks > 0, highest)
     Z, sizes = _scaled(D / peaks, seen)
 
     tame = Z.clamp(-_CLIP, _CLIP)
@@ -62,9 +70,9 @@ def _standardised(D: Tensor, atoms: Tensor, k: int) -> tuple[Tensor, Tensor, Ten
 
     tame = Z.clamp(-_CLIP, _CLIP)
     lengths = or_one(safe_norm(tame, -2))
-    factors = _support(tame / lengths, atoms) / lengths
-    sizes = torch.ones_like(sizes) if narrow else peaks / peaks.amax(-1, True) * sizes * second
-    return torch.where(seen > 0, Z * factors, torch.nan), tame * factors, sizes / factors
+    factors = _support(tame / lengths, terms, real) / lengths
+    sizes = torch.ones_like(sizes) if narrow else peaks / highest * sizes * second
+    return (Z * factors).masked_fill(missing, torch.nan), tame * factors, sizes / factors
 
 
 def _scaled(D: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,17 +92,14 @@ def _scaled(D: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     return (D - centre) * (seen * (live / size)), size
 
 
-def _waves(D: Tensor, k: int) -> Tensor:
+def _waves(D: Tensor, real: Tensor, k: int) -> Tensor:
     """Positions as Fourier features, whose inner products are a Gaussian of the distance."""
-    Z, n = D - quantiles(D.detach().movedim(-1, 0), 0.5)[0][..., None], D.shape[-1]
+    Z = D - quantiles(D.detach().movedim(-1, 0), 0.5)[0][..., None]
     Z = torch.where(Z.isnan(), 0, Z)
     deviations = Z.detach().abs().flatten(-2).movedim(-1, 0)
     unit = quantiles(deviations.where(deviations > 0, torch.nan), 0.5)[0][..., None, None]
     Z = (Z / or_one(unit)).clamp(-_FARTHEST, _FARTHEST)
-    probes = Z[..., :: max(1, n // _PROBES)].detach()
-    squared = (probes.mT[..., None] - Z[..., None, :, :]).square().sum(-2)
-    radii = squared.topk(min(n, n // k + _WITNESSES), largest=False).values[..., -1:]
-    width = _WIDTH * or_one(quantiles(radii.movedim(-2, 0), 0.5)[0][..., None])
+    width = _WIDTH * or_one(_radius(Z, real, k))
     # Weyl's sequence stands in for random frequencies, so that no generator is needed.
     steps = torch.stack([D.new_full((), prime**0.5) for prime in _PRIMES[: D.shape[-2]]])
     uniform = (torch.arange(1, _FREQUENCIES + 1, device=D.device)[:, None] * steps).frac()
@@ -102,12 +107,30 @@ def _waves(D: Tensor, k: int) -> Tensor:
     return torch.cat([phases.cos(), phases.sin()], -2)
 
 
-def _support(unit: Tensor, atoms: Tensor) -> Tensor:
+def _radius(Z: Tensor, real: Tensor, k: int) -> Tensor:
+    """(..., 1, 1) the median squared distance within which a column has one pick's share."""
+    n, count = Z.shape[-1], real.sum(-1, keepdim=True)
+    steps = torch.arange(min(n, 2 * _PROBES), device=Z.device) * (count // _PROBES).clamp(min=1)
+    order = (~real).to(torch.uint8).argsort(dim=-1, stable=True)
+    probes = take(Z, order.gather(-1, steps.clamp(max=n - 1))[..., 0, :], -1).detach()
+    squared = (probes.mT[..., None] - Z[..., None, :, :]).square().sum(-2).where(real, torch.inf)
+    nearest = squared.topk(min(n, n // k + _WITNESSES), largest=False).values
+    rank = (count // k + _WITNESSES).minimum(count).clamp(min=1) - 1
+    radii = take(nearest, rank[..., 0, :], -1).where((steps < count).mT, torch.nan)
+    return quantiles(radii.movedim(-2, 0), 0.5)[0][..., None]
+
+
+def _support(unit: Tensor, terms: Terms, real: Tensor) -> Tensor:
     """(..., 1, N2) the cosine with the nearest atoms beyond chance, over the best columns'."""
+    atoms, live = terms.atoms, terms.live
+    assert atoms is not None
     m, n = atoms.shape[-1], unit.shape[-1]
-    others = atoms[..., None] != torch.arange(n, device=unit.device)
-    cosines = (columns_of(unit, atoms).mT @ unit).abs() * others
-    near = cosines.topk(min(m, _WITNESSES), -2).values.mean(-2, keepdim=True)
-    near = near - _CHANCE * (2 * math.log(m) / unit.shape[-2]) ** 0.5
-    full = near.topk(1 + int(_FULL_SUPPORT * n)).values[..., -1:]
+    offered = unit.new_full((), m) if live is None else live.sum(-2, True).clamp(min=1).to(unit)
+    X = masked(columns_of(unit, atoms), None if live is None else live.mT)
+    cosines = (unit.mT @ X).scatter(-2, atoms.clamp(0, n - 1)[..., None, :], 0.0).abs()
+    near = cosines.topk(min(m, _WITNESSES)).values.sum(-1)[..., None, :]
+    chance = _CHANCE * (2 * offered.log() / unit.shape[-2]).sqrt()
+    near = near / offered.clamp(max=_WITNESSES) - chance
+    best = near.topk(1 + n // _FULL_SUPPORT).values
+    full = best.gather(-1, real.sum(-1, keepdim=True) // _FULL_SUPPORT)
     return (near / or_one(full)).clamp(_LEAST_SUPPORT, 1)

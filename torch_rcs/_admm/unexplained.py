@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_rcs._admm.prox import or_one, take
+from torch_rcs._admm.prox import masked, or_one, take
 from torch_rcs._admm.pruning import RIDGE, TEMPERATURE, Budget, Contest
 from torch_rcs._devices.portable import solve_definite
 
@@ -18,13 +18,17 @@ def unexplained(budget: Budget, contest: Contest) -> Tensor:
     which moves the odds of each choice towards the atoms that would do best in that pick's place.
     """
     k, atoms, targets = budget.k, budget.atoms, budget.targets
-    picks = take(targets, contest.columns[..., :k], -1)
+    live = None if contest.live is None else contest.live[..., :k, :].mT
+    picks = masked(take(targets, contest.columns[..., :k], -1), live)
     identity = torch.eye(k, dtype=picks.dtype, device=picks.device)
     gram = picks.mT @ picks + RIDGE * identity
     precision = solve_definite(gram, identity.expand_as(gram))
     fits = precision @ picks.mT
     left = targets - picks @ (fits @ targets)
-    others = torch.ones_like(targets[..., 0, :]).scatter(-1, contest.columns[..., :k], 0.0)
+    spared = torch.ones_like(picks[..., :1, :])
+    others = torch.ones_like(targets[..., :1, :])
+    others = others.scatter(-1, contest.columns[..., None, :k], 1 - masked(spared, live))
+    others = masked(others, budget.weights)[..., 0, :]
     total = or_one((targets.square().sum(-2) * others).sum(-1))
     share = ((left * targets).sum(-2) * others).sum(-1) / total
     if not contest.odds.requires_grad:
@@ -33,6 +37,8 @@ def unexplained(budget: Budget, contest: Contest) -> Tensor:
     # The gain of every atom i, once pick t has left: (..., k, m).
     picks, fits, left, targets = (part.detach() for part in (picks, fits, left, targets))
     X = take(targets, atoms, -1)
+    if budget.weights is not None:
+        left, targets = (part * budget.weights.detach().sqrt() for part in (left, targets))
     pivots = precision.detach().diagonal(dim1=-2, dim2=-1)[..., None]
     slopes, cross, lost = fits @ X, X.mT @ left, fits @ targets / pivots
     variances = ((X - picks @ slopes) * X).sum(-2, True) + RIDGE + slopes.square() / pivots
@@ -47,5 +53,6 @@ def unexplained(budget: Budget, contest: Contest) -> Tensor:
         .log_softmax(-1)
         for values, power in ((gains, _SHARPNESS), (contest.odds, _SHARPNESS * TEMPERATURE))
     )
-    mismatch = -(wanted.exp() * given).sum((-2, -1)) / total.detach()
+    made = None if live is None else live.mT[..., : given.shape[-2], :]
+    mismatch = -masked(wanted.exp() * given, made).sum((-2, -1)) / total.detach()
     return share + (mismatch - mismatch.detach())

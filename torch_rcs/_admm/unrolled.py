@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from torch_rcs._admm.batch import checked_atoms, checked_budget, scaled_batch
+from torch_rcs._admm.batch import scaled_batch
 from torch_rcs._admm.layers import Carry, Plan, run_layers
 from torch_rcs._admm.pruning import open_contest
 from torch_rcs._admm.recompute import recomputed
@@ -19,12 +19,14 @@ from torch_rcs._admm.schedule import LEARNABLE, Schedule
 from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.standardise import budgeted_batch
 from torch_rcs._admm.step import least_squares_gain
+from torch_rcs._admm.terms import Terms, checked_budget, checked_terms
 from torch_rcs._devices.precision import without_autocast
 from torch_rcs._messages.checks import check_memory, positive, real_tensor, whole
 
 _FORMAT = 1  # of the state_dict; it covers the meaning of the weights in `schedule`
 # Memory, in pairs of one (m, N2) and one (N1, N2) matrix, rounded down from measurements.
 _WORKING, _PER_FIXED_LAYER, _PER_LEARNED_LAYER, _PER_STATE = 8, 4, 10, 2
+_LEAST_BENIGN = 0.05  # gamma_ratio; the condition number grows with its inverse
 
 
 class UnrolledADMM(nn.Module):
@@ -33,6 +35,8 @@ class UnrolledADMM(nn.Module):
     With X the atoms, the layers approach the minimum over A, and over E if `lam` is given, of
 
         |D - X A + E|_1 + gamma * sum_i |A[i, :]|_2 + lam * sum_j |E[:, j]|_2
+
+    A call's `weights` multiply the terms of each column j, and its `prices` those of each atom i.
 
     Args:
         layers: how many iterations run.
@@ -89,6 +93,8 @@ class UnrolledADMM(nn.Module):
         atoms: Any = None,
         *,
         k: int | None = None,
+        prices: Any = None,
+        weights: Any = None,
         state: Sequence[Tensor] | None = None,
         history: bool = False,
     ) -> Unrolled:
@@ -97,9 +103,12 @@ class UnrolledADMM(nn.Module):
         Args:
             D: (..., N1, N2) one data point per column. NaN is left out of the loss and is 0 in an
                 atom. Values are never inspected: an infinity makes that matrix's objective NaN.
-            atoms: the column indices that may be selected, (m,) or a tensor (..., m); by default,
-                all. Time and memory grow with m * N2.
+            atoms: the column indices that may be selected, (m,) or (..., m), or a mask (..., N2);
+                by default, all. Time and memory grow with m * N2.
             k: pick exactly so many `columns`, by dropping atoms between the layers.
+            prices: (..., N2) positive factors on each column's gamma: a dear one is picked less.
+            weights: (..., N2) how much each column needs explaining. A column of weight 0 is
+                padding: it is never picked, and changes nothing, whatever it holds.
             state: (B, Q, Y1, Y2) to start from, such as an earlier result's; by default, zeros.
             history: also return the result of every layer.
         """
@@ -109,27 +118,32 @@ class UnrolledADMM(nn.Module):
                 "D must be a non-empty matrix with one data point per column, or a batch of them, "
                 f"got shape {tuple(D.shape)}"
             )
-        listed, atoms = atoms, None if atoms is None else checked_atoms(atoms, D)
+        terms = checked_terms(D, atoms, prices, weights)
         if k is not None:
-            k = checked_budget(k, D, atoms, listed)
+            k = checked_budget(k, D, terms.atoms, atoms)
             if state is not None:
                 raise ValueError("state cannot be continued with k, which starts from all atoms")
-        weights = {} if self.schedule is None else dict(self.schedule.named_parameters())
-        sources = [D, *weights.values(), *(state if isinstance(state, (tuple, list)) else ())]
+        learned = {} if self.schedule is None else dict(self.schedule.named_parameters())
+        sources = [
+            D,
+            *terms,
+            *learned.values(),
+            *(state if isinstance(state, (tuple, list)) else ()),
+        ]
         recording = torch.is_grad_enabled() and any(
             isinstance(source, Tensor) and source.requires_grad for source in sources
         )
         # A layer keeps about four times what a checkpoint does, so this span needs least memory.
         span = math.ceil(self.layers**0.5 / 2) if recording and self.checkpoint else self.layers
-        self._check_memory(D, atoms, k or 0, recording, span, history)
+        self._check_memory(D, terms.atoms, k or 0, recording, span, history)
 
         with without_autocast(D.device):
-            plan, carry = self._start(D, atoms, k, state, history)
+            plan, carry = self._start(D, terms, k, state, history)
             results = []
             for first in range(0, self.layers, span):
                 given = (range(first, min(first + span, self.layers)), plan, carry)
                 carry, more = (
-                    recomputed(self._run, *given, weights)
+                    recomputed(self._run, *given, learned)
                     if span < self.layers
                     else self._run(*given)
                 )
@@ -137,27 +151,30 @@ class UnrolledADMM(nn.Module):
         return replace(results[-1], history=tuple(results)) if history else results[-1]
 
     def _start(
-        self, D: Tensor, atoms: Tensor | None, k: int | None, state: Any, history: bool
+        self, D: Tensor, terms: Terms, k: int | None, state: Any, history: bool
     ) -> tuple[Plan, Carry]:
         program = (self.gamma, self.gamma_ratio, self.lam, self.zero_diagonal)
         if k is None:
-            batch, budget, contest = scaled_batch(D, atoms, *program), None, None
+            batch, budget, contest = scaled_batch(D, terms, *program), None, None
         else:
-            batch, budget = budgeted_batch(D, atoms, k, *program)
-            contest = open_contest(budget, distinct=atoms is None)
+            batch, budget = budgeted_batch(D, terms, k, *program)
+            contest = open_contest(budget, terms.prices, distinct=terms.atoms is None)
         base = batch.settings(self.mu)
         constant = k is None and "mu" not in self.learnable
         gain = least_squares_gain(batch.problem.X, base) if constant else None
-        plan = Plan(self.layers, batch, base, gain, budget, history)
+        # On standardised columns, the default penalties keep the condition number near 4 sqrt(N2).
+        usual = self.mu is self.gamma is self.lam is None and self.gamma_ratio >= _LEAST_BENIGN
+        benign = k is not None and usual and "mu" not in self.learnable
+        plan = Plan(self.layers, batch, base, gain, benign, budget, history)
         return plan, Carry(batch.start(state), None, contest)
 
     def _run(
-        self, layers: range, plan: Plan, carry: Carry, weights: dict[str, Tensor] | None = None
+        self, layers: range, plan: Plan, carry: Carry, learned: dict[str, Tensor] | None = None
     ) -> tuple[Carry, list[dict[str, Any]]]:
-        """Run some of the layers, on `weights` if given."""
+        """Run some of the layers, on the `learned` parameters if given."""
         schedule: Any = self.schedule
-        if weights:
-            return run_layers(layers, plan, carry, lambda *x: functional_call(schedule, weights, x))
+        if learned:
+            return run_layers(layers, plan, carry, lambda *x: functional_call(schedule, learned, x))
         return run_layers(layers, plan, carry, schedule)
 
     def _check_memory(

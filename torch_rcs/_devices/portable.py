@@ -14,6 +14,7 @@ from torch.nn import functional as F
 from torch_rcs._devices.precision import widest
 
 _ACCELERATOR_BLOCK = 2**25  # entries: more need fewer launches, and more of its memory
+_SMALLEST_HALVED = 16  # rows; below them, the products cost more than they save
 
 
 def at_once(entries: int, device: torch.device) -> int:
@@ -43,6 +44,33 @@ normal_quantile = _anywhere(torch.special.ndtri)
 inverse = _anywhere(lambda A: torch.linalg.inv_ex(A).inverse)
 solve = _anywhere(lambda A, B: torch.linalg.solve_ex(A, B).result)
 solve_definite = _anywhere(lambda A, B: torch.cholesky_solve(B, torch.linalg.cholesky_ex(A).L))
+
+
+def solve_benign(A: Tensor, B: Tensor) -> Tensor:
+    """As `solve_definite` for well-conditioned matrices, by products.
+
+    A CPU factorises a batch one matrix at a time on one thread, and multiplies it on all.
+    """
+    if A.device.type != "cpu":
+        solution: Tensor = solve_definite(A, B)
+        return solution
+    factor = _inverse_factor(A)
+    return factor.mT @ factor @ B
+
+
+def _inverse_factor(A: Tensor) -> Tensor:
+    """The inverse of the Cholesky factor, by halves."""
+    size, half = A.shape[-1], A.shape[-1] // 2
+    if size <= _SMALLEST_HALVED:
+        identity = torch.eye(size, dtype=A.dtype, device=A.device)
+        factor = torch.linalg.cholesky_ex(A).L
+        inverted: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return inverted
+    first = _inverse_factor(A[..., :half, :half])
+    below = A[..., half:, :half] @ first.mT
+    second = _inverse_factor(A[..., half:, half:] - below @ below.mT)
+    bottom = torch.cat([-second @ below @ first, second], -1)
+    return torch.cat([F.pad(first, (0, size - half)), bottom], -2)
 
 
 def running_sum(values: Tensor, dim: int) -> Tensor:
