@@ -31,7 +31,8 @@ if _typing.TYPE_CHECKING:
     from torch_rcs._curation.result.selection import Scores, Selection
     from torch_rcs._curation.select import select
     from torch_rcs._report.figure import plot
-    from torch_rcs._rpca.module import Decomposition, SketchRPCA
+    from torch_rcs._rpca.module import SketchRPCA
+    from torch_rcs._rpca.result import Decomposition
     from torch_rcs._sampling.drivers import Sketch, sample_columns, sample_columns_and_rows
 else:  # the same on first use, so that `torch-rcs --help` need not load torch
     _MODULES = {
@@ -42,7 +43,8 @@ else:  # the same on first use, so that `torch-rcs --help` need not load torch
         "_curation.result.selection": ["Scores", "Selection"],
         "_curation.select": ["select"],
         "_report.figure": ["plot"],
-        "_rpca.module": ["Decomposition", "SketchRPCA"],
+        "_rpca.module": ["SketchRPCA"],
+        "_rpca.result": ["Decomposition"],
         "_sampling.drivers": ["Sketch", "sample_columns", "sample_columns_and_rows"],
     }
 

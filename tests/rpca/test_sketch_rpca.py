@@ -234,10 +234,11 @@ def test_other_containers_and_types_are_converted(D, dtype):
         (lambda: SketchRPCA(2.5), "rank"),
         (lambda: SketchRPCA(seed=-1), "seed"),
         (lambda: SketchRPCA()(torch.ones(4)), "matrix"),
-        (lambda: SketchRPCA()(torch.ones(2, 3, 4)), "matrix"),
+        (lambda: SketchRPCA()(torch.ones(0, 3, 4)), "matrix"),
         (lambda: SketchRPCA()(torch.ones(3, 3) * 1j), "real"),
         (lambda: SketchRPCA()(torch.full((3, 3), torch.inf)), "infinity"),
         (lambda: SketchRPCA()(torch.ones(3, 3)).transform(torch.ones(4, 3)), "4 rows"),
+        (lambda: SketchRPCA()(torch.ones(2, 3, 3)).transform(torch.ones(3, 3)), "not match"),
         (lambda: SketchRPCA()(torch.ones(3, 3), torch.ones(3, 2)), "orthonormal"),
     ],
 )

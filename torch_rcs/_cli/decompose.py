@@ -20,7 +20,8 @@ from torch_rcs._messages.checks import check_memory, real_tensor
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted
 from torch_rcs._report.findings import evenly
-from torch_rcs._rpca.module import Decomposition, SketchRPCA
+from torch_rcs._rpca.module import SketchRPCA
+from torch_rcs._rpca.result import Decomposition
 
 _FILES = (
     *("background.mp4", "foreground.mp4", "low_rank.csv", "sparse.csv"),

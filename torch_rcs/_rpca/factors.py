@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._devices import portable
-from torch_rcs._rpca.pursuit import STRONG, Spectrum, above_noise, directions, last_gap
+from torch_rcs._devices.quantiles import lower_median
 from torch_rcs._rpca.regression import Huber, Vectors, observed_part
 from torch_rcs._sampling.candidates import magnitudes, typical
 
@@ -18,19 +18,12 @@ _MOST_STEPS = 60  # enough for about 30% corruption; real data gains little beyo
 _SETTLED = 0.05  # a step this small beside the noise that the fit absorbs changes nothing
 _STALLED = 0.01  # relative fall of the residual over three steps that is not worth more
 _ODD = 2.5  # an outlier's residual over the usual one, in long columns
-_UNEXPLAINED = 0.2  # an outlier's residual over its own magnitude, at least
-_SUSPECT = 0.01  # the same for columns that may hold a missed direction
+UNEXPLAINED = 0.2  # an outlier's residual over its own spread, at least
 _HOPELESS = 0.6  # and from here on, it need not stand out by this measure as well
 _OUTLIER_VOTE = 0.1  # not 0, or columns of a direction that is still being learned lose it
 _CUT = 3.0  # trusted residual over the Huber threshold: about 4 standard deviations of noise
-_GROWTH_ROUNDS = 4
-_STUCK = 0.92  # share of a residual left after a step, from which it is not converging
-_LEAST_FREEDOM = 16  # dimensions of a residual; in fewer, a few columns line up by chance
-_MOST_SEARCHED = 400  # columns searched for a missed direction at a time
-_ALONE = 0.55  # leverage at which a direction belongs to a single row or column
-_LOCAL = 0.4  # spread below which a weak direction is taken for part of the corruption
-_FAINT = 0.5  # share of the median magnitude from which rows and columns count alike
 _SIZE_SAMPLE = 256  # entries behind each vector's magnitude
+CENTRE_SAMPLE = 64  # and behind an offset
 
 
 class Factors:
@@ -42,21 +35,37 @@ class Factors:
         tol: the relative change at which the fit has settled.
         fixed: keep the basis, and only regress the columns of `D` on it.
         close: the basis needs only small corrections.
+        centre: (N1,) the usual column, if it is not that of `D`.
     """
 
     def __init__(
-        self, D: Tensor, basis: Tensor, tol: float, fixed: bool = False, close: bool = False
+        self,
+        D: Tensor,
+        basis: Tensor,
+        tol: float,
+        fixed: bool = False,
+        close: bool = False,
+        centre: Tensor | None = None,
     ) -> None:
         data, mask = observed_part(D)
         self.D, self.tol, self.fixed = D, tol, fixed
-        self.columns = Huber(Vectors.of(data.T, None if mask is None else mask.T), _sizes(D.T))
-        self.rows = Huber(Vectors.of(data, mask), _sizes(D), alike=True)
+        self.columns = Huber(
+            Vectors.of(data.T, None if mask is None else mask.T), *_sizes(D.T, centre)
+        )
+        self.rows = Huber(Vectors.of(data, mask), *_sizes(D), alike=True)
+        # Tolerances refer to this share of the data, which is not an offset.
+        self.varying = float((self.columns.spreads / self.columns.sizes).median())
         self.U, self.V = basis[:, :0], basis.new_zeros(D.shape[1], 0)
-        self._extend(basis, _LONG_WARM_UP if close else _WARM_UP)
+        self.extend(basis, _LONG_WARM_UP if close else _WARM_UP)
 
     @property
     def rank(self) -> int:
         return self.U.shape[1]
+
+    @property
+    def odd(self) -> float:
+        """The residual over the usual one that chance does not reach, the more in short columns."""
+        return _ODD * math.exp(6 / max(1, len(self.U) - self.rank))
 
     def settle(self, advance: Callable[[float], object] = lambda _: None) -> "Factors":
         """Alternate until the fit barely moves, or the residual stops falling."""
@@ -65,26 +74,14 @@ class Factors:
             if not self.fixed:
                 self._step_rows()
             self.V = self.columns.step(self.V, self.U)
-            change, goal = probe.change(self.U, self.V), max(self.tol, self.absorbed_noise())
+            change, goal = (
+                probe.change(self.U, self.V),
+                max(self.tol * self.varying, self.absorbed_noise()),
+            )
             losses.append(float(self.columns.levels.maximum(self.columns.floor / 100).log().mean()))
-            if losses[-4] - losses[-1] < _STALLED or (change <= goal and not self.columns.loose()):
+            if (losses[-4] - losses[-1] < _STALLED or change <= goal) and not self.columns.loose():
                 break
             advance(max(step / _MOST_STEPS, goal / max(change, goal)))
-        return self
-
-    def complete(self, most: int) -> "Factors":
-        """Drop directions that one row or column holds alone, and add those that were missed."""
-        self._drop_private()
-        for _ in range(_GROWTH_ROUNDS):
-            before = self.rank
-            if before >= most:
-                break
-            missed = self._search()
-            if missed.shape[1]:
-                self._extend(missed[:, : most - before])
-                self.settle()._drop_private()
-            if self.rank <= before:
-                break
         return self
 
     def absorbed_noise(self) -> float:
@@ -94,12 +91,12 @@ class Factors:
         return _SETTLED * noise * math.sqrt(min(1.0, load))
 
     def usual(self) -> tuple[float, float]:
-        """An inlier's residual, absolute and over its magnitude, even if most are outliers."""
+        """An inlier's residual, absolute and over its spread, even if most are outliers."""
         live = self.columns.levels > 0
         if not live.any():
             return 0.0, 0.0
         levels = self.columns.levels[live]
-        both = torch.stack([levels, levels / self.columns.sizes[live]])
+        both = torch.stack([levels, levels / self.columns.spreads[live]])
         quartile, median = (
             both.topk(len(levels) // part + 1, largest=False, sorted=False).values.amax(1)
             for part in (4, 2)
@@ -107,15 +104,21 @@ class Factors:
         absolute, relative = torch.minimum(median, 2 * quartile).tolist()
         return absolute, relative
 
-    def outlying(
-        self, unexplained: float = _UNEXPLAINED, usual: tuple[float, float] | None = None
+    def cuts(
+        self, unexplained: float = UNEXPLAINED, usual: tuple[float, float] | None = None
     ) -> Tensor:
-        """(N2, 1) columns whose residual is dense, and large beside theirs and the `usual` one."""
+        """(N2, 1) the residual that is large beside a column's spread and the `usual` one."""
         absolute, relative = usual or self.usual()
-        # The level of a short column is a noisy estimate.
-        odd = _ODD * math.exp(6 / max(1, len(self.U) - self.rank))
-        share = min(max(odd * relative, unexplained), _HOPELESS)
-        return self.columns.levels > (share * self.columns.sizes).clamp_(min=odd * absolute)
+        share = min(max(self.odd * relative, unexplained), _HOPELESS)
+        return (
+            (share * self.columns.spreads)
+            .clamp_(min=self.odd * absolute)
+            .maximum(self.columns.floor)
+        )
+
+    def outlying(self) -> Tensor:
+        """(N2, 1) the columns whose residual is dense and large."""
+        return self.columns.levels > self.cuts()
 
     def trusted(self) -> Tensor:
         """(N1, N2) 1 where an entry is observed and its residual is small, else 0."""
@@ -144,7 +147,7 @@ class Factors:
         self.U, R = portable.qr(self.rows.step(self.U @ (Wh.T * values), basis, votes))
         self.V = basis @ R.T
 
-    def _extend(self, basis: Tensor, steps: int = _WARM_UP) -> None:
+    def extend(self, basis: Tensor, steps: int = _WARM_UP) -> None:
         """Add the span of `basis` to U, and regress the columns on the result."""
         U = portable.qr(torch.cat([self.U, basis], 1))[0]
         self.U, self.V = U, self.V @ (self.U.T @ U)
@@ -153,60 +156,12 @@ class Factors:
         # The rows have seen none of that progress; they start where the columns are.
         self.rows.restart(float((self.columns.thresholds / self.columns.sizes).clamp(max=1).mean()))
 
-    def _search(self) -> Tensor:
-        """Missed directions: among the outliers, else among poor fits, else in all columns."""
-        # A residual that is still falling is the fit's own error, which is low-rank too.
-        stuck = self.columns.levels > _STUCK * self.columns.before
-        missed = self.U[:, :0]
-        if len(self.U) - self.rank >= _LEAST_FREEDOM:
-            missed = self._missed(self.outlying(), above_noise)
-            if not missed.shape[1]:
-                missed = self._missed(self.outlying(_SUSPECT) & stuck, last_gap)
-        if not missed.shape[1] and self.usual()[1] > self.tol and stuck.float().mean() > 0.5:
-            missed = self._missed(~self.outlying(), last_gap)
-        return missed
-
-    def _missed(self, searched: Tensor, rule: Callable[[Spectrum], int]) -> Tensor:
-        """Directions that stand out in the residual of the `searched` columns."""
-        indices = searched[:, 0].nonzero()[:, 0]
-        if len(indices) < 3:
-            return self.U[:, :0]
-        indices = indices[:: -(-len(indices) // _MOST_SEARCHED)]
-        found = directions(self.D[:, indices] - self.U @ self.V[indices].T, rule)
-        if 2 * found.shape[1] > len(self.U) - self.rank:
-            return found[:, :0]  # the residual has no more dimensions; that gap means nothing
-        # Columns that have not settled yet leave a residual inside the span already known.
-        found = portable.qr(found)[0]
-        found = found - self.U @ (self.U.T @ found)
-        fresh, sines, _ = portable.svd(found)
-        return fresh[:, sines > 0.5]
-
-    def drop_local(self) -> "Factors":
-        """Drop weak directions that few columns use, such as a passer-by who lingers in a video."""
-        if self.rank > 1:
-            Q, values, Wh = portable.svd(_levelled(self.V, self.columns))
-            spread = Q.abs().sum(0).square() / len(Q)  # 1 if flat, 0.64 if Gaussian
-            self._keep(Wh[(values > STRONG * values[0]) | (spread > _LOCAL)].T)
-        return self
-
-    def _drop_private(self) -> None:
-        """Such a direction fits the corruption of its row or column, or an outlier."""
-        while self.rank:
-            kept = _shared(_levelled(self.V, self.columns))
-            if kept.shape[1]:
-                kept = kept @ _shared(_levelled(self.U @ kept, self.rows))
-            if not self._keep(kept):
-                break
-
-    def _keep(self, kept: Tensor) -> bool:
-        """Restrict the fit to the orthonormal combinations `kept` (r, k); say if any went."""
-        if kept.shape[1] == self.rank:
-            return False
+    def restrict(self, kept: Tensor) -> None:
+        """Keep the orthonormal combinations `kept` (r, k) of the directions, and fit again."""
         self.U, self.V = self.U @ kept, self.V @ kept
         self.columns.restart(1)
-        self._extend(self.U[:, :0])
+        self.extend(self.U[:, :0])
         self.settle()
-        return True
 
 
 class Probe:
@@ -227,26 +182,18 @@ class Probe:
         return float((self.image - before).norm()) / size if size else 0.0
 
 
-def _levelled(factor: Tensor, side: Huber) -> Tensor:
-    """`factor` with its strong rows scaled down, so that strength does not pass for isolation."""
-    return factor / side.sizes.clamp(min=_FAINT * float(side.sizes.median()))
-
-
-def _shared(factor: Tensor) -> Tensor:
-    """An orthonormal (r, k) basis of the directions that several rows of `factor` (n, r) use."""
-    Q, values, _ = portable.svd(factor)
-    real = values > 100 * torch.finfo(values.dtype).eps * values[0]
-    # Among few rows, high leverage is no sign of anything.
-    alone = Q[:, real].square().sum(1) > _ALONE + (1.5 * len(values) + 2) / len(factor)
-    count = max(0, int(real.sum()) - int(alone.sum()))
-    return portable.svd(portable.triangle(factor[~alone]))[2][:count].T
-
-
-def _sizes(vectors: Tensor) -> Tensor:
-    """A robust magnitude for each row, above zero."""
+def _sizes(vectors: Tensor, centre: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Each row's robust magnitude, above zero, and its spread: the same less any offset."""
     if vectors.shape[1] > _SIZE_SAMPLE:
         generator = torch.Generator().manual_seed(0)
         order = torch.randperm(vectors.shape[1], generator=generator, device="cpu")
-        vectors = vectors[:, order[:_SIZE_SAMPLE].sort().values.to(vectors.device)]
+        sample = order[:_SIZE_SAMPLE].sort().values.to(vectors.device)
+        vectors, centre = vectors[:, sample], None if centre is None else centre[sample]
+    if centre is None:
+        centre = lower_median(vectors[:: max(1, len(vectors) // CENTRE_SAMPLE)].T)[:, 0]
+    own = lower_median(vectors[:, :: max(1, vectors.shape[1] // CENTRE_SAMPLE)])
+    # The offset is common to the rows or, in a transposed fit, to each row's entries.
+    spreads = magnitudes(vectors - centre.nan_to_num()).minimum(magnitudes(vectors - own))
     sizes = magnitudes(vectors)
-    return sizes.clamp_(min=1e-3 * typical(sizes))
+    sizes.clamp_(min=1e-3 * typical(sizes))
+    return sizes, spreads.clamp_(min=1e-3 * typical(spreads)).minimum(sizes)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_rcs._devices import portable
 from torch_rcs._devices.precision import widest
+from torch_rcs._devices.quantiles import lower_median
 from torch_rcs._sampling.candidates import magnitudes, typical
 
 _SPIKE = 10.0  # entries are capped at this many mean magnitudes, so spikes do not set the scale
@@ -22,6 +23,7 @@ _GAP = 2.0  # a ratio of singular values that noise does not produce
 _NOISE_MARGIN = 1.2  # over the largest singular value expected of noise
 _LEEWAY = 3.0  # what pursuit leaves of the corruption reaches this many times the noise
 _CLIFF = 15.0  # a ratio after which anything is taken for such leftovers
+_APART = 6.0  # median deviations, or four standard ones, from which an entry is sparse
 STRONG = 0.04  # without a gap, directions count down to this share of the first
 
 
@@ -53,6 +55,11 @@ def last_gap(spectrum: Spectrum, most: int | None = None) -> int:
     return int(gaps[-1]) + 1 if len(gaps) else 0
 
 
+def widest_gap(spectrum: Spectrum) -> int:
+    """How many values precede the sharpest drop; 0 if none is sharp."""
+    return _widest_gap(spectrum, last_gap(spectrum))
+
+
 def above_noise(spectrum: Spectrum) -> int:
     """How many values noise does not explain."""
     return last_gap(spectrum) or int((spectrum.values > spectrum.edge).sum())
@@ -63,7 +70,7 @@ def prominent(spectrum: Spectrum) -> int:
 
     Weaker directions are easier to judge in the residual of a fit, where `last_gap` finds them.
     """
-    values, gap = spectrum.values, _widest_gap(spectrum, last_gap(spectrum))
+    values, gap = spectrum.values, widest_gap(spectrum)
     strong = int((values > max(spectrum.edge, STRONG * float(values[0]))).sum())
     return min(spectrum.resolved, gap if _ends_at(spectrum, gap) else max(gap, strong, 1))
 
@@ -138,6 +145,21 @@ def directions(M: Tensor, rule: Callable[[Spectrum], int]) -> Tensor:
     values, vectors = _spectrum(L if tall else L.T)
     vectors = vectors[:, : rule(Spectrum.of(values, max(L.shape)))]
     return rows * (L @ vectors if tall else vectors)
+
+
+def without_sparse(residual: Tensor) -> Tensor:
+    """`residual` less the entries that stand out both in their row and in their column.
+
+    Pursuit takes whatever lingers for low-rank, as a car that crosses a scene. A direction of
+    the data fills most of some rows, or most of some columns, and so it stays.
+    """
+    sparse, usual = torch.ones_like(residual, dtype=torch.bool), torch.zeros_like(residual)
+    for view in (lambda x: x), torch.t:
+        centre = lower_median(view(residual))
+        distances = (view(residual) - centre).abs_()
+        sparse &= view(distances > _APART * lower_median(distances))
+        usual += view(centre)
+    return torch.where(sparse, usual, residual)
 
 
 def _scales(vectors: Tensor) -> Tensor:

@@ -44,7 +44,7 @@ def recover(D: Tensor, fit: Factors, basis: Tensor | None = None) -> tuple[Tenso
         return U, least_squares_step(columns._replace(data=data.T), V, U, projector(U))
 
     small = D.numel() <= _SMALL
-    tol = 10 * torch.finfo(D.dtype).eps if small else max(_TOL, fit.absorbed_noise())
+    tol = 10 * torch.finfo(D.dtype).eps if small else max(_TOL * fit.varying, fit.absorbed_noise())
     steps = _MOST_SMALL_STEPS if small else _MOST_STEPS
     with torch.no_grad():
         probe = Probe(U, V)

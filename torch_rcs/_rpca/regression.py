@@ -18,7 +18,8 @@ _NOISIEST = 5.0  # a vector's noise over the median one, beyond which it is take
 _LAG = 2.0  # a vector lags if its threshold is this many times the median one
 _CATCH_UP = 8  # extra steps for lagging vectors, if together they cost less than one pass
 _LONGEST_STEP = 1.8  # makes up for missing entries; from 2 on the iteration may diverge
-_FINEST = 2.5e-4  # lowest threshold over the vector's magnitude; less is not called corruption
+_FINEST = 2.5e-4  # lowest threshold over the vector's spread; less is not called corruption
+_ROUNDINGS = 8  # of its magnitude: nor is this
 
 
 class Vectors(NamedTuple):
@@ -87,9 +88,12 @@ class Huber:
     instead of noise, and does not hold the threshold up.
     """
 
-    def __init__(self, vectors: Vectors, sizes: Tensor, alike: bool = False) -> None:
+    def __init__(
+        self, vectors: Vectors, sizes: Tensor, spreads: Tensor, alike: bool = False
+    ) -> None:
         self.vectors, self.sizes, self.alike = vectors, sizes, alike
-        self.floor = _FINEST * sizes
+        self.floor = (_FINEST * spreads).maximum(_ROUNDINGS * torch.finfo(sizes.dtype).eps * sizes)
+        self.spreads = spreads.maximum(self.floor)
         self.thresholds = _HUBER * sizes
         self.levels = sizes.clone()  # (n, 1) the mean clipped residual
         self.before = sizes  # the same, one step earlier
@@ -127,7 +131,7 @@ class Huber:
             self.thresholds > 2 * _HUBER * self.levels
         )[:, 0]
         if 0 < int(lagging.sum()) <= len(lagging) // _CATCH_UP:
-            few = Huber(self.vectors.take(lagging), self.sizes[lagging])
+            few = Huber(self.vectors.take(lagging), self.sizes[lagging], self.spreads[lagging])
             few.thresholds, theirs = self.thresholds[lagging], coefficients[lagging]
             for _ in range(_CATCH_UP):
                 theirs = few._move(theirs, *design, noisiest)

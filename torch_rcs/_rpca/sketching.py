@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_rcs._devices import portable
 from torch_rcs._rpca.factors import Factors
-from torch_rcs._rpca.pursuit import at_most, directions, prominent
+from torch_rcs._rpca.growth import complete, drop_noise
+from torch_rcs._rpca.pursuit import at_most, directions, prominent, without_sparse
 from torch_rcs._sampling.candidates import spread
 from torch_rcs._sampling.drivers import shuffled, top_up
 from torch_rcs._sampling.matrix import LazyMatrix
@@ -24,6 +25,7 @@ _LAST_GUESS = 128  # beyond which doubling needs a better reason than a poor fit
 _CROWDED = 0.25  # share of the sketch at which a rank may have been cut short
 _POOR = 0.1  # typical residual over typical entry at which a larger sketch is tried
 _SOLVER_ITERATIONS = 20  # Algorithm 2 only seeds the search, so a rough solve will do
+_FEW = 4  # directions of a background, at most: each one tried costs a fit
 _CYCLES = 3
 _ROW_TOL = 3e-3  # the row sketch only has to rank the columns
 _COLUMN_TOL = 3e-4
@@ -47,14 +49,15 @@ def learn(matrix: LazyMatrix, rank: int | None, seed: int, to_refine: bool) -> S
         columns = _balanced(fit, spare_columns, _LEAST_COLUMNS, per_direction)
         known = fit.rank
         fit = Factors(matrix.read(1, columns), fit.V[columns], _COLUMN_TOL).settle()
-        fit.complete(min(most, len(columns) // 2) if known else 0)
-        if rank is None:
-            fit.drop_local()
+        complete(fit, min(most, len(columns) // 2) if known else 0, not rank, transposed=True)
+        if rank is None and fit.rank > known:
+            drop_noise(fit)
         rows = _balanced(fit, spare_rows, _LEAST_ROWS, _PER_DIRECTION)
         if fit.rank <= known:
             break
         sketches = Sketches(columns, rows, fit)
-        fit = Factors(matrix.read(0, rows), fit.V[rows], _ROW_TOL).settle().complete(most)
+        fit = Factors(matrix.read(0, rows), fit.V[rows], _ROW_TOL).settle()
+        complete(fit, most, not rank)
     else:
         return sketches
     return Sketches(columns, rows, fit)
@@ -71,12 +74,28 @@ def _first_fit(
         size = max(_PER_DIRECTION * guess, _LEAST_ROWS)
         columns, rows = _informative(matrix, guess, spare_rows, spare_columns, size)
         sketch = matrix.read(0, rows)
-        basis = directions(sketch[:, columns], partial(at_most, rank) if rank else prominent)
-        fit = Factors(sketch, basis, _ROW_TOL).settle().complete(min(most, len(rows) // 2))
+        basis = (
+            directions(sketch[:, columns], partial(at_most, rank))
+            if rank
+            else _fewest(sketch[:, columns])
+        )
+        fit = Factors(sketch, basis, _ROW_TOL).settle()
+        complete(fit, min(most, len(rows) // 2), not rank)
         poor = fit.usual()[1] > _POOR and fit.rank >= 1.25 * before + 1 and guess < _LAST_GUESS
         if rank or size >= side or not (poor or fit.rank > _CROWDED * size):
             return fit
         guess, before = 2 * guess, fit.rank
+
+
+def _fewest(M: Tensor) -> Tensor:
+    """The prominent directions of `M`, or the first few if the others hold only what is sparse."""
+    basis = directions(M, prominent)
+    for rank in range(1, min(basis.shape[1], _FEW + 1)):
+        fit = Factors(M, basis[:, :rank], _ROW_TOL).settle()
+        low_rank = fit.U @ fit.V.T
+        if directions(low_rank + without_sparse(M - low_rank), prominent).shape[1] <= rank:
+            return fit.U
+    return basis
 
 
 def _informative(

@@ -8,6 +8,13 @@ from torch import Tensor
 from torch_rcs._messages.checks import check_matrix, real_tensor
 
 
+def indexable(D: Any) -> Any:
+    """`D` itself if it can be indexed like a NumPy array, else as a tensor."""
+    dense = not isinstance(D, Tensor) or D.layout == torch.strided
+    indexed = hasattr(D, "shape") and hasattr(D, "dtype") and not hasattr(D, "toarray")
+    return D if dense and indexed else real_tensor("D", D)
+
+
 class LazyMatrix:
     """Wraps a tensor, or anything indexed like a NumPy array, and converts only what is read.
 
@@ -15,9 +22,7 @@ class LazyMatrix:
     """
 
     def __init__(self, D: Any, unit: float = 1.0) -> None:
-        dense = not isinstance(D, Tensor) or D.layout == torch.strided
-        indexed = hasattr(D, "shape") and hasattr(D, "dtype") and not hasattr(D, "toarray")
-        self.values, self.unit = D if dense and indexed else real_tensor("D", D), unit
+        self.values, self.unit = indexable(D), unit
         self.shape = tuple(self.values.shape)
         check_matrix("D", self.shape)
 

@@ -52,7 +52,7 @@ def spend(
     energy = candidates.weights.sum().clamp(min=torch.finfo(torch.float32).tiny)
     cells = make_cells(candidates, k, kernel, budget.solver is None, rng)
     if budget.solver is not None:
-        candidates = restrict_trust(budget.solver, vectors, candidates, cells, rng)
+        candidates = restrict_trust(budget.solver, vectors, kernel, candidates, cells, rng)
     # On subspaces, no sample is more typical than another.
     few = 0 if kernel.signless else _FEW * (len(k) if len(k) > 1 else _UNKNOWN_CLASSES)
     typical = math.ceil(few**2 / int(k.sum()) / len(k))  # in each stratum

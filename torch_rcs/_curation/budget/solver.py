@@ -1,47 +1,86 @@
 """Let a user's solver, such as `UnrolledADMM`, choose the picks of a cell."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_rcs._curation.budget.cells import Cell
+from torch_rcs._curation.budget.kernel import Kernel
 from torch_rcs._curation.budget.trust import Candidates, Vectors
 from torch_rcs._curation.rng import Rng
 from torch_rcs._devices import portable
 from torch_rcs._messages.checks import index_tensor
 
-_TRUSTED = 0.5  # of a cell's mean trust: a solver cannot weigh trust, so it sees none below this
+_TRUSTED = 0.5  # of a cell's mean trust: a solver without prices sees no sample below this
+_COORDINATES = 256  # that stand for the kernel: more are truer, and cost in proportion
+_RESOLVED = 1e-6  # of the largest eigenvalue: float32 knows nothing of a smaller one
 
 
-def _picks(solver: Callable[..., Any], vectors: Vectors, pool: Candidates, cell: Cell) -> Tensor:
-    """The rows of the pool that `solver` picks among the cell's trusted `vectors`."""
-    trust, order = pool.trust[cell.rows].sort(descending=True, stable=True)
-    k = min(cell.steps, int((trust > 0).sum()))
-    offered = max(k, int((trust > _TRUSTED * trust.mean()).sum()))
-    rows = cell.rows[order[:offered]].sort().values
-    if k == offered:
-        return rows
-    answer = solver(vectors(rows).T, k=k)
-    columns = getattr(answer, "columns", answer)
-    places = index_tensor("the solver's columns", columns, offered)
+def restrict_trust(
+    solver: Callable[..., Any],
+    vectors: Vectors,
+    kernel: Kernel,
+    pool: Candidates,
+    cells: list[Cell],
+    rng: Rng,
+) -> Candidates:
+    """Trust the solver's picks alone, so that the greedy search has only to put them in order.
+
+    A solver that takes prices gets the problem of that search: the samples in its kernel's space,
+    their trust and their weights. Any other gets the trusted samples as they are.
+    """
+    names = _parameters(solver)
+    # Principal coordinates put most of a sample in a few entries, which would pass for spikes.
+    width = vectors(pool.strata.new_zeros(1)).shape[1]
+    rotation = portable.qr(rng.normal(width, width))[0]
+    picked = torch.zeros_like(pool.trust)
+    for cell in cells:
+        trust, order = pool.trust[cell.rows].sort(descending=True, stable=True)
+        k = min(cell.steps, int((trust > 0).sum()))
+        least = 0 if "prices" in names else _TRUSTED * trust.mean()
+        rows = cell.rows[order[: max(k, int((trust > least).sum()))]].sort().values
+        if k < len(rows) and "prices" in names:
+            D, terms = _priced(kernel, pool, cell._replace(rows=rows), rng)
+            rows = rows[_ask(solver, D, k, {name: terms[name] for name in terms.keys() & names})]
+        elif k < len(rows):
+            rows = rows[_ask(solver, (vectors(rows) @ rotation).T, k, {})]
+        picked.index_fill_(0, rows, 1)
+    return pool._replace(trust=picked)
+
+
+def _parameters(solver: Callable[..., Any]) -> set[str]:
+    try:
+        function = solver.forward if isinstance(solver, nn.Module) else solver
+        return set(inspect.signature(function).parameters)
+    except ValueError:  # compiled code states none
+        return set()
+
+
+def _priced(
+    kernel: Kernel, pool: Candidates, cell: Cell, rng: Rng
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Columns whose inner products are the cell's kernel, by Nystrom's method, and their terms."""
+    rows = cell.rows
+    (K,), (ridge,) = kernel.matrices(pool.features[rows][None], cell.spacing[None])
+    probes = rng.normal(_COORDINATES, len(rows))
+    sketch = probes @ K
+    values, axes = portable.eigh(sketch @ probes.T)
+    roots = values.clamp(min=_RESOLVED * values[-1]).rsqrt() * (values > _RESOLVED * values[-1])
+    # In the search, damage adds to the ridge, and so divides the gain of all but the first picks.
+    prices = (1 + pool.damage[rows] / ridge) / pool.trust[rows]
+    weights = pool.weights[rows].clamp(min=torch.finfo(K.dtype).eps)  # 0 would be padding
+    return (axes * roots) @ axes.T @ sketch, {"prices": prices / prices.min(), "weights": weights}
+
+
+def _ask(solver: Callable[..., Any], D: Tensor, k: int, terms: dict[str, Tensor]) -> Tensor:
+    answer = solver(D, k=k, **terms)
+    places = index_tensor("the solver's columns", getattr(answer, "columns", answer), D.shape[1])
     if len(places) != k:
         raise ValueError(
             f"solver(D, k={k}) must return {k} distinct column indices, or an object that has "
             f"them as .columns; got {len(places)}"
         )
-    return rows[places.to(rows.device)]
-
-
-def restrict_trust(
-    solver: Callable[..., Any], vectors: Vectors, pool: Candidates, cells: list[Cell], rng: Rng
-) -> Candidates:
-    """Trust the solver's picks alone, so that the greedy search has only to put them in order."""
-    # Principal coordinates put most of a sample in a few entries, which would pass for spikes.
-    width = vectors(pool.strata.new_zeros(1)).shape[1]
-    rotation = portable.qr(rng.normal(width, width))[0]
-    trust = torch.zeros_like(pool.trust)
-    for cell in cells:
-        trust.index_fill_(0, _picks(solver, lambda rows: vectors(rows) @ rotation, pool, cell), 1)
-    return pool._replace(trust=trust)
+    return places.to(D.device)

@@ -1,0 +1,160 @@
+"""`Decomposition`: what `SketchRPCA` returns, and its file."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torch_rcs._devices.precision import full_precision
+from torch_rcs._messages.checks import real_tensor
+from torch_rcs._rpca.split import Split, split_each
+from torch_rcs._storage.atomic import atomic_file
+
+_FORMAT, _VERSION = "torch_rcs.Decomposition", 1
+# The arrays of the file, in the order of the fields. To change them, raise the version.
+_STORED = (
+    "basis",
+    "coefficients",
+    "columns",
+    "rows",
+    "outliers",
+    "outlier_scores",
+    "usual",
+    "centre",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Data:
+    """The caller's `D`, which may be on disk, or None once the fit has been through a file."""
+
+    values: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decomposition:
+    """A matrix, or a batch of them, as a low-rank part `basis @ coefficients` plus a sparse part.
+
+    Attributes:
+        basis: (..., N1, rank) orthonormal, strongest direction first. In a batch, a matrix of
+            lower rank than the others ends in columns of zeros.
+        coefficients: (..., rank, N2) the coordinates of every column in that basis.
+        columns: the sampled columns that the basis was first learned from.
+        rows: the sampled rows.
+        outliers: the columns that are not low-rank plus sparse, worst first. They do not shape
+            the basis; their low-rank part is their best fit in it.
+        outlier_scores: (..., N2) each column's dense residual, above 1 for the `outliers`.
+
+    In a batch, each entry of `columns`, `rows` and `outliers` is a row, as from `nonzero`: the
+    matrix's place in the batch, and then the index.
+    """
+
+    basis: Tensor
+    coefficients: Tensor
+    columns: Tensor
+    rows: Tensor
+    outliers: Tensor
+    outlier_scores: Tensor
+    _usual: Tensor  # (..., 2) the residual that `outliers` were judged against
+    _centre: Tensor  # (..., N1) the usual column, from which a column's spread is measured
+    _data: _Data = field(kw_only=True)
+
+    @property
+    def rank(self) -> int:
+        """The number of directions found; in a batch, the highest."""
+        return self.basis.shape[-1]
+
+    @cached_property
+    def low_rank(self) -> Tensor:
+        """(..., N1, N2) the low-rank part, formed on first use. It fills in missing entries."""
+        with self._as_made():
+            return self.basis @ self.coefficients
+
+    @cached_property
+    def sparse(self) -> Tensor:
+        """(..., N1, N2) the data less its low-rank part, so with any noise; 0 where missing."""
+        if self._data.values is None:
+            raise ValueError(
+                "a saved Decomposition holds the fit and not the data; use .transform(D).sparse"
+            )
+        with self._as_made():
+            data = real_tensor("D", self._data.values[:]).to(self.low_rank)
+            return (data - self.low_rank).nan_to_num_()
+
+    def transform(self, D: Any) -> "Decomposition":
+        """Split new columns (..., N1, n) with this basis, and flag them by this fit's threshold."""
+        return decomposition(*split_each(D, self.basis, self._usual, self._centre))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all but `sparse`, which is as large as the data, to an `.npz` archive."""
+        arrays: Any = {
+            name: tensor.detach().cpu().numpy()
+            for name, tensor in zip(_STORED, _tensors(self), strict=True)
+        }
+        header = json.dumps({"format": _FORMAT, "version": _VERSION})
+        with atomic_file(path) as file:
+            np.savez(file, header=np.array(header), **arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Decomposition":
+        """Read what `save` wrote, onto the CPU. No code in the file is run."""
+        with open(path, "rb") as file:
+            try:
+                with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                    header = json.loads(archive["header"].item())
+                    if header["format"] != _FORMAT:
+                        raise KeyError(header["format"])
+                    if header["version"] <= _VERSION:
+                        tensors = (torch.from_numpy(archive[name]) for name in _STORED)
+                        return cls(*tensors, _data=_Data(None))
+            except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+                raise ValueError(f"{path} is not a saved Decomposition, or is damaged") from None
+        raise ValueError(
+            f"{path} has format {header['version']}, and this torch_rcs reads up to {_VERSION}; "
+            "upgrade torch_rcs"
+        )
+
+    def _as_made(self) -> ExitStack:
+        """A cached part must not depend on the autocast or grad mode of whoever asks first."""
+        stack = ExitStack()
+        stack.enter_context(full_precision(self.basis.device))
+        stack.enter_context(torch.set_grad_enabled(self.coefficients.requires_grad))
+        return stack
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, (*self.basis.shape[:-1], self.coefficients.shape[-1])))
+        return f"Decomposition({shape}, rank={self.rank}, {len(self.outliers)} outliers)"
+
+
+def decomposition(split: Split, D: Any) -> Decomposition:
+    """The result for the caller's `D`."""
+    return Decomposition(*split, _data=_Data(D))
+
+
+def _tensors(parts: Decomposition) -> list[Tensor]:
+    return [getattr(parts, f"_{name}" if name in ("usual", "centre") else name) for name in _STORED]
+
+
+def _flatten(parts: Decomposition) -> tuple[list[Tensor], _Data | None]:
+    """Data that is a tensor is a leaf too, since `sparse` passes gradients to it."""
+    if isinstance(parts._data.values, Tensor):
+        return [*_tensors(parts), parts._data.values], None
+    return _tensors(parts), parts._data
+
+
+def _unflatten(leaves: Iterable[Tensor], data: _Data | None) -> Decomposition:
+    tensors = list(leaves)
+    return Decomposition(*tensors[: len(_STORED)], _data=data or _Data(tensors[-1]))
+
+
+pytree.register_pytree_node(Decomposition, _flatten, _unflatten, serialized_type_name=_FORMAT)
