@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from torch_rcs._cli import decompose
 from torch_rcs._cli.reading import Options, read
@@ -59,3 +60,32 @@ def test_a_moving_square_goes_to_the_foreground(run, clip):
     assert fore[square].mean() > 230
     assert np.abs(fore[~square] - 128).mean() < 3
     assert Path("out/preview.png").exists()
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L"])
+def test_a_folder_of_frames_is_treated_as_its_video(run, clip, mode):
+    Path("frames").mkdir()
+    for time, frame in enumerate(clip):
+        Image.fromarray(frame).convert(mode).save(f"frames/{time}.png")  # 10 sorts before 2
+    status, printed, _ = run("decompose", "frames", "-o", "out", "--rank", 3)
+    assert (status, "frames of a clip" in printed) == (0, True)
+    square = (clip == 255).all(-1)
+    fore = read(Path("out/foreground.mp4"), Options()).samples[:, :35, :49].mean(-1)
+    assert fore[square].mean() > 230
+    assert np.abs(fore[~square] - 128).mean() < 3
+    assert len(np.load("out/sparse.npy")) == len(clip)
+
+
+def test_unrelated_pictures_are_no_clip(run):
+    Path("faces").mkdir()
+    for at, pixels in enumerate(np.random.default_rng(0).integers(0, 255, (20, 8, 8), np.uint8)):
+        Image.fromarray(pixels).save(f"faces/{at}.png")
+    assert run("decompose", "faces", "-o", "out")[0] == 0
+    assert not Path("out/foreground.mp4").exists()
+
+
+@pytest.mark.parametrize("shape", [(50,), (50, 1), (1, 50)])
+def test_a_single_series_is_told_what_to_do(run, shape):
+    np.save("series.npy", np.arange(50.0).reshape(shape))
+    status, _, errors = run("decompose", "series.npy", "-o", "out")
+    assert (status, "Fold it by its period" in errors, Path("out").exists()) == (1, True, False)

@@ -28,10 +28,13 @@ def test_parts_and_outliers_are_found_in_any_units(seed, rows, offset, scale, co
     basis = random.normal(size=(rows, 2))
     if coherent:
         basis[:, 1] = 3 * np.isin(np.arange(rows), random.permutation(rows)[:6])
-    clean = basis @ random.normal(size=(2, 300)) + offset * random.uniform(0.5, 1.5, (rows, 1))
+    zero_points = random.uniform(0.5, 1.5, (rows, 1))
+    clean = basis @ random.normal(size=(2, 300)) + offset * zero_points
     spikes = random.uniform(-30, 30, clean.shape) * (random.random(clean.shape) < 0.01)
     D = clean + random.normal(0, 0.02, clean.shape) + spikes
-    D[:, :3] += random.choice([-2, 2], (rows, 3)) * random.uniform(0.5, 1.5, (rows, 3))
+    span, odd = np.linalg.qr(np.hstack([basis, zero_points]))[0], random.choice([-2, 2], (rows, 3))
+    odd = odd - span @ (span.T @ odd)
+    D[:, :3] += 2 * odd / odd.std(0)
     rank = 2 + bool(offset)
     parts = SketchRPCA(rank if told else None)(scale * D)
     assert parts.rank == rank

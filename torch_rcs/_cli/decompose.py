@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch_rcs._cli.reading import Input, Options, read
 from torch_rcs._containers.lazy import LazyRows
 from torch_rcs._containers.sparse import SparseRows
 from torch_rcs._devices.precision import moved_to
+from torch_rcs._formats.folders import counting_order
 from torch_rcs._messages.checks import check_memory, real_tensor
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted
@@ -30,7 +32,9 @@ _FILES = (
 _BLOCK_ENTRIES = 2**22  # formed at a time, so that neither part is ever held whole
 _BYTES_PER_ENTRY = 16  # the fit holds up to four float32 copies of the matrix
 _FOREGROUND = 24  # of 255 levels; a pixel nearer to the background than this is taken for noise
-_VIDEO_RANK = 2  # a scene and its lighting; at a higher rank, whoever pauses becomes background
+_FOLDER_RATE = 25  # frames a second, for frames that come as files
+_PROBES = 64  # pairs of pictures that tell whether they are frames
+_NEARER = 0.9  # the next frame's distance over a far one's; unrelated pictures have 1
 _PREVIEWS = 5
 
 
@@ -39,6 +43,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     stem = f"{Path(os.path.abspath(path)).stem}-parts"
     folder = output.claim(options.output, stem, _FILES, options.overwrite, path)
     source = read(path, Options.of(options))
+    _check_shape(path, source)
     if isinstance(source.samples, SparseRows | LazyRows):
         size = _BYTES_PER_ENTRY * math.prod(source.samples.shape)
         check_memory(f"decomposing {path}", size, torch.device("cpu"), "Decompose a part of it.")
@@ -49,22 +54,18 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     check_memory(f"decomposing {path}", _BYTES_PER_ENTRY * math.prod(matrix.shape), device, way_out)
     if device.type != "cpu":
         matrix = moved_to(real_tensor("samples", matrix), device)
-    rank = options.rank
-    if rank is None and source.frame_rate is not None:
-        rank = _VIDEO_RANK
-        source.notes.append("Taken for a fixed camera: raise --rank if the view or light changes.")
     with torch.no_grad():
-        parts = SketchRPCA(rank, seed=options.seed)(matrix)
+        parts = SketchRPCA(options.rank, seed=options.seed)(matrix)
 
     with output.staged(folder, _FILES, options.overwrite) as draft:
-        if source.frame_rate is not None:
-            _write_clips(draft, source, parts, source.frame_rate)
-        elif source.columns is not None and source.noun == "row":
+        if source.columns is not None and source.noun == "row":
             _write_tables(draft, source, parts, source.columns)
-        else:
+        elif source.frame_rate is None:
             _write_arrays(draft, source, parts)
+        if rate := source.frame_rate or _rate_of_folder(source):
+            _write_clips(draft, source, parts, rate)
         if source.pictures is not None:
-            _write_preview(draft, source, parts)
+            _write_preview(draft, source, parts, is_clip=bool(rate))
         facts = results.input_facts(source) | {
             "rank": parts.rank,
             "outliers": parts.outliers.tolist(),
@@ -82,7 +83,39 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     ]
 
 
-def _split(source: Input, parts: Decomposition, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+def _check_shape(path: Path, source: Input) -> None:
+    """A single series is its own low-rank part, and nothing in it would be found."""
+    count, *shape = source.samples.shape
+    if 1 in (count, math.prod(shape)):
+        raise ValueError(
+            f"{path} holds a single series, and decompose needs several that repeat one another. "
+            "Fold it by its period, with one week or one day to each row, or give more columns"
+        )
+
+
+def _rate_of_folder(source: Input) -> float | None:
+    """The rate at which to play a folder's pictures, if they are frames and can be played.
+
+    In a clip, a frame is nearer to the next one than to one far from it.
+    """
+    frames = source.samples
+    if source.folder is None or source.labels or frames.dtype != np.uint8:
+        return None
+    order, places = _in_time(source), evenly(np.arange(len(frames) - 1), _PROBES)
+    near, far = (
+        np.abs(frames[order[places]].astype(np.int16) - frames[order[others % len(frames)]]).mean()
+        for others in (places + 1, places + len(frames) // 2)
+    )
+    if near >= _NEARER * far:
+        return None
+    if find_spec("av") is None:
+        source.notes.append("These look like frames: with torch-rcs[video], you also get clips.")
+        return None
+    source.notes.append(f"Taken for the frames of a clip, played at {_FOLDER_RATE} a second.")
+    return _FOLDER_RATE
+
+
+def _split(source: Input, parts: Decomposition, rows: Any) -> tuple[np.ndarray, np.ndarray]:
     """The low-rank and the sparse part of some samples, in the units of the input."""
     samples = real_tensor("samples", source.samples[rows]).numpy()
     low_rank = (parts.coefficients[:, rows].T @ parts.basis.T).cpu().numpy().reshape(samples.shape)
@@ -90,12 +123,22 @@ def _split(source: Input, parts: Decomposition, rows: slice) -> tuple[np.ndarray
     return source.in_units(low_rank), sparse if source.scale is None else sparse * source.scale
 
 
-def _blocks(source: Input, parts: Decomposition) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _in_time(source: Input) -> np.ndarray:
+    """The samples' indices, with files in counting order: 2.png before 10.png."""
+    names = source.names if source.folder and source.names else None
+    indices = range(len(source.samples))
+    return np.array(sorted(indices, key=lambda at: counting_order(names[at])) if names else indices)
+
+
+def _blocks(
+    source: Input, parts: Decomposition, order: np.ndarray | None = None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     count, *shape = source.samples.shape
     step = max(1, _BLOCK_ENTRIES // math.prod(shape))
     with progress_bar("Writing") as advance:
         for start in range(0, count, step):
-            yield _split(source, parts, slice(start, start + step))
+            rows = slice(start, start + step)
+            yield _split(source, parts, rows if order is None else order[rows])
             advance((start + step) / count)
 
 
@@ -123,16 +166,19 @@ def _write_tables(draft: Path, source: Input, parts: Decomposition, columns: lis
 
 
 def _write_clips(draft: Path, source: Input, parts: Decomposition, rate: float) -> None:
-    backgrounds = (frame for low_rank, _ in _blocks(source, parts) for frame in low_rank)
+    order = _in_time(source)
+    backgrounds = (frame for low_rank, _ in _blocks(source, parts, order) for frame in low_rank)
     _encode(draft / "background.mp4", backgrounds, source.samples.shape[1:3], rate)
-    foregrounds = (frame for pair in _blocks(source, parts) for frame in _foreground(*pair))
+    foregrounds = (frame for pair in _blocks(source, parts, order) for frame in _foreground(*pair))
     _encode(draft / "foreground.mp4", foregrounds, source.samples.shape[1:3], rate)
 
 
 def _foreground(low_rank: np.ndarray, sparse: np.ndarray) -> np.ndarray:
-    """RGB frames where they depart from the background, on a grey that shows dark and light."""
+    """Frames where they depart from the background, on a grey that shows dark and light."""
     departs = np.abs(sparse) > _FOREGROUND
-    return np.where(departs[..., :1] | departs[..., 1:2] | departs[..., 2:], low_rank + sparse, 128)
+    if sparse.shape[-1] == 3:
+        departs = departs[..., :1] | departs[..., 1:2] | departs[..., 2:]
+    return np.where(departs, low_rank + sparse, 128)
 
 
 def _encode(path: Path, frames: Iterable[np.ndarray], size: tuple[int, int], rate: float) -> None:
@@ -145,19 +191,20 @@ def _encode(path: Path, frames: Iterable[np.ndarray], size: tuple[int, int], rat
         stream.height, stream.width = (side + side % 2 for side in size)
         stream.pix_fmt, stream.options = "yuv420p", {"crf": "18", "preset": "veryfast"}
         for frame in frames:
-            pixels = np.pad(_levels(frame), padding, "edge")
+            coloured = np.broadcast_to(_levels(frame).reshape(*size, -1), (*size, 3))
+            pixels = np.pad(coloured, padding, "edge")
             container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
         container.mux(stream.encode())
 
 
-def _write_preview(draft: Path, source: Input, parts: Decomposition) -> None:
+def _write_preview(draft: Path, source: Input, parts: Decomposition, is_clip: bool) -> None:
     """A few samples side by side, above their low-rank and their sparse parts."""
     from PIL import Image
 
     columns = []
-    for index in evenly(np.arange(len(source.samples)), _PREVIEWS):
+    for index in evenly(_in_time(source), _PREVIEWS):
         low_rank, sparse = (part[0] for part in _split(source, parts, slice(index, index + 1)))
-        last = _foreground(low_rank, sparse) if source.frame_rate else 128 + sparse / 2
+        last = _foreground(low_rank, sparse) if is_clip else 128 + sparse / 2
         columns.append(np.concatenate([low_rank + sparse, low_rank, last]))
     Image.fromarray(_levels(np.concatenate(columns, 1))).save(draft / "preview.png")
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._devices import portable
-from torch_rcs._devices.quantiles import lower_median
+from torch_rcs._devices.quantiles import lower_median, quantiles
 from torch_rcs._rpca.factors import UNEXPLAINED, Factors
 from torch_rcs._rpca.pursuit import (
     STRONG,
@@ -30,8 +30,11 @@ _SUSPECT = 0.01  # the residual over the spread of a column that may hold a miss
 _STUCK = 0.92  # share of a residual left after a step, from which it is not converging
 _LEAST_FREEDOM = 16  # dimensions of a residual; in fewer, a few columns line up by chance
 _MOST_SEARCHED = 400  # columns searched for a missed direction at a time
-_MEDIAN_DEVIATION = 0.8  # of Gaussian noise, over its level
+_MEDIAN_STEPS = 8  # each takes about a third off the bias
+_LOWEST_THIRD = 0.55  # of the magnitudes of Gaussian noise end here, in levels
 _NOISE_EDGE = 1.7  # in levels: a fifth above the standard deviation that a level stands for
+_LEFT = 2.0  # usual levels, below which a residual is explained in full
+_ALIKE = 3  # rows that may be one measurement, as a pixel's colours are
 _ALONE = 0.55  # leverage at which a direction belongs to a single row or column
 _LOCAL = 0.4  # breadth below which a weak direction is taken for part of the corruption
 _FAINT = 0.5  # share of the median magnitude from which rows and columns count alike
@@ -48,7 +51,8 @@ def complete(fit: Factors, most: int, choosy: bool, transposed: bool = False) ->
     """Bring `fit` to at most `most` directions that several rows and columns share.
 
     A `choosy` search passes over a direction that is both weak and confined to few rows of the
-    data, which are the columns of a `transposed` fit.
+    data, which are the columns of a `transposed` fit, unless it explains those rows in full. So a
+    narrow spectral peak is a direction, and a patch of rustling leaves is not.
     """
     _drop_private(fit)
     for _ in range(_ROUNDS):
@@ -103,11 +107,15 @@ def _residual(fit: Factors, marked: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _beyond(fit: Factors, cuts: Tensor) -> tuple[Tensor, Tensor, float]:
-    """The columns that are unexplained in most of their entries, and not just in many."""
+    """The columns that are unexplained in two thirds of their entries, and not just in many."""
     marked = fit.columns.levels > cuts
     indices, residual = _residual(fit, marked)
-    deviations = lower_median((residual.T - lower_median(residual.T)).abs_())
-    dense = (deviations > _MEDIAN_DEVIATION * cuts[indices])[:, 0]
+    # Huber's fit gives way to a third of corrupted entries of one sign, and this one to a half.
+    for _ in range(_MEDIAN_STEPS if len(indices) else 0):
+        median = lower_median(residual.abs().T).T
+        residual -= fit.U @ (fit.U.T @ residual.clamp(-median, median).nan_to_num_())
+    deviations = (residual - lower_median(residual.T).T).abs_()
+    dense = quantiles(deviations, 1 / 3)[0] > _LOWEST_THIRD * cuts[indices, 0]
     share = float(marked.float().mean()) * int(dense.sum()) / max(1, len(dense))
     residual = residual[:, dense]
     return indices[dense], without_sparse(residual) if dense.any() else residual, share
@@ -122,21 +130,25 @@ def _missed(fit: Factors, search: _Search, choosy: bool, transposed: bool) -> Te
     if not 0 < 2 * found.shape[1] <= min(fit.D.shape) - fit.rank:
         return found[:, :0]  # the residual has no more dimensions; that gap means nothing
     found = portable.qr(found)[0]
-    if choosy and fit.rank:
-        loadings, strengths, Wh = portable.svd(residual.nan_to_num().T @ found)
-        found = found @ Wh.T
-        if transposed:
-            breadth = share * _breadth(loadings / _levels(fit.columns)[searched])
-        else:
-            breadth = _breadth(found / _levels(fit.rows))
-        noise = float(fit.columns.levels.norm()) * len(fit.U) ** 0.5
-        strengths *= (share * len(fit.V) / len(searched)) ** 0.5
-        strong = strengths > min(noise, STRONG * float(portable.svdvals(fit.V)[0]))
-        found = found[:, strong | (breadth > _LOCAL)]
     # Columns that have not settled yet leave a residual inside the span already known.
     fresh, sines, _ = portable.svd(found - fit.U @ (fit.U.T @ found))
-    new: Tensor = fresh[:, sines > 0.5]
-    return new
+    fresh, residual = fresh[:, sines > 0.5], residual.nan_to_num()
+    loadings, strengths, Wh = portable.svd(residual.T @ fresh)
+    missed: Tensor = fresh @ Wh.T
+    if not (choosy and fit.rank and missed.shape[1]):
+        return missed
+    if transposed:
+        span = torch.cat([fit.U, missed[:, : (len(searched) - 1) // _ALIKE]], 1)
+        trial = Factors(fit.D[:, searched], span, fit.tol, fixed=True).settle()
+        if float(trial.columns.levels.median()) < max(
+            _LEFT * fit.usual()[0], float(trial.columns.floor.median())
+        ):
+            return span[:, fit.rank :]
+        breadth = share * _breadth(loadings / _levels(fit.columns)[searched])
+    else:
+        breadth = _breadth(missed / _levels(fit.rows))
+    strengths *= (share * len(fit.V) / len(searched)) ** 0.5
+    return missed[:, (strengths > STRONG * portable.svdvals(fit.V)[0]) | (breadth > _LOCAL)]
 
 
 def _breadth(vectors: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ _CROWDED = 0.25  # share of the sketch at which a rank may have been cut short
 _POOR = 0.1  # typical residual over typical entry at which a larger sketch is tried
 _SOLVER_ITERATIONS = 20  # Algorithm 2 only seeds the search, so a rough solve will do
 _FEW = 4  # directions of a background, at most: each one tried costs a fit
+_NO_BACKGROUND = 0.5  # share of the typical entry left by a fit, in which nothing stands out
 _CYCLES = 3
 _ROW_TOL = 3e-3  # the row sketch only has to rank the columns
 _COLUMN_TOL = 3e-4
@@ -80,6 +81,8 @@ def _first_fit(
             else _fewest(sketch[:, columns])
         )
         fit = Factors(sketch, basis, _ROW_TOL).settle()
+        if rank is None and fit.rank > 1:
+            drop_noise(fit)
         complete(fit, min(most, len(rows) // 2), not rank)
         poor = fit.usual()[1] > _POOR and fit.rank >= 1.25 * before + 1 and guess < _LAST_GUESS
         if rank or size >= side or not (poor or fit.rank > _CROWDED * size):
@@ -92,6 +95,8 @@ def _fewest(M: Tensor) -> Tensor:
     basis = directions(M, prominent)
     for rank in range(1, min(basis.shape[1], _FEW + 1)):
         fit = Factors(M, basis[:, :rank], _ROW_TOL).settle()
+        if (fit.columns.levels / fit.columns.sizes).median() > _NO_BACKGROUND:
+            break
         low_rank = fit.U @ fit.V.T
         if directions(low_rank + without_sparse(M - low_rank), prominent).shape[1] <= rank:
             return fit.U
