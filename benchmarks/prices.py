@@ -16,14 +16,64 @@ from cleanlab.filter import find_label_issues
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import StratifiedKFold
+from torch import nn
 from torch.nn import functional as F
 
 from benchmarks import rivals
 from benchmarks.table import Table
-from examples.learned_prices import PICKS, pick, train_head
-from torch_rcs import select
+from torch_rcs import UnrolledADMM, select
 
-TRUSTED = 100
+PICKS, TRUSTED = 10, 100
+
+
+def by_class(labels, most):
+    """(classes, size) up to `most` random members of each class, padded with -1."""
+    members = [(labels == label).nonzero()[:, 0] for label in labels.unique()]
+    return nn.utils.rnn.pad_sequence([x[torch.randperm(len(x))[:most]] for x in members], True, -1)
+
+
+def ridge(x, y, weights, classes):
+    """A linear classifier that is differentiable in the weight of every sample."""
+    weighted, targets = x * weights[:, None], F.one_hot(y, classes) - 1 / classes
+    return torch.linalg.solve(weighted.T @ x + torch.eye(x.shape[1]), weighted.T @ targets)
+
+
+def evidence(x, y, trusted, doubts, classes):
+    """(n, 4) what the head sees: the word of the trusted samples on a label, and the pool's own."""
+    counts = trusted[1].bincount(minlength=classes)
+    scores = x @ ridge(*trusted, counts.float().mean() / counts[trusted[1]], classes)
+    own = scores.gather(1, y[:, None])[:, 0]
+    margin = own - scores.scatter(1, y[:, None], -torch.inf).amax(1)
+    typical = (x * F.normalize(F.one_hot(y, classes).float().T @ x)[y]).sum(1)
+    signs = torch.stack([own, margin, doubts.argsort().argsort().float(), typical], 1)
+    return (signs - signs.mean(0)) / signs.std(0)
+
+
+def train_head(x, y, trusted, doubts, steps=60):
+    """Every sample's price. `x` holds unit vectors, and `doubts` are `select`'s label scores."""
+    classes = int(max(y.max(), trusted[1].max())) + 1
+    head, net = torch.zeros(4, requires_grad=True), UnrolledADMM(4)
+    optimizer = torch.optim.Adam([head], lr=0.1)
+    for _ in range(steps):
+        # Half of the trusted samples inform the head, and the other half judges its picks.
+        informing, judging = (
+            [part[half] for part in trusted] for half in torch.randperm(len(trusted[1])).chunk(2)
+        )
+        rows = by_class(y, 80)
+        prices = (evidence(x, y, informing, doubts, classes) @ head).exp()
+        mask = net(x[rows].mT, k=PICKS, prices=prices[rows], weights=rows >= 0).mask
+        model = ridge(x[rows.flatten()], y[rows.flatten()], mask.flatten(), classes)
+        optimizer.zero_grad()
+        F.cross_entropy(10 * judging[0] @ model, judging[1]).backward()
+        optimizer.step()
+    return (evidence(x, y, trusted, doubts, classes) @ head.detach()).exp()
+
+
+def pick(x, y, prices):
+    """The picks of all classes, made as one padded batch."""
+    rows = by_class(y, 1000)
+    out = UnrolledADMM()(x[rows].mT, k=PICKS, prices=prices[rows], weights=rows >= 0)
+    return rows[out.mask > 0]
 
 
 def with_cleanlab(x, y, trusted):

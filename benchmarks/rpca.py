@@ -5,6 +5,7 @@ import contextlib
 import io
 from functools import partial
 
+import numpy as np
 import torch
 
 import torch_rcs
@@ -64,11 +65,36 @@ def compare(title, D, clean, rank, rivals, targets):
             report(f"  SketchRPCA and {name}", *times, faster=faster)
 
 
+def foreground(path):
+    """F1 of the pixels over 25 levels from the background, on a clip as CDnet marks them."""
+    with np.load(path) as file:
+        frames, truth = torch.tensor(file["frames"]).float(), torch.tensor(file["truth"])
+    time, across = torch.linspace(0, 1, len(frames)), torch.linspace(0, 1, frames.shape[2])
+    time = time[:, None, None, None]
+    for light, gain in {
+        "as filmed": 1,
+        "ramped down by 40%": 1 - 0.4 * time,
+        "switched to 60%": 1 - 0.4 * (time > 0.5),
+        "a lamp at one side": 1 - 0.5 * across[:, None] * (time > 0.6),
+    }.items():
+        D, scores = (frames * gain).flatten(1).T, []
+        parts = torch_rcs.SketchRPCA()(D)
+        for sparse in parts.sparse, D - D.median(1, keepdim=True).values:
+            found = sparse.T.reshape(frames.shape).abs().amax(-1) > 25
+            hits, wrong = (found & (truth == 255)).sum(), (found & (truth <= 50)).sum()
+            scores.append(2 * hits / (hits + wrong + (truth == 255).sum()))
+        print(f"{light}: {scores[0]:.3f} at rank {parts.rank}, temporal median {scores[1]:.3f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true", help="a quick check on small matrices")
     parser.add_argument("--rivals", nargs="*", choices=RIVALS, default=list(RIVALS))
+    parser.add_argument("--clip", help="instead: an .npz of colour `frames` and their `truth`")
     options = parser.parse_args()
+    if options.clip:
+        foreground(options.clip)
+        return
     rows, count, side = (200, 6, 200) if options.small else (2000, 60, 1000)
     print(f"{torch.get_num_threads()} threads")
     D, clean, _ = lines(rows, count)

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from sklearn.datasets import load_digits
 
-from examples import injected_ratings
+from examples import injected_ratings, pick_sensors
 
 ROOT = Path(__file__).parents[1]
 
@@ -37,3 +38,10 @@ def test_injected_raters_are_not_picked(attack):
         ratings[torch.rand(ratings.shape) < 0.7] = torch.nan
         auroc, fakes, _ = dict(injected_ratings.trial(ratings, attack))["UnrolledADMM"]
     assert (fakes, auroc > 0.9) == (0, True)
+
+
+def test_faulty_sensors_fool_the_rivals_and_not_the_module():
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        ours, *rivals = pick_sensors.errors(torch.tensor(load_digits().data).float(), 20, 0.2)
+    assert ours < 0.9 * min(rivals)

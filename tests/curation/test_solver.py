@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from benchmarks.planted import blobs
+from benchmarks.planted import blobs, corrupt
 from torch_rcs import UnrolledADMM, select
 
 
@@ -17,6 +17,21 @@ def test_the_picks_are_the_solvers_among_the_trusted_samples():
     chosen = select(samples, {0: 2, 1: 3}, labels, solver=first_columns, exclude=[2])
     assert sorted(chosen.indices.tolist()) == [3, 4, 5, 6, 7]
     assert (chosen.explained.diff() > 0).all()
+
+
+def test_a_solver_that_takes_prices_is_told_whom_to_trust():
+    samples, _ = blobs(1, 80, 200, spread=0.3)
+    samples[::4] = corrupt(samples[::4], 0.1, 30, torch.Generator().manual_seed(0))
+    seen = {}
+
+    def solver(D, k, prices, weights):
+        seen.update(shapes=(D.shape[1:], prices.shape, weights.shape), least=weights.min())
+        return prices.argsort(descending=seen["dearest"])[:k]
+
+    for seen["dearest"] in (False, True):
+        picks = select(samples, 5, solver=solver).indices
+        assert ((picks % 4 == 0) == seen["dearest"]).all()
+    assert (len(set(seen["shapes"])), seen["least"] > 0) == (1, True)
 
 
 @pytest.mark.parametrize("features", [2, 60])

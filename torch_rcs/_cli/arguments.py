@@ -24,7 +24,7 @@ _EXAMPLES = {
   torch-rcs select embeddings.npy -k 5% --labels labels.npy
   torch-rcs select plants.csv -k 30 --labels species --ignore year -o picked/""",
     "decompose": """
-  torch-rcs decompose street.mp4 --rank 2            background.mp4 and foreground.mp4
+  torch-rcs decompose street.mp4                     background.mp4 and foreground.mp4
   torch-rcs decompose sensors.csv                    low_rank.csv and sparse.csv
   torch-rcs decompose faces.npy -o parts/            low_rank.npy and sparse.npy""",
     "check": """
@@ -103,7 +103,7 @@ def build_parser() -> argparse.ArgumentParser:
     decompose = command("decompose", "split the input into a low-rank and a sparse part")
     decompose.add_argument("input", type=Path, metavar="INPUT", help=_INPUTS)
     decompose.add_argument(
-        "--rank", type=_at_least(1), help="at most this rank (default: estimated; video: 2)"
+        "--rank", type=_at_least(1), help="at most this rank (default: estimated)"
     )
     _add_common(decompose)
     _add_reading(decompose, 320)

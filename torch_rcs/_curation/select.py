@@ -60,7 +60,8 @@ def select(
             `SentenceTransformer`, transformers model or pipeline, or a callable from a batch to
             its features.
         solver: an `UnrolledADMM`, or any `solver(D, k=k)` that returns k distinct column indices or
-            has them as `.columns`. It makes the picks, among repaired and trusted samples.
+            has them as `.columns`. It makes the picks, among repaired and trusted samples. If it
+            takes `prices` and `weights`, it is given the samples' trust and weights as those.
         balance: how a count is split over classes, "proportional" or "even".
         label_noise: the share of the labels that you believe wrong, and so the most that is
             doubted. None estimates it. At 0 none is doubted, and they still shape the quotas.

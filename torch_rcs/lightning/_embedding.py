@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -91,6 +92,9 @@ def _batches(dataset: Any, like: DataLoader, rows: range) -> DataLoader:
         order["batch_size"] = getattr(like.batch_sampler, "batch_size", None) or _BATCH_SIZE
     elif isinstance(like.sampler, BatchSampler):  # the dataset is indexed by whole batches
         order["sampler"] = BatchSampler(rows, like.sampler.batch_size, drop_last=False)
+    if like.num_workers:
+        # A forked worker that collects an old process group or loader waits for threads it lacks.
+        gc.collect()
     return DataLoader(
         dataset,
         **order,

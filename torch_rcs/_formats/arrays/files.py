@@ -23,6 +23,7 @@ from torch_rcs._roles.choice import LABEL_NAMES
 
 _SAMPLE_NAMES = ("samples", "x", "data", "embeddings", "features", "images")
 _ID_NAMES = ("ids", "id", "names", "files", "filenames", "paths")
+_ONE_SERIES = ". Is it a single series? Fold it by its period, with reshape(-1, period)"
 _NO_PICKLE = "holds pickled Python objects, which could run code and are never loaded"
 
 
@@ -40,7 +41,7 @@ def read(job: Job) -> Input:
     if not _holds_samples(samples) or 0 in samples.shape:
         raise ValueError(
             f"{path} must hold real numbers of shape (samples, ...), with two or more axes, "
-            f"got {_described(samples)}"
+            f"got {_described(samples)}" + (_ONE_SERIES if np.ndim(samples) == 1 else "")
         )
     source = Input(samples, notes=notes, writer=array_writer(path, arrays, len(samples)))
     which = f" '{name}'" if len(arrays) > 1 else ""
