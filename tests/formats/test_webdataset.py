@@ -12,6 +12,7 @@ from PIL import Image
 from benchmarks.planted import sentences
 from torch_rcs._cli.reading import Options, can_split, read, read_share
 from torch_rcs._formats import limits, webdataset
+from torch_rcs._formats.relabel import Relabelled
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (12, 6, 8), np.uint8)
 TEXTS, AUTO = sentences(4)[0], Options(embed="auto")
@@ -86,7 +87,7 @@ def test_samples_of_two_shards_with_one_stem_stay_two(tmp_path):
     (folder := tmp_path / "shards").mkdir()
     for at in range(2):
         write_tar(folder / f"{at}.tar", pictured([at], "same"))
-    read(folder, AUTO).writer.write([1, 0], tmp_path / "out.tar")
+    read(folder, AUTO).writer.write([1, 0], tmp_path / "out.tar", Relabelled())
     assert (read(tmp_path / "out.tar", AUTO).samples == PIXELS[[1, 0]]).all()
 
 

@@ -22,6 +22,7 @@ from PIL import Image, ImageSequence
 
 from torch_rcs._cli.reading import Options, read
 from torch_rcs._formats.arrow import tables
+from torch_rcs._formats.relabel import Relabelled
 
 N = 12
 X = np.random.default_rng(0).normal(size=(N, 2)).round(3)
@@ -43,7 +44,7 @@ def written(path, rows, name, options=ONLY_X):
     """Every call to a property has a folder of its own."""
     writer = read(path, options).writer
     assert not writer.suffixes or name.endswith(writer.suffixes)
-    writer.write(rows, target := path.with_name(name))
+    writer.write(rows, target := path.with_name(name), Relabelled())
     return target
 
 

@@ -20,6 +20,7 @@ _EXAMPLES = {
     "select": """
   torch-rcs select photos/ -k 50 --copy-to best/     subfolders are labels
   torch-rcs select news.jsonl -k 40 --write-clean clean.jsonl
+  torch-rcs select train/ --against test/ --decisions decisions.csv --write-clean clean/
   torch-rcs select talk.mp4 -k 12                    summary frames, with timestamps
   torch-rcs select embeddings.npy -k 5% --labels labels.npy
   torch-rcs select plants.csv -k 30 --labels species --ignore year -o picked/""",
@@ -86,13 +87,26 @@ def build_parser() -> argparse.ArgumentParser:
         help="compare by content: with a light encoder, or the Hugging Face or timm model of this "
         "name or folder (default: auto, which embeds varied photographs and prose)",
     )
+    add(
+        "--decisions",
+        type=Path,
+        metavar="FILE",
+        help="apply a table of index, decision (keep, drop or relabel) and label, as review.html "
+        "saves it",
+    )
+    add(
+        "--against",
+        type=Path,
+        metavar="OTHER",
+        help="list the samples that also occur, or nearly, in this test or validation set",
+    )
     rows = "in the input's format; for images and video, a new folder"
     add("--write-picks", type=Path, metavar="FILE", help=f"write the picked rows, {rows}")
     add(
         "--write-clean",
         type=Path,
         metavar="FILE",
-        help="the same for all that are no outlier, copy or doubtful label",
+        help="the same for all that are no outlier, copy, leak or doubtful label, and not dropped",
     )
     add = select.add_mutually_exclusive_group().add_argument
     add("--copy-to", type=Path, metavar="DIR", help="copy picked images or frames to a new folder")

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 import torch_rcs
 from torch_rcs._cli import output, results
 from torch_rcs._cli.reading import Input
+from torch_rcs._cli.reading.checks import checks_of
 from torch_rcs._messages.extras import require
 from torch_rcs._report.figure import draw
 from torch_rcs._report.findings import Findings
+from torch_rcs._report.review import Desk
 
 _FILES = (*results.FILES, "demo.png")
 _PICKS = 50
@@ -67,8 +70,11 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         f"A nearest-neighbour classifier gets {scores['picks']:.1%} of {_HELD_OUT} clean digits "
         f"right from the {_PICKS} picks, and {scores['random']:.1%} from {_PICKS} at random."
     )
+    desk = Desk(source, {}, partial(checks_of, source))
     with output.staged(folder, _FILES, options.overwrite) as draft:
-        facts = results.write_results(draft, "torch-rcs demo", source, found, [opening, verdict])
+        facts = results.write_results(
+            draft, "torch-rcs demo", source, found, desk, [opening, verdict]
+        )
         draw(Figure(), found).savefig(draft / "demo.png", dpi=110)
         checksums = {path.name: output.checksum(path) for path in sorted(draft.iterdir())}
         facts |= {"accuracy": scores, "checksums": checksums}

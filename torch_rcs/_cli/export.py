@@ -5,14 +5,16 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any, cast
 
 from torch_rcs._cli import output
 from torch_rcs._cli.reading import Input
 from torch_rcs._cli.workspace import workspace
-from torch_rcs._curation.result.selection import Selection
-from torch_rcs._formats.pictures.folder import copy_files, save_frames
+from torch_rcs._formats.pictures.folder import save_frames
 from torch_rcs._formats.registry import SUFFIXES
+from torch_rcs._formats.relabel import Relabelled
 from torch_rcs._messages.words import counted
+from torch_rcs._report.findings import Findings
 
 _FOLDERS = ("--copy-to", "--link-to")
 _FILES = (*SUFFIXES, ".zip")  # no folder is meant by such a name
@@ -28,6 +30,10 @@ def targets_of(options: argparse.Namespace) -> dict[str, Path]:
 def check_places(options: argparse.Namespace, results: Path, names: Sequence[str]) -> None:
     """No target may cost the user a file, or meet another or one of the `names` in `results`."""
     taken = {(results / name).resolve(): "the results" for name in names}
+    if clash := [path for path in _inputs(options) if path.resolve() in taken]:
+        raise FileExistsError(
+            f"{clash[0]} is read, and the results would replace it: rename it, or choose another -o"
+        )
     for flag, path in targets_of(options).items():
         place = path.resolve()
         output.check_writable(path if flag in _FOLDERS or path.is_dir() else path.parent)
@@ -39,13 +45,20 @@ def check_places(options: argparse.Namespace, results: Path, names: Sequence[str
         taken[place] = flag
         if flag == "--link-to":
             _check_links(path)
-        read = (options.input, Path(options.labels or options.input))
+        read = _inputs(options)
         if path.exists() and any(x.exists() and path.samefile(x) for x in read):
             raise FileExistsError(f"{flag} {path}: that is the input, which is never replaced")
         if flag not in _FOLDERS and place.is_relative_to(options.input.resolve()):
             raise ValueError(f"{flag} {path}: inside the input, the next run would read it too")
+        if options.against and place.is_relative_to(options.against.resolve()):
+            raise ValueError(f"{flag} {path}: inside {options.against}, which is never changed")
         if os.path.lexists(path) and not path.is_dir() and not options.overwrite:
             raise FileExistsError(f"{path} exists: pass --overwrite, or choose another name")
+
+
+def _inputs(options: argparse.Namespace) -> list[Path]:
+    given = options.input, options.labels, options.decisions, options.against
+    return [Path(path) for path in given if path]
 
 
 def _check_links(folder: Path) -> None:
@@ -81,20 +94,31 @@ def check_formats(options: argparse.Namespace, source: Input) -> None:
 
 
 @contextmanager
-def exported(options: argparse.Namespace, source: Input, chosen: Selection) -> Iterator[list[str]]:
-    """Write every target, and move them into place if the block succeeds. Yields what to say."""
-    lines = []
+def exported(
+    options: argparse.Namespace, source: Input, found: Findings, changes: dict[int, str]
+) -> Iterator[list[str]]:
+    """Write every target, and move them into place if the block succeeds. Yields what to say.
+
+    `changes` are new labels, by the samples' indices.
+    """
+    lines, new = [], Relabelled()
+
+    def row(index: int) -> int:
+        return index if source.places is None else source.places[index]
+
+    if source.label_column is not None:
+        new = Relabelled(*source.label_column, {row(at): label for at, label in changes.items()})
     with ExitStack() as stack:
         for flag, path in targets_of(options).items():
-            indices = (chosen.clean if flag == "--write-clean" else chosen.indices).tolist()
+            indices = (found.clean if flag == "--write-clean" else found.picks).tolist()
+            rows = [*map(row, indices)]
             if flag in _FOLDERS:
                 draft, link = stack.enter_context(output.staged(path)), flag == "--link-to"
                 if source.folder is None:
-                    save_frames(source, indices, draft)
+                    save_frames(source, indices, draft, new)
                 else:
-                    copy_files(
-                        source.folder, source.names or [], source.metadata, indices, draft, link
-                    )
+                    assert source.writer is not None
+                    cast(Any, source.writer.write)(rows, draft, new, link=link)
                 lines.append(f"{'Linked' if link else 'Copied'} the picks into {path}")
                 continue
             assert source.writer is not None
@@ -102,8 +126,7 @@ def exported(options: argparse.Namespace, source: Input, chosen: Selection) -> I
             staging = (
                 output.staged_file(path, options.overwrite) if is_file else output.staged(path)
             )
-            rows = indices if source.places is None else [source.places[at] for at in indices]
-            source.writer.write(rows, stack.enter_context(staging))
+            source.writer.write(rows, stack.enter_context(staging), new)
             kind = "clean" if flag == "--write-clean" else "picked"
             lines.append(f"Wrote {counted(len(rows), f'{kind} {source.noun}')} to {path}")
         yield lines

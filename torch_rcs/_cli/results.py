@@ -14,17 +14,24 @@ from torch_rcs._messages.extras import require
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, listed
 from torch_rcs._report.findings import Findings
+from torch_rcs._report.review import Desk, render_review
 
 FILES = (
     *("selection.csv", "outliers.csv", "doubtful_labels.csv", "corrupted.csv", "columns.csv"),
-    *("duplicates.csv", "selection.npz", "report.html", SUMMARY),
+    *("duplicates.csv", "leaks.csv", "bad_pictures.csv", "labels.csv"),
+    *("selection.npz", "report.html", "review.html", SUMMARY),
 )
 _SKIPPED_SHOWN = 10
 _DIGITS = 5  # of a score or an estimate
 
 
 def write_results(
-    folder: Path, title: str, source: Input, found: Findings, remarks: Sequence[str] = ()
+    folder: Path,
+    title: str,
+    source: Input,
+    found: Findings,
+    desk: Desk,
+    remarks: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Write all of `FILES` that apply but the summary, and return the facts for that."""
     chosen = found.chosen
@@ -55,7 +62,10 @@ def write_results(
         "corrupted_cells": None,
         "embed": source.embed,
         "duplicates": len(found.copies),
-        "clean": len(chosen.clean),
+        "clean": len(found.clean),
+        "dropped": len(found.dropped),
+        "leaks": None if found.leaks is None else len(found.leaks),
+        "bad_pictures": None,
     }
     pairs = list(zip(found.copies.tolist(), found.duplicates[found.copies].tolist(), strict=True))
     write_csv(
@@ -70,6 +80,22 @@ def write_results(
             suggested_label=chosen.suggested_labels,
             score=_rounded(chosen.label_scores[chosen.mislabelled]),
         )
+    if found.leaks is not None:
+        sides = {
+            source.name_title: source.names,
+            f"other_{desk.other.name_title}": desk.other.names,
+        }
+        write_csv(
+            folder / "leaks.csv",
+            ["index", "other", *(name for name, values in sides.items() if values)],
+            (
+                [*pair, *(x[at] for x, at in zip(sides.values(), pair, strict=True) if x)]
+                for pair in found.leaks.items()
+            ),
+        )
+    if found.defects is not None:
+        bad = np.array([*found.defects], np.int64)
+        facts["bad_pictures"] = table("bad_pictures.csv", bad, problem=[*found.defects.values()])
     if found.has_cells:
         header = ["index", "column", "value", "repaired"]
         write_csv(folder / "corrupted.csv", header, _corrupted_cells(source, found))
@@ -78,6 +104,8 @@ def write_results(
         scales = zip(source.columns, source.centre.tolist(), source.scale.tolist(), strict=True)
         write_csv(folder / "columns.csv", ["column", "centre", "scale"], scales)
     chosen.save(folder / "selection.npz")
+    with progress_bar("Laying out the review"):
+        (folder / "review.html").write_text(render_review(title, source, found, desk), "utf-8")
     try:
         require("report", "report.html")
     except ImportError as error:
@@ -89,6 +117,17 @@ def write_results(
             page = render(title, source, found, remarks)
         (folder / "report.html").write_text(page, "utf-8", "backslashreplace")
     return facts
+
+
+def write_labels(folder: Path, source: Input) -> None:
+    """Every sample's label, in a form that `--labels` reads."""
+    columns = {source.name_title: source.names, "label": source.labels}
+    filled = {name: values for name, values in columns.items() if values}
+    rows = (
+        [*row[:-1], "" if row[-1] == NO_LABEL else row[-1]]
+        for row in zip(*filled.values(), strict=True)
+    )
+    write_csv(folder / "labels.csv", [*filled], rows)
 
 
 def _corrupted_cells(source: Input, found: Findings) -> Iterator[tuple[Any, ...]]:
@@ -137,6 +176,11 @@ def selection_lines(source: Input, found: Findings) -> list[str]:
         doubtful = counted(len(found.mislabelled), "doubtful label")
         lines.append(f"Flagged {doubtful}{examples(found.mislabelled)}")
     lines.append(f"Found {counted(len(found.copies), 'duplicate')}{examples(found.copies)}")
+    if found.leaks is not None:
+        lines.append(f"Found {counted(len(found.leaks), 'leak')}{examples([*found.leaks])}")
+    if found.defects:
+        bad = counted(len(found.defects), "bad picture")
+        lines.append(f"Found {bad}{examples([*found.defects])}")
     if found.has_cells:
         rows = found.corrupted_cells[0]
         lines.append(f"Found {counted(len(rows), 'corrupted cell')}{examples(np.unique(rows))}")
@@ -146,6 +190,8 @@ def selection_lines(source: Input, found: Findings) -> list[str]:
 def written_lines(summary: dict[str, Any]) -> list[str]:
     folder, written = Path(summary["output"]), summary["written"]
     report = [f"Open {folder / 'report.html'}"] if "report.html" in written else []
+    if "review.html" in written:
+        report.append(f"Decide on what was flagged in {folder / 'review.html'}")
     return [f"Wrote to {folder}: {', '.join(written)}", *report]
 
 

@@ -10,15 +10,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch_rcs
-from torch_rcs._cli import export, launch, output, results
-from torch_rcs._cli.reading import Input, Options, add_labels, read_share
+import numpy as np
+
+from torch_rcs._cli import decisions, export, launch, output, results
+from torch_rcs._cli.decisions import Decisions
+from torch_rcs._cli.reading import Input, Options, add_labels, check_input, read_share
+from torch_rcs._cli.reading.checks import checks_of
+from torch_rcs._cli.reading.other import held_out, read_other
 from torch_rcs._cli.reading.ranks import Shares
+from torch_rcs._containers.streams import Opened
 from torch_rcs._curation.result.selection import Selection
+from torch_rcs._curation.review import Review
+from torch_rcs._curation.select import select_reviewed
 from torch_rcs._devices.peers import Peers
-from torch_rcs._formats.input import NO_LABEL
+from torch_rcs._formats.input import DEFECTS, NO_LABEL
 from torch_rcs._messages.words import counted
 from torch_rcs._report.findings import Findings
+from torch_rcs._report.review import Desk
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
@@ -45,52 +53,125 @@ def _run(
             stem = Path(title).stem
             folder = output.claim(options.output, stem, results.FILES, options.overwrite, path)
             export.check_places(options, folder, results.FILES)
+        decided = decisions.read_decisions(options.decisions) if options.decisions else {}
+        if options.against:
+            check_input(options.against)
     with peers.together():
         early = check if peers.size == 1 else partial(export.check_formats, options)
         own = read_share(path, reading, peers, early)
         _fold_pixels(own)
     if helpers.peers.rank:  # it has embedded its part, and the rest is quick
         return {}, []
+    with peers.together():
+        other = read_other(options.against, own, path, reading) if options.against else None
+        if own.item_at is not None:
+            from torch_rcs._content.defects import find_defects
+
+            own.defects = find_defects(own.item_at, len(own.samples))
     shares = Shares(own, peers) if peers.size > 1 else None
-    source, rows = (own, slice(None)) if shares is None else (shares.whole, shares.rows)
+    source, rows = (
+        (own, slice(0, len(own.samples))) if shares is None else (shares.whole, shares.rows)
+    )
     with peers.together():
         add_labels(source, reading)
         check(source)  # again, as unreadable images are now left out
-    chosen = torch_rcs.select(
-        own.samples,
+        mine = [at for at, each in decided.items() if each.check and rows.start <= at < rows.stop]
+        checks = dict(zip(mine, checks_of(own, [at - rows.start for at in mine]), strict=True))
+    changes = {}
+    if options.decisions:
+        checks = {at: each for part in peers.each(checks) for at, each in part.items()}
+        decisions.match(options.decisions, decided, source, checks)
+        changes = decisions.apply(decided, source)
+    review = _review(source, decided, other)
+    chosen, leaks = select_reviewed(
+        Opened(own.samples, options.device, _labels(source, review, rows), None, None),
+        review,
         options.k,
-        source.labels and [None if label == NO_LABEL else label for label in source.labels[rows]],
         options.seed,
+        peers,
         compare="position" if source.columns and source.scale is not None else "auto",
         balance=options.balance,
         label_noise=options.label_noise,
-        device=options.device,
-        group=peers.group,
     )
     chosen = launch.joined(chosen, peers)
     with nullcontext() if shares is None else shares.serving():
-        return ({}, []) if peers.rank else _write(options, title, folder, source, chosen)
+        if peers.rank:
+            return {}, []
+        found = _findings(source, chosen, review, leaks.cpu().numpy())
+        checks_at = partial(checks_of, own) if shares is None else partial(shares.fetch, "checks")
+        earlier = {at: (each.word, each.label) for at, each in decided.items()}
+        desk = Desk(other or source, earlier, checks_at)
+        return _write(options, title, folder, source, found, desk, changes)
 
 
-def _write(
-    options: argparse.Namespace, title: str, folder: Path, source: Input, chosen: Selection
-) -> tuple[dict[str, Any], list[str]]:
-    path = options.input
+def _review(source: Input, decided: Decisions, other: Input | None) -> Review:
+    kept, dropped, relabelled = (
+        [at for at, each in decided.items() if each.word == word] for word in decisions.WORDS
+    )
+    spoiled = [at for at, defect in enumerate(source.defects or ()) if defect]
+    if other is not None:
+        source.notes += [
+            f"Not compared, in the other set: {x}: {why}" for x, why in other.skipped[:3]
+        ]
+        return Review(kept, relabelled, dropped, spoiled, other=other.samples)
+    if tests := held_out(source):
+        split = counted(len(tests), source.noun)
+        source.notes.append(
+            f"Test and validation splits: {split}, which the others must not repeat."
+        )
+    return Review(kept, relabelled, dropped, spoiled, tests)
+
+
+def _labels(source: Input, review: Review, rows: slice) -> list[str | None] | None:
+    """This rank's labels. That of a dropped sample has no say in the others'."""
+    if not source.labels:
+        return None
+    dropped = set(review.dropped)
+    return [
+        None if label == NO_LABEL or at in dropped else label
+        for at, label in enumerate(source.labels[rows], rows.start)
+    ]
+
+
+def _findings(source: Input, chosen: Selection, review: Review, leaks: np.ndarray) -> Findings:
     source.notes.append(f"Compared by {chosen.compare}.")
     in_classes = chosen.label_scores is not None
     if source.labels and not in_classes:
         source.notes.append("The labels are a continuous target: the picks cover its range.")
     labels = source.labels if in_classes else None
     found = Findings(chosen, source.samples, labels, of_pictures=source.holds == "files")
+    found.dropped = np.array(review.dropped, np.int64)
+    if review.other is not None or review.held_out:
+        found.leaks = dict(leaks.tolist())
+    if source.defects is not None:
+        settled = {*review.kept, *review.dropped}
+        bad = [(at, source.defects[at]) for at in review.spoiled if at not in settled]
+        found.defects = dict(sorted(bad, key=lambda pair: DEFECTS.index(pair[1])))
+    return found
+
+
+def _write(
+    options: argparse.Namespace,
+    title: str,
+    folder: Path,
+    source: Input,
+    found: Findings,
+    desk: Desk,
+    changes: dict[int, str],
+) -> tuple[dict[str, Any], list[str]]:
+    path = options.input
     with (  # everything is complete before anything is moved into place
-        export.exported(options, source, chosen) as exported,
+        export.exported(options, source, found, changes) as exported,
         output.staged(folder, results.FILES, options.overwrite) as draft,
     ):
-        facts = results.write_results(draft, title, source, found)
+        facts = results.write_results(draft, title, source, found, desk)
+        if changes and source.label_column is None:
+            results.write_labels(draft, source)
+            exported.append("The labels are not in the rows: labels.csv has all, old and new")
         summary = output.write_summary(
             draft, "select", input=str(path), output=str(folder), seed=options.seed, **facts
         )
-    lines = results.input_lines(path, source, in_classes)
+    lines = results.input_lines(path, source, found.labels is not None)
     lines += results.selection_lines(source, found)
     return summary, lines + exported + results.written_lines(summary)
 

@@ -17,6 +17,7 @@ from torch_rcs._curation.request import Request, check_options, read_request
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model
 from torch_rcs._curation.result.selection import Scores, Selection, summarise
+from torch_rcs._curation.review import Review
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.reservoir import Plan, Reservoir
 from torch_rcs._devices.peers import Peers
@@ -101,13 +102,39 @@ def select(
     )
     if kept is not None:
         request = replace(request, spare=torch.from_numpy(kept.spare).to(request.source.device))
+    chosen = _run(request)[0]
+    return chosen if kept is None else _of_the_stream(chosen, kept)
+
+
+def select_reviewed(
+    given: Opened,
+    review: Review,
+    k: Any,
+    seed: int,
+    peers: Peers,
+    *,
+    compare: str,
+    balance: str,
+    label_noise: float | None,
+) -> tuple[Selection, Tensor]:
+    """`select` for the command. Also returns (m, 2) samples and their likes in the test set."""
+    peers = Peers(peers.group, given.device)
+    request = read_request(
+        given, k, seed, balance, compare, None, None, review.dropped, peers, label_noise
+    )
+    masks = review.masks(int(request.budget.sizes.sum()), request.source.device)
+    chosen, leaks = _run(replace(request, review=masks))
+    assert leaks is not None
+    return chosen, leaks
+
+
+def _run(request: Request) -> tuple[Selection, Tensor | None]:
     with (
         torch.no_grad(),
         full_precision(request.source.device),
         progress_bar("select", request.peers.rank == 0) as advance,
     ):
-        chosen = _select(request, advance)
-    return chosen if kept is None else _of_the_stream(chosen, kept)
+        return _select(request, advance)
 
 
 def screen(
@@ -155,7 +182,9 @@ def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:
     )
 
 
-def _select(request: Request, advance: Callable[[float], object]) -> Selection:
+def _select(
+    request: Request, advance: Callable[[float], object]
+) -> tuple[Selection, Tensor | None]:
     rng = Rng(request.seed, request.source.device)
     found = scale.survey(request, rng, lambda share: advance(_SURVEYED * share))
     pool, encoder = found.pool, found.stream.encoder
@@ -192,6 +221,7 @@ def _select(request: Request, advance: Callable[[float], object]) -> Selection:
         request.labels,
         request.offset,
     )
-    return Selection(
+    chosen = Selection(
         **scores, indices=portable(picks), weights=weights, explained=explained, _model=model
     )
+    return chosen, found.leaks

@@ -10,6 +10,7 @@ _LITTER = ("__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
 _SPLIT = re.compile(
     r"(?i)(\w+[ _-])?(train(ing)?|val(id(ation)?)?|dev|test(ing)?|eval|holdout)([ _-]?(set|\d+))?"
 )
+_NUMBERED = re.compile(r"[-_][0-9]+(-of-[0-9]+.*)?$")  # as in train-00000-of-00004
 _STRAYS = 0.02  # the share of images that may lie outside the folder that holds the classes
 
 
@@ -47,6 +48,15 @@ def from_folders(names: list[str]) -> list[str]:
         if not is_shell or not below or (len(firsts) > 1 and len(below) < 2):
             return ["".join(path[:1]) for path in paths]
         paths = [path[1:] if path[:1] == [main] else [] for path in paths]
+
+
+def split_of(parts: list[str]) -> str:
+    """Whether the folders and the file on a path name a "train" or a "test" split, or neither."""
+    for part in parts:
+        stem = _NUMBERED.sub("", part.partition(".")[0].removeprefix("split="))
+        if found := _SPLIT.fullmatch(stem):
+            return "train" if found[2].lower().startswith("train") else "test"
+    return ""
 
 
 def counting_order(name: str) -> list[str | int]:

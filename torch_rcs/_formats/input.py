@@ -6,20 +6,28 @@ from dataclasses import dataclass, field, fields
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import torch
 
 from torch_rcs._columns.column import Column
 from torch_rcs._devices.peers import Peers
+from torch_rcs._formats.relabel import Relabelled
 
 # Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
 Pictures = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
 
 NO_LABEL = "(none)"
+DEFECTS = ("blank", "nearly black", "nearly white", "tiny", "blurry")  # of pictures, worst first
 PIECE_BYTES = 2**24  # of a table that is not held, read at a time
 SAMPLED_ROWS, _SAMPLED_SHARDS = 2500, 8  # from which its columns get their roles
 _SIZE, _SIZE_TO_EMBED = 64, 224
+
+
+def tidy_label(label: str) -> str:
+    """Labels that look the same are the same, however they were typed."""
+    return " ".join(normalize("NFC", label).split()) or NO_LABEL
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ class Writer(NamedTuple):
     """Writes some of the input's own rows, in its format."""
 
     suffixes: tuple[str, ...]  # that the file may have, the input's first; none for a folder
-    write: Callable[[Sequence[int], Path], None]
+    write: Callable[[Sequence[int], Path, Relabelled], None]
     refusal: str | None = None  # why it cannot
 
 
@@ -93,6 +101,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     place_of: Callable[[int], str] = "row {}".format  # for an error
     pieces: Callable[[Path], Iterator[tuple[int, list[Column]]]] | None = None  # rows and columns
+    counts: list[int] = field(default_factory=list)  # of the rows in each of the job's files
 
 
 @dataclass
@@ -111,16 +120,26 @@ class Input:
     embed: str | None = None  # the encoder that gave the samples
     writer: Writer | None = None
     places: list[int] | None = None  # each sample's row for the `writer`, if some were skipped
+    label_column: tuple[str, int] | None = None  # name and place, if the `writer` can change them
+    shards: list[tuple[str, int]] = field(default_factory=list)  # each file's name and rows
 
     folder: Path | None = None  # of images: `names` are paths below it
     pictures: Pictures | None = None  # sharper than the samples, read again on demand
     metadata: list[Any] = field(default_factory=list)  # the files that describe them
     frame_rate: float | None = None
+    item_at: Callable[[int], Any] | None = None  # a picture's path, bytes or array
+    defects: list[str] | None = None  # what is wrong with each such picture, or ""
 
     texts: Any = None  # of a table: prose that says what each row is about
+    used: list[str] | None = None  # the table's columns that are the data
     columns: list[str] | None = None  # a cell is sample * scale + centre
     centre: np.ndarray | None = None
     scale: np.ndarray | None = None
+
+    def note_shards(self, job: Job, files: Sequence[Path], counts: Sequence[int]) -> None:
+        """Note how many rows each file of a folder gave."""
+        names = (file.relative_to(job.path).as_posix() for file in files)
+        self.shards = list(zip(names, counts, strict=False))
 
     def in_units(self, values: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Samples, or cells of the given `columns`, with any standardising undone."""

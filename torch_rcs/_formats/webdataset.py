@@ -1,5 +1,6 @@
 """WebDataset shards: tar files in which successive members with one stem are one sample."""
 
+import copy
 import io
 import json
 import shutil
@@ -20,6 +21,7 @@ from torch_rcs._content.items import IMAGE_SUFFIXES
 from torch_rcs._formats import limits
 from torch_rcs._formats.input import PIECE_BYTES, SAMPLED_ROWS, Job, Table, Writer
 from torch_rcs._formats.registry import TAR
+from torch_rcs._formats.relabel import Relabelled, set_label, typed, unfit
 
 _TEXTS = ("txt", "text", "transcript", "caption")
 _CLASSES = ("cls", "cls2", "class")
@@ -133,9 +135,23 @@ def _decoded(kind: str, stream: IO[bytes]) -> Any:
     return stream.read() if f".{kind}" in IMAGE_SUFFIXES else b"unread"
 
 
-def _write(files: list[Path], rows: Sequence[int], target: Path) -> None:
+def _relabelled(name: str, content: IO[bytes], key: str, label: str) -> bytes:
+    """A member that is the label, or a JSON object that has it under `key`."""
+    if name.endswith("npy"):
+        raise unfit(label, name, "an array")
+    if not name.endswith("json"):
+        return label.encode()
+    record = json.load(content)
+    if not key:
+        return json.dumps(typed(label, record)).encode()
+    set_label(record, key, label)
+    return json.dumps(record).encode()
+
+
+def _write(files: list[Path], rows: Sequence[int], target: Path, new: Relabelled) -> None:
     """The members as they are, put in order by way of a temporary file."""
     found: dict[int, list[tuple[tarfile.TarInfo, int, str]]] = {row: [] for row in rows}
+    waiting = {row: new.labels[row] for row in rows if row in new.labels}
     with tempfile.TemporaryFile() as spool:
         start = 0
         for file in files:
@@ -143,8 +159,21 @@ def _write(files: list[Path], rows: Sequence[int], target: Path) -> None:
             for number, stem, member, tar in _members(file):
                 if start + number in found:
                     found[start + number].append((member, spool.tell(), stem))
-                    shutil.copyfileobj(_opened(tar, member), spool)
+                    content, name = _opened(tar, member), member.name[len(stem) + 1 :]
+                    if start + number in waiting and f"{new.column}.".startswith(f"{name}."):
+                        key, label = new.column[len(name) + 1 :], waiting.pop(start + number)
+                        data = _relabelled(name, content, key, label)
+                        found[start + number][-1] = (copy.copy(member), spool.tell(), stem)
+                        found[start + number][-1][0].size, content = len(data), io.BytesIO(data)
+                    shutil.copyfileobj(content, spool)
             start += number + 1
+        for row, label in waiting.items():  # these samples had no such member
+            name, _, key = new.column.partition(".")
+            data, stem = _relabelled(name, io.BytesIO(b"{}"), key, label), found[row][0][2]
+            member = tarfile.TarInfo(f"{stem}.{name}")
+            member.size = len(data)
+            found[row].append((member, spool.tell(), stem))
+            spool.write(data)
         mode: Any = "w" if target.suffix.lower() == ".tar" else "w:gz"
         with tarfile.open(target, mode) as out:
             last = None
@@ -160,7 +189,7 @@ def _write(files: list[Path], rows: Sequence[int], target: Path) -> None:
                     member.pax_headers = {
                         k: x
                         for k, x in member.pax_headers.items()
-                        if k != "path" and "sparse" not in k
+                        if k not in ("path", "size") and "sparse" not in k
                     }
                     spool.seek(place)
                     out.addfile(member, spool)

@@ -16,6 +16,7 @@ from torch_rcs._columns.column import Column, label_text
 from torch_rcs._columns.numerals import NO_NUMBER, Cells
 from torch_rcs._formats import limits
 from torch_rcs._formats.input import Job, Table, Writer
+from torch_rcs._formats.relabel import Relabelled, typed
 from torch_rcs._formats.text.delimited import TOTAL
 from torch_rcs._formats.text.records import array_of, spelled_numbers
 from torch_rcs._messages.words import listed
@@ -29,7 +30,7 @@ Row = list[tuple[Any, str, str]]  # each cell's value, number format and type
 def read(job: Job) -> Table:
     """Read the sheet that `--array` names, or else the visible one with the most rows."""
     path, options, notes = job.path, job.options, list[str]()
-    title, rows = _sheet(path, options.array, notes)
+    title, rows = sheet_of(path, options.array, notes)
     filled = {line: _filled(row) for line, row in rows.items()}
     if not rows:
         raise ValueError(f"{path} has no rows")
@@ -56,14 +57,15 @@ def read(job: Job) -> Table:
     def cell(line: int, place: int) -> Any:
         return rows[line][place][0] if place < len(rows[line]) else None
 
-    columns: list[Column] = []
+    columns, places = list[Column](), list[int]()
     for place in range(max(len(rows[line]) for line in body)):
         values = [cell(line, place) for line in body]
         name = " ".join(label_text(cell(head[-1], place)).split()) if is_header else ""
         if name or any(value is not None for value in values):
             columns += map(_with_numbers, columns_of(pa.table([array_of(values)], [name])))
+            places.append(place)
     above, below = ([rows[line] for line in part] for part in (head, body))
-    writer = Writer((".xlsx",), partial(_write, title, above, below))
+    writer = Writer((".xlsx",), partial(_write, title, above, below, places))
     return Table(columns, writer, notes, lambda row: f"row {body[row]}")
 
 
@@ -84,7 +86,7 @@ def _filled(row: Row) -> list[Any]:
     return [value for value, *_ in row if value is not None and str(value).strip()]
 
 
-def _sheet(path: Path, wanted: str | None, notes: list[str]) -> tuple[str, dict[int, Row]]:
+def sheet_of(path: Path, wanted: str | None, notes: list[str]) -> tuple[str, dict[int, Row]]:
     """A sheet's title and its rows that are not blank, by number. Formulas give their results."""
     way_out = "save the sheet as CSV"
     try:
@@ -119,7 +121,15 @@ def _rows(path: Path, sheet: Any) -> dict[int, Row]:
     return rows
 
 
-def _write(title: str, head: list[Row], body: list[Row], rows: Sequence[int], path: Path) -> None:
+def _write(
+    title: str,
+    head: list[Row],
+    body: list[Row],
+    places: list[int],
+    rows: Sequence[int],
+    path: Path,
+    new: Relabelled,
+) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet(title)
 
@@ -130,6 +140,13 @@ def _write(title: str, head: list[Row], body: list[Row], rows: Sequence[int], pa
             cell.data_type = "e" if kind == "e" else "s"  # even if it begins with = or #
         return cell
 
-    for row in (*head, *(body[at] for at in rows)):
+    def relabelled(row: Row, label: str) -> Row:
+        place, blank = places[new.place], (None, "General", "n")
+        like = next(x[place] for x in (row, *body) if x[place:] and x[place][0] is not None)
+        before = [*row[:place], *[blank] * (place - len(row))]
+        return [*before, (typed(label, like[0]), like[1], "n"), *row[place + 1 :]]
+
+    own = (relabelled(body[at], new.labels[at]) if at in new.labels else body[at] for at in rows)
+    for row in (*head, *own):
         sheet.append([written(*cell) for cell in row])
     book.save(path)

@@ -47,6 +47,10 @@ class Findings:
             np.full(self.count, -1) if duplicates is None else duplicates.cpu().numpy()
         )
         self.copies = np.flatnonzero(self.duplicates >= 0)
+        # The command knows these, where they were looked for.
+        self.dropped = self.copies[:0]
+        self.leaks: dict[int, int] | None = None  # each one's like in the test set
+        self.defects: dict[int, str] | None = None  # of bad pictures
         self.is_embedded = chosen._model.embed is not None
         self.has_cells = len(self.shape) == 1 and not self.is_embedded  # that a user could mend
         self.labels: list[Hashable] | None = None
@@ -59,6 +63,12 @@ class Findings:
                 raise ValueError(
                     f"{name} must be the {self.count} that the selection was made from, got {count}"
                 )
+
+    @property
+    def clean(self) -> np.ndarray:
+        """The samples that are neither flagged nor dropped, rising. Bad pictures are among them."""
+        gone = np.append(self.dropped, np.array([*(self.leaks or ())], np.int64))
+        return np.setdiff1d(self.chosen.clean.cpu().numpy(), gone)
 
     def take(self, indices: list[int] | np.ndarray) -> np.ndarray:
         """The samples at `indices`, as floats of shape (len(indices), ...)."""
@@ -90,7 +100,10 @@ class Findings:
         """The largest groups of copies, each with its original first."""
         originals, counts = np.unique(self.duplicates[self.copies], return_counts=True)
         largest = originals[np.argsort(-counts, kind="stable")[:most]].tolist()
-        return [[first, *np.flatnonzero(self.duplicates == first).tolist()] for first in largest]
+        groups = {first: [first] for first in largest}
+        for at in self.copies[np.isin(self.duplicates[self.copies], largest)].tolist():
+            groups[self.duplicates[at]].append(at)
+        return list(groups.values())
 
     def pictures(self, values: np.ndarray) -> np.ndarray:
         """Samples (m, ...) as uint8 RGB (m, height, width, 3); missing entries are pink."""

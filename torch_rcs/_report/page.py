@@ -1,8 +1,6 @@
 """report.html: one page that needs no other file and no script."""
 
-import base64
 import io
-import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from importlib.resources import files
@@ -12,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
 
-from torch_rcs._content.items import fitted
 from torch_rcs._formats.input import NO_LABEL, Input
 from torch_rcs._messages.words import counted
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings
+from torch_rcs._report.shown import address_of, as_address, as_number, cells_of, name_of, trace_of
 from torch_rcs._version import __version__
 
 if TYPE_CHECKING:
@@ -29,7 +26,6 @@ _PICKS, _FLAGGED, _REPAIRS, _MEMBERS, _COLUMNS, _CLASSES = 60, 24, 12, 4, 40, 50
 _GROUPS, _IN_GROUP = 12, 4
 _LARGE, _SMALL = 320, 96  # pixels on a thumbnail's longer side
 _TIMELINE_STEPS = 600
-_TRACE_POINTS = 96
 
 
 def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = ()) -> str:
@@ -39,7 +35,14 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
     doubtful = found.mislabelled[:_FLAGGED].tolist()
     members = {pick: found.stood_for(pick, _MEMBERS).tolist() for pick in picks}
     groups = found.groups(_GROUPS)
-    large = {*picks, *outliers, *doubtful, *(at for group in groups for at in group[:_IN_GROUP])}
+    bad = dict([*(found.defects or {}).items()][:_FLAGGED])
+    large = {
+        *picks,
+        *outliers,
+        *doubtful,
+        *bad,
+        *(at for group in groups for at in group[:_IN_GROUP]),
+    }
     small = {member for group in members.values() for member in group}
     thumbnails = _thumbnails(source, found, large, small) if found.has_pictures else {}
     columns = source.columns if source.columns and len(source.columns) <= _COLUMNS else []
@@ -47,15 +50,15 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
     def entry(index: int, **more: Any) -> dict[str, Any]:
         described: dict[str, Any] = {
             "index": index,
-            "name": _name(source, index),
+            "name": name_of(source, index),
             "label": None if found.labels is None else found.labels[index],
             "colour": charts.colours(found, np.array([index]))[0],
             "picture": thumbnails.get(index),
         }
         if not found.has_pictures:
             values = found.take([index])[0]
-            described["cells"] = _cells(source, values) if columns else None
-            described["trace"] = None if columns else _trace(values)
+            described["cells"] = cells_of(source, values) if columns else None
+            described["trace"] = None if columns else trace_of(values)
             described["text"] = source.texts[index] if source.texts is not None else None
         return described | more
 
@@ -82,7 +85,8 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
         doubtful=[entry(index, suggested=suggested[at]) for at, index in enumerate(doubtful)],
         groups=[{"size": len(x), "members": [*map(entry, x[:_IN_GROUP])]} for x in groups],
         group_count=len(set(found.duplicates[found.copies].tolist())),
-        clean=len(found.chosen.clean),
+        clean=len(found.clean),
+        bad=[entry(index, problem=problem) for index, problem in bad.items()],
         damaged=int((found.corruption > 0).sum()),
         repairs=_repairs(source, found),
         classes=_classes(found),
@@ -95,10 +99,6 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
         curve=_chart(lambda axes: charts.draw_curve(axes, found), 4.6, 2.5),
         scores=_chart(lambda axes: charts.draw_scores(axes, found), 4.6, 2.0),
     )
-
-
-def _name(source: Input, index: int) -> str:
-    return (source.names and source.names[index]) or f"#{index}"
 
 
 def _share(value: float) -> str:
@@ -124,17 +124,8 @@ def _thumbnails(source: Input, found: Findings, large: set[int], small: set[int]
     else:
         pictures = ((index, found.pictures_of([index])[0]) for index in indices)
     return {
-        index: _embedded(each, _LARGE if index in large else _SMALL) for index, each in pictures
+        index: as_address(each, _LARGE if index in large else _SMALL) for index, each in pictures
     }
-
-
-def _embedded(pixels: np.ndarray, longest: int = _LARGE) -> str:
-    image = Image.fromarray(pixels)
-    image = image.resize(fitted(*image.size, longest), Image.Resampling.LANCZOS)
-    kind = "png" if max(image.size) <= 64 else "jpeg"  # JPEG would smear single bad pixels
-    buffer = io.BytesIO()
-    image.save(buffer, kind, quality=82)
-    return _address(buffer, kind)
 
 
 def _chart(draw: Callable[["Axes"], None], width: float, height: float) -> str:
@@ -142,50 +133,27 @@ def _chart(draw: Callable[["Axes"], None], width: float, height: float) -> str:
     draw(figure.subplots())
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
-    return _address(buffer, "png")
-
-
-def _address(buffer: io.BytesIO, kind: str) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
-
-
-def _number(value: float) -> str:
-    if math.isnan(value):
-        return "missing"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
-
-
-def _cells(source: Input, values: np.ndarray) -> list[dict[str, Any]]:
-    """A row's cells in their own units; standardised ones are shaded by their deviation."""
-    shades = np.zeros(len(values)) if source.scale is None else np.nan_to_num(values / 4)
-    return [
-        {"text": _number(value), "shade": float(shade)}
-        for value, shade in zip(source.in_units(values), shades.clip(-1, 1), strict=True)
-    ]
-
-
-def _trace(values: np.ndarray) -> str:
-    """The points of a line through a sample's values, in a box of 100 by 20."""
-    values = np.nan_to_num(values.ravel().astype(float))
-    parts = np.array_split(values, min(len(values), _TRACE_POINTS))
-    heights = np.array([part[np.abs(part).argmax()] for part in parts])
-    heights = 19 - 18 * (heights - heights.min()) / (np.ptp(heights) or 1)
-    places = np.linspace(0, 100, len(heights))
-    return " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(places, heights, strict=True))
+    return address_of(buffer, "png")
 
 
 def _repairs(source: Input, found: Findings) -> list[dict[str, Any]]:
     """Pictures before and after or, for other data, each sample's largest changes."""
     repairs = []
     for index, before, after in zip(*found.repairs(_REPAIRS), strict=True):
-        repair: dict[str, Any] = {"name": _name(source, index), "share": found.corruption[index]}
+        repair: dict[str, Any] = {"name": name_of(source, index), "share": found.corruption[index]}
         if found.has_pictures:
-            repair["pair"] = [_embedded(each) for each in found.pictures(np.stack([before, after]))]
+            repair["pair"] = [
+                as_address(each, _LARGE) for each in found.pictures(np.stack([before, after]))
+            ]
         else:
             change = np.nan_to_num(np.abs(before - after).ravel(), nan=np.inf)
             old, new = source.in_units(before).ravel(), source.in_units(after).ravel()
             repair["changes"] = [
-                (source.columns[at] if source.columns else at, _number(old[at]), _number(new[at]))
+                (
+                    source.columns[at] if source.columns else at,
+                    as_number(old[at]),
+                    as_number(new[at]),
+                )
                 for at in np.argsort(-change, kind="stable")[:2]
                 if change[at] > 0
             ]

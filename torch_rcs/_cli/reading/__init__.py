@@ -7,7 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from unicodedata import normalize
 
 from torch_rcs._cli.reading import content
 from torch_rcs._cli.reading.labels import LABEL_FILES, from_file
@@ -15,7 +14,7 @@ from torch_rcs._cli.reading.scaling import standardise_array
 from torch_rcs._cli.reading.table import assemble
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.folders import counting_order, walk
-from torch_rcs._formats.input import NO_LABEL, Input, Job, Options, Table
+from torch_rcs._formats.input import NO_LABEL, Input, Job, Options, Table, tidy_label
 from torch_rcs._formats.limits import check_input
 from torch_rcs._formats.registry import FORMATS, IMAGES, PARQUET, TAR, VIDEO, Format, suffix_of
 from torch_rcs._messages.extras import require
@@ -49,16 +48,18 @@ def can_split(path: Path, options: Options) -> bool:
 
 
 def read_share(
-    path: Path, options: Options, peers: Peers, check: Callable[[Input], object]
+    path: Path,
+    options: Options,
+    peers: Peers,
+    check: Callable[[Input], object],
+    load: Callable[[Input, Options], None] = content.load,
 ) -> Input:
     """This rank's samples, without the labels from a file beside them. It waits for no other."""
     check_input(path)
     if beside := _label_file(options):
         beside.stat()
         options = dataclasses.replace(options, labels=None, no_labels=True)
-    kind, files, others = (
-        _of_folder(path, beside) if path.is_dir() else (_of_file(path), [path], [])
-    )
+    kind, files, others = format_of(path, beside)
     for option in dataclasses.fields(options):  # one that does nothing would mislead
         is_given = getattr(options, option.name) != option.default
         if is_given and option.name not in (*kind.flags.split(), *_ALWAYS):
@@ -74,8 +75,13 @@ def read_share(
         source.notes.insert(0, f"Shards, in this order: {listed([x.name for x in files], 4)}.")
     check(source)
     if peers.size == 1 or len(source.samples):
-        content.load(source, options)
+        load(source, options)
     return source
+
+
+def format_of(path: Path, labels: Path | None) -> tuple[Format, list[Path], list[str]]:
+    """The format of a file or folder, the files that hold its samples, and its other files."""
+    return _of_folder(path, labels) if path.is_dir() else (_of_file(path), [path], [])
 
 
 def _label_file(options: Options) -> Path | None:
@@ -86,11 +92,11 @@ def _label_file(options: Options) -> Path | None:
 def add_labels(source: Input, options: Options) -> None:
     """Join those from a file, and tidy them."""
     if beside := _label_file(options):
-        source.labels = from_file(beside, source, options)
+        source.labels, source.label_column = from_file(beside, source, options), None
         source.notes.append(f"Labels: {beside}.")
-    if source.labels:  # labels that look the same are the same, however they were typed
-        plain = {each: " ".join(normalize("NFC", each).split()) for each in set(source.labels)}
-        source.labels = [plain[label] or NO_LABEL for label in source.labels]
+    if source.labels:
+        plain = {each: tidy_label(each) for each in set(source.labels)}
+        source.labels = [plain[label] for label in source.labels]
         if gaps := source.labels.count(NO_LABEL):
             unlabelled = counted(gaps, source.noun)
             source.notes.append(

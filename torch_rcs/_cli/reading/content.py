@@ -15,12 +15,18 @@ from torch_rcs._formats.input import Input, Options
 from torch_rcs._messages.extras import is_installed, require
 
 
-def load(source: Input, options: Options) -> None:
-    """Turn what a reader left as texts or picture files into `source.samples`."""
+def load(source: Input, options: Options, like: Input | None = None) -> None:
+    """Turn what a reader left as texts or picture files into `source.samples`.
+
+    They are compared as those of `like` are, if that is given.
+    """
     if source.holds == "texts":
         _embed(source, options.embed, options, "Texts compared by content")
     elif source.holds == "files":
-        _load_files(source, options)
+        _load_files(source, options, like)
+    elif like is not None:
+        if like.embed and kind_of(source.samples):
+            _embed(source, options.embed, options, "Pictures compared by content")
     elif options.embed not in ("auto", "none"):
         if kind_of(source.samples):
             _embed(source, options.embed, options, f"{source.noun.title()}s compared by content")
@@ -43,23 +49,26 @@ def can_embed(is_text: bool, purpose: str) -> bool:
     return True
 
 
-def _load_files(source: Input, options: Options) -> None:
+def _load_files(source: Input, options: Options, like: Input | None) -> None:
     require("images", "reading images")
     from torch_rcs._cli.reading import pixels
 
     files = source.samples
-    if options.embed not in ("auto", "none"):
+    if options.embed not in ("auto", "none") or (like is not None and like.embed):
         failures = _embed(source, options.embed, options, "Images compared by content")
     elif options.embed == "auto" and options.size is None and _are_photographs(files):
         opening = "The images are varied, so they are compared by content"
         failures = _embed(source, "auto", options, opening)
     else:
-        source.samples, failures = pixels.decode_all(files, options.longest)
+        source.samples, failures = pixels.decode_all(
+            files, options.longest, like and like.samples.shape[1:]
+        )
         height, width = source.samples.shape[1:3]
         tone = "grey" if source.samples.ndim == 3 else "colour"
         source.notes.append(f"Images compared at {width} x {height} pixels, in {tone} (--size).")
     kept = [at for at in range(len(files)) if at not in failures]
     source.pictures = partial(_pictures, files, kept)
+    source.item_at = lambda index: files[kept[index]]
     if failures:
         names = source.names or [f"row {at}" for at in range(len(files))]
         source.skipped = [(names[at], reason) for at, reason in sorted(failures.items())]
@@ -89,6 +98,8 @@ def _embed(source: Input, wanted: str, options: Options, opening: str) -> dict[i
     """Returns the reason for each picture that could not be read."""
     is_text, failures = source.holds == "texts", dict[int, str]()
     recipe, device = choose(wanted, is_text), options.device or torch.device("cpu")
+    if source.holds == "numbers" and source.pictures is None:
+        source.item_at = source.samples.__getitem__
     source.samples = Embedded(source.samples, recipe, device, failures, is_text)
     source.embed = name = recipe.name
     name += f" at {recipe.side} pixels" if recipe.side else ""

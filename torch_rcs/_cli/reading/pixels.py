@@ -45,11 +45,17 @@ def are_varied(pictures: Any) -> bool:
     return bool(edges.any() and best.median() < _ALIGNED)
 
 
-def decode_all(files: list[Any], longest: int) -> tuple[np.ndarray, dict[int, str]]:
-    """The readable pictures at one size, grey if all are, and the reason for each of the others."""
-    sizes = _probed(lambda file: decode(file, longest)[0].size, files)
-    width, height = np.median(sizes or [(longest, longest)], 0)
-    size = fitted(width, height, longest)
+def decode_all(
+    files: list[Any], longest: int, like: Any = None
+) -> tuple[np.ndarray, dict[int, str]]:
+    """The readable pictures, and the reason for each of the others.
+
+    They have the shape `like`, or else their usual proportions, and are then grey if all are.
+    """
+    if like is None:
+        sizes = _probed(lambda file: decode(file, longest)[0].size, files)
+        width, height = np.median(sizes or [(longest, longest)], 0)
+    size = fitted(width, height, longest) if like is None else (like[1], like[0])
     shape = (len(files), size[1], size[0], 3)
     what = f"holding {counted(len(files), 'image')} of {size[0]} x {size[1]}"
     check_memory(what, 3.0 * np.prod(shape), torch.device("cpu"), "Lower --size.")
@@ -68,6 +74,7 @@ def decode_all(files: list[Any], longest: int) -> tuple[np.ndarray, dict[int, st
                 count += 1
             advance((start + _BATCH) / len(files))
     is_grey = all((image == image[..., :1]).all() for image in samples[:count])
+    is_grey = is_grey if like is None else len(like) == 2
     return samples[:count, ..., 0].copy() if is_grey else samples[:count], failures
 
 

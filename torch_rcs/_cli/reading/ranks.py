@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_rcs._cli.reading.checks import checks_of
 from torch_rcs._containers.lazy import LazyRows
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.input import Input
@@ -36,6 +37,8 @@ class Shares:
             labels=self._joined(own.labels),
             names=self._joined(own.names),
             places=self._joined(places),
+            defects=self._joined(own.defects),
+            shards=self._joined(own.shards) or [],
             notes=[*notes[first], f"Split between {peers.size} ranks."],
             skipped=[each for part in skipped for each in part],
             embed=forms[first][2],
@@ -54,7 +57,7 @@ class Shares:
                     self._answer(*request)
 
     def fetch(self, field: str, indices: Sequence[int], longest: int | None = None) -> list[Any]:
-        """The samples, texts or pictures at these `indices`."""
+        """The samples, texts, pictures or checks at these `indices`."""
         found: dict[int, Any] = {}
         for answer in self._answer(*self.peers.each((field, indices, longest))[0]):
             if isinstance(answer, str):
@@ -69,6 +72,8 @@ class Shares:
         try:
             if field == "pictures":
                 values: Any = [x for _, x in own.pictures(rows, longest)] if own.pictures else []
+            elif field == "checks":
+                values = checks_of(own, rows)
             elif field == "texts":
                 values = [own.texts[row] for row in rows] if own.texts else []
             else:

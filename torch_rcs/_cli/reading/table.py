@@ -44,10 +44,13 @@ def assemble(job: Job, table: Table) -> Input:
     notes.append(
         f"Columns used ({len(roles.used):,}): {listed([x.name for x, _ in roles.used], 16)}."
     )
+    source.used = [column.name for column, _ in roles.used]
+    source.note_shards(job, job.files, table.counts)
     if rivals := [column.name for column in roles.rivals]:
         notes.append(f"{listed(rivals)} could be the data too: --columns {rivals[0]} takes that.")
     if roles.label and not options.no_labels:
         source.labels = _labels(roles.label)
+        source.label_column = roles.label.name, table.columns.index(roles.label)
         notes.append(f"Labels: the column {roles.label.name} (--no-labels ignores it).")
     if naming:
         source.names = _texts("--id", naming)
@@ -171,6 +174,7 @@ def _read_pieces(
     assert table.pieces is not None
     like, numbers, cells = source.samples, Spool(), CellFile()
     labels, names, known = list[str](), list[str](), dict[str, str]()
+    counts = []
     with progress_bar("Reading shards") as advance:
         for done, file in enumerate(own := job.own_files(), 1):
             start = 0
@@ -191,7 +195,9 @@ def _read_pieces(
                     ]
                 names += found.get(naming.name, blank).texts() if naming else ()
                 start += rows
+            counts.append(start)
             advance(done / len(own))
+    source.note_shards(job, own, counts)
     source.samples = (
         cells if source.holds != "numbers" else numbers.held().rows if numbers.count else like[:0]
     )

@@ -16,6 +16,7 @@ from torch_rcs._content.encoders.recipe import Recipe
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.request.k import Budget, check_k, read_budget
 from torch_rcs._curation.request.strata import stratify
+from torch_rcs._curation.review import Review
 from torch_rcs._devices.peers import Peers
 from torch_rcs._messages.checks import index_tensor, one_of, whole
 
@@ -38,6 +39,12 @@ class Request:
     budget: Budget
     label_noise: float | None
     spare: Tensor | None = None  # (n,) bool: kept for being unusual, and so no fair draw
+    review: Review | None = None  # with masks over all ranks
+
+    @property
+    def own(self) -> slice:
+        """This rank's samples among all."""
+        return slice(self.offset, self.offset + self.source.n)
 
     def classes(self, strata: Tensor) -> Tensor:
         """The class of each of `strata`, or -1 if it is none."""

@@ -15,6 +15,7 @@ from torch_rcs._curation.pool import COPY, Pool
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.request import Request
+from torch_rcs._curation.review import vouch
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.draw import draw_pool, gather_pool, read_sketch
 from torch_rcs._curation.scale.marks import Marks, find_copies
@@ -41,6 +42,9 @@ class Survey(NamedTuple):
     repeats: Tensor  # of the pool: COPY, or else 1 if too near another to be a reference, or 0
     duplicates: Tensor  # of this rank's samples, the global index that each copies, or -1
     originals: Originals
+    leaks: (
+        Tensor | None
+    )  # (m, 2) under review: samples of any rank, and their likes in the test set
 
 
 def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
@@ -83,19 +87,33 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
         with peers.together():
             for rows in again.nonzero()[:, 0].split(stream.height):
                 judge(rows)
+    if (review := request.review) is not None:
+        vouch(verdict, (review.kept | review.relabelled | review.dropped)[request.own])
     flaws = verdict.doubted() + corruption / 2  # a right label counts for more than any entry
-    duplicates, originals = find_copies(request, marks, flaws, pool, original, encoder.compare)
+    duplicates, originals, leaks = find_copies(request, marks, flaws, pool, original, encoder)
     if drawn is not None:
         pool = _candidates(request, stream, drawn, rare)
         original = torch.ones_like(pool.excluded)
     repeats = (~original).long().masked_fill_(duplicates[pool.indices] >= 0, COPY)
+    if review is not None and leaks is not None:
+        last = (review.spoiled | review.dropped).index_fill_(0, leaks[:, 0], True) & ~review.kept
+        repeats.masked_fill_(last[pool.indices], COPY)
     # Each member of the pool has its scores on one rank, and zeros on the others.
     places, own = request.locate(pool.indices)
     shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
     pool_verdict = Verdict(*map(peers.sum_, shared))
-    duplicates = duplicates[request.offset :][: source.n]
+    duplicates = duplicates[request.own]
     return Survey(
-        stream, screen, verdict, corruption, pool, pool_verdict, repeats, duplicates, originals
+        stream,
+        screen,
+        verdict,
+        corruption,
+        pool,
+        pool_verdict,
+        repeats,
+        duplicates,
+        originals,
+        leaks,
     )
 
 
@@ -134,6 +152,8 @@ def assign(
             if len(classes):
                 ranks[rows] = nearest_pick(features, classes, found.verdict.take(rows))
     ranks[own] = places.masked_fill(found.verdict.outlier[own] > 1, -1)
+    if request.review is not None:
+        ranks.masked_fill_(request.review.dropped[request.own], -1)
     return ranks, request.peers.sum_(tally(ranks + 1, len(picks) + 1)[1:])
 
 

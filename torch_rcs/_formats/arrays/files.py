@@ -66,7 +66,7 @@ def read(job: Job) -> Input:
     usual = (*(key for key in usual if key != name.lower()), *LABEL_NAMES, "y")
     if not options.no_labels and (found := per_sample(options.labels, usual, "--labels")):
         if options.labels or len(set(found[1])) <= len(samples) / 2:
-            source.labels = found[1]
+            source.labels, source.label_column = found[1], (found[0], 0)
             notes.append(f"Labels: the array '{found[0]}' (--no-labels ignores it).")
         else:
             notes.append(f"'{found[0]}' has too many values to be classes (--labels insists).")

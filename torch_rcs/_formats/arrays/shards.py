@@ -65,6 +65,8 @@ def read(job: Job) -> Input:
     )
     writer = array_writer(next(iter(shapes)), {"samples": _Joined(shapes, dtype, range(n))}, n)
     source = Input(_Joined(shapes, dtype, own), writer=writer)
+    if not peers.rank:
+        source.note_shards(job, list(shapes), [shape[0] for shape in shapes.values()])
     if others:
         source.notes.append(f"Not read, as they hold no samples: {listed(others, 4)}.")
     if label_files and not options.no_labels:

@@ -10,6 +10,7 @@ import torch
 
 from torch_rcs._containers.sparse import SparseRows
 from torch_rcs._formats.input import Input, Options, Writer
+from torch_rcs._formats.relabel import Relabelled
 from torch_rcs._messages.checks import check_memory
 
 _PER_ROW, _PER_COLUMN = 200, 8192  # bytes that selecting takes at least, however empty they are
@@ -35,6 +36,6 @@ def read_sparse(path: Path, options: Options) -> Input:
     return Input(SparseRows(matrix), "row", notes=[note], writer=writer)
 
 
-def _write(matrix: Any, rows: Sequence[int], target: Path) -> None:
+def _write(matrix: Any, rows: Sequence[int], target: Path, _: Relabelled) -> None:
     with target.open("wb") as file:
         scipy.sparse.save_npz(file, matrix.tocsr()[list(rows)].asformat(matrix.format))

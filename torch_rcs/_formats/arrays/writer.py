@@ -1,6 +1,7 @@
 """Some rows of an array file, in its own format."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 
 from torch_rcs._containers.lazy import LazyRows
 from torch_rcs._formats.input import Writer
+from torch_rcs._formats.relabel import Relabelled, typed, unfit
 from torch_rcs._messages.words import listed
 
 _BLOCK = 2**22  # entries copied at a time
@@ -26,10 +28,21 @@ def array_writer(path: Path, arrays: dict[str, Any], n: int) -> Writer:
     return Writer(suffixes, partial(_write, path, arrays, n), refusal)
 
 
-def _write(path: Path, arrays: dict[str, Any], n: int, rows: Sequence[int], target: Path) -> None:
+def _write(
+    path: Path, arrays: dict[str, Any], n: int, rows: Sequence[int], target: Path, new: Relabelled
+) -> None:
     suffix = path.suffix.lower()
+    if new.labels:
+        arrays = arrays | {new.column: _relabelled(arrays[new.column], new)}
     if suffix in (".pt", ".pth"):
-        torch.save(_cut(torch.load(path, "cpu", weights_only=True), n, list(rows)), target)
+        held = torch.load(path, "cpu", weights_only=True)
+        if new.labels and isinstance(held, Mapping):
+            labels = arrays[new.column]
+            labels = labels if torch.is_tensor(labels) else labels.tolist()
+            held = {key: labels if str(key) == new.column else x for key, x in held.items()}
+        elif new.labels:
+            held = type(held)([held[0], arrays[new.column]])
+        torch.save(_cut(held, n, list(rows)), target)
     elif suffix == ".safetensors":
         from safetensors import safe_open
         from safetensors.torch import save_file
@@ -47,6 +60,26 @@ def _write(path: Path, arrays: dict[str, Any], n: int, rows: Sequence[int], targ
     else:
         with target.open("wb") as stream:
             np.savez(stream, **_cut(arrays, n, list(rows)))
+
+
+def _relabelled(labels: Any, new: Relabelled) -> Any:
+    """A copy of an array or tensor of labels, in its type."""
+    values = labels.reshape(-1).tolist()
+    for row, label in new.labels.items():
+        value = typed(label, values[row])
+        if type(value) is not type(values[row]):
+            raise unfit(label, new.column, labels.dtype)
+        values[row] = value
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "SU":
+        return np.array(values).reshape(labels.shape)  # as wide as the longest needs
+    with suppress(OverflowError, RuntimeError):
+        make = (
+            labels.new_tensor if torch.is_tensor(labels) else partial(np.array, dtype=labels.dtype)
+        )
+        changed = make(values)
+        if isinstance(values[0], float) or changed.tolist() == values:
+            return changed.reshape(labels.shape)
+    raise unfit(max(new.labels.values(), key=len), new.column, labels.dtype)
 
 
 def _cut(value: Any, n: int, rows: list[int]) -> Any:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torch_rcs._columns.arrow import columns_of
+from torch_rcs._formats.arrow.labels import with_labels
 from torch_rcs._formats.arrow.rows import (
     INDEX,
     joined,
@@ -23,6 +24,7 @@ from torch_rcs._formats.arrow.rows import (
 from torch_rcs._formats.arrow.sizes import parquet_sizes
 from torch_rcs._formats.input import PIECE_BYTES, SAMPLED_ROWS, Job, Table, Writer
 from torch_rcs._formats.registry import PARQUET
+from torch_rcs._formats.relabel import Relabelled
 from torch_rcs._messages.words import listed
 from torch_rcs._storage.memory import check_host_memory
 
@@ -107,11 +109,12 @@ def _write(
     schema: pa.Schema,
     rows: Sequence[int],
     target: Path,
+    new: Relabelled,
 ) -> None:
     """In one pass; rows that are not in the input's order go by way of a temporary file."""
     order = np.argsort(rows)
     parts = _taken(
-        (table for file in files for table in read(file)), np.asarray(rows, np.int64)[order]
+        (table for file in files for table in read(file)), np.asarray(rows, np.int64)[order], new
     )
     with pq.ParquetWriter(target, schema) as writer:
         if (np.diff(order) > 0).all():
@@ -132,10 +135,13 @@ def _write(
                 writer.write_table(take(pa.concat_tables(found), order[wanted].argsort()))
 
 
-def _taken(tables: Iterator[pa.Table], rising: np.ndarray) -> Iterator[pa.Table]:
+def _taken(tables: Iterator[pa.Table], rising: np.ndarray, new: Relabelled) -> Iterator[pa.Table]:
     start = 0
     for table in tables:
         low, high = rising.searchsorted([start, start + len(table)])
         if high > low:
-            yield take(table, rising[low:high] - start)
+            rows = rising[low:high]
+            changed = np.flatnonzero(np.isin(rows, list(new.labels))).tolist()
+            labels = {at: new.labels[rows[at]] for at in changed}
+            yield with_labels(take(table, rows - start), new.column, labels)
         start += len(table)

@@ -9,6 +9,7 @@ import pyarrow.feather as feather
 import pyarrow.parquet as pq
 
 from torch_rcs._formats.arrow import parquet
+from torch_rcs._formats.arrow.labels import with_labels
 from torch_rcs._formats.arrow.rows import (
     joined,
     keeps_index,
@@ -21,6 +22,7 @@ from torch_rcs._formats.arrow.rows import (
 from torch_rcs._formats.arrow.sizes import arrow_size
 from torch_rcs._formats.input import Job, Table, Writer
 from torch_rcs._formats.registry import ARROW, JSON, PARQUET, suffix_of, with_gzip
+from torch_rcs._formats.relabel import Relabelled
 from torch_rcs._formats.text.records import read_records, spelled_numbers, write_records
 from torch_rcs._storage.memory import check_host_memory, fits_host_memory
 
@@ -56,7 +58,7 @@ def read(job: Job) -> Table:
         writer = Writer(with_gzip(suffix, *JSON), partial(write_records, files, encoding))
         for column in (column for column in columns if column.kind == "text"):
             column.unquote = lambda texts=column.texts: spelled_numbers(texts())  # type: ignore[misc]
-    return Table(columns, writer, notes)
+    return Table(columns, writer, notes, counts=[len(each) for each in tables])
 
 
 def _check(path: Path, size: float) -> None:
@@ -83,8 +85,8 @@ def _load(path: Path, held: float) -> tuple[pa.Table, float]:
         return pa.Table.from_batches(batches, reader.schema), size
 
 
-def _write(table: pa.Table, like: Path, rows: Sequence[int], target: Path) -> None:
-    part = take(table, rows)
+def _write(table: pa.Table, like: Path, rows: Sequence[int], target: Path, new: Relabelled) -> None:
+    part = take(with_labels(table, new.column, new.labels), rows)
     if suffix_of(target) in PARQUET:
         pq.write_table(part, target)
         return

@@ -1,15 +1,20 @@
 """A folder of images, whose subfolders are labels: read, and written."""
 
+import re
 import shutil
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
+from itertools import chain, count
+from pathlib import Path, PurePosixPath
 
 from torch_rcs._columns.column import label_text
 from torch_rcs._formats.folders import from_folders
-from torch_rcs._formats.input import Input, Job, Writer
+from torch_rcs._formats.input import Input, Job, Writer, tidy_label
 from torch_rcs._formats.pictures.metadata import Metadata, read_metadata
+from torch_rcs._formats.relabel import Relabelled
 from torch_rcs._messages.words import counted, listed
+
+_FOLDERS = "/"  # in place of a column's name, for labels that are subfolders
 
 
 def read(job: Job) -> Input:
@@ -32,6 +37,7 @@ def read(job: Job) -> Input:
         are_single = not any(isinstance(value, list | dict) for value in values)
         if are_single and (options.labels or len(set(labels)) == 1):
             source.labels = [label_text(value) for value in values]
+            source.label_column = column, 0
             source.notes.append(f"Labels: the column {column} of {source.metadata[0].name}.")
             return source
     if options.labels:
@@ -40,7 +46,7 @@ def read(job: Job) -> Input:
             "give a file of labels, or use subfolders"
         )
     if not options.no_labels and len(set(labels)) > 1:
-        source.labels = labels
+        source.labels, source.label_column = labels, (_FOLDERS, 0)
         source.notes.append("Labels: the subfolders (--no-labels ignores them).")
     return source
 
@@ -51,21 +57,45 @@ def copy_files(
     metadata: list[Metadata],
     rows: Sequence[int],
     target: Path,
+    new: Relabelled,
     link: bool = False,
 ) -> None:
-    """The images keep their subfolders, and so their labels."""
+    """The images keep their subfolders, and so their labels, unless those are `new`."""
     target.mkdir(exist_ok=True)
-    for name in (names[row] for row in rows):
-        (target / name).parent.mkdir(parents=True, exist_ok=True)
+    places = {names[row]: names[row] for row in rows}
+    labels = {names[row]: new.labels[row] for row in rows if row in new.labels}
+    if labels and new.column == _FOLDERS:
+        places |= _moved(names, labels)
+    for name, place in places.items():
+        (target / place).parent.mkdir(parents=True, exist_ok=True)
         if link:
-            (target / name).symlink_to((folder / name).resolve())
+            (target / place).symlink_to((folder / name).resolve())
         else:
-            shutil.copyfile(folder / name, target / name)
+            shutil.copyfile(folder / name, target / place)
     for each in metadata:
-        each.write({names[row] for row in rows}, target)
+        each.write(places, target, "label" if new.column == _FOLDERS else new.column, labels)
 
 
-def save_frames(source: Input, rows: Sequence[int], target: Path) -> None:
+def _moved(names: list[str], labels: dict[str, str]) -> dict[str, str]:
+    """Where relabelled images go: to their class's folder, under a name that is free there."""
+    old = dict(zip(names, from_folders(names), strict=True))
+    spelled = {tidy_label(label): label for label in set(old.values())}
+    taken, places = {name.casefold() for name in names}, {}
+    for name, label in labels.items():
+        if label not in spelled and (label.startswith(".") or re.search(r"[/\\\0]", label)):
+            raise ValueError(f"the new label {label!r} cannot be the name of a folder")
+        *folders, file = name.split("/")
+        at = len(folders) - 1 - folders[::-1].index(old[name]) if old[name] else len(folders)
+        place = PurePosixPath(*folders[:at], spelled.get(label, label), *folders[at + 1 :], file)
+        others = (place.with_stem(f"{place.stem}-{number}") for number in count(2))
+        places[name] = next(
+            x for x in map(str, chain([place], others)) if x.casefold() not in taken
+        )
+        taken.add(places[name].casefold())
+    return places
+
+
+def save_frames(source: Input, rows: Sequence[int], target: Path, _: Relabelled) -> None:
     """At full size, named by their index and their name."""
     from PIL import Image
 

@@ -3,10 +3,12 @@
 import csv
 import io
 import json
-from collections.abc import Collection
+import posixpath
+from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from torch_rcs._formats.relabel import set_label
 from torch_rcs._formats.text.encoding import verbatim, write
 
 NAMES = ("metadata.csv", "metadata.jsonl")
@@ -29,10 +31,28 @@ class Metadata:
         beside = PurePosixPath(name).parent
         self.rows = {str(beside / row["file_name"]): (row, line) for row, line in rows}
 
-    def write(self, kept: Collection[str], target: Path) -> None:
-        """Only the rows of the images `kept`, to the same place below `target`."""
-        if lines := [line for name, (_, line) in self.rows.items() if name in kept]:
+    def write(
+        self, places: Mapping[str, str], target: Path, column: str, labels: Mapping[str, str]
+    ) -> None:
+        """The rows of the images that have `places` below `target`, with any new `labels`."""
+        lines = [
+            self._changed(row, line, places[name], column, labels[name]) if name in labels else line
+            for name, (row, line) in self.rows.items()
+            if name in places
+        ]
+        if lines:
+            (target / self.name).parent.mkdir(parents=True, exist_ok=True)
             write(target / self.name, [self.head, *lines], self.encoding)
+
+    def _changed(self, row: dict[str, Any], line: str, place: str, column: str, label: str) -> str:
+        row = row | {"file_name": posixpath.relpath(place, PurePosixPath(self.name).parent)}
+        if column in row:
+            set_label(row, column, label)
+        ending, out = line[len(line.rstrip("\r\n")) :], io.StringIO()
+        if self.name.endswith(".jsonl"):
+            return json.dumps(row, ensure_ascii=line.isascii()) + ending
+        csv.writer(out).writerow(row.values())
+        return out.getvalue().removesuffix("\r\n") + ending
 
 
 def read_metadata(folder: Path, others: list[str]) -> list[Metadata]:

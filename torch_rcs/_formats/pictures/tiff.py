@@ -12,6 +12,7 @@ from PIL import ImageOps, TiffImagePlugin
 from torch_rcs._content.decode import Picture, open_image, pixels_of, shown_page, to_show
 from torch_rcs._content.items import fitted
 from torch_rcs._formats.input import Input, Job, Writer
+from torch_rcs._formats.relabel import Relabelled
 from torch_rcs._messages.checks import check_memory
 from torch_rcs._messages.words import counted
 
@@ -58,7 +59,7 @@ def _pictures(
     return ((index, to_show(page, longest)) for index, page in _pages(path, indices))
 
 
-def _write(path: Path, rows: Sequence[int], target: Path) -> None:
+def _write(path: Path, rows: Sequence[int], target: Path, _: Relabelled) -> None:
     with (
         warnings.catch_warnings(action="ignore"),
         open_image(path) as file,

@@ -15,6 +15,7 @@ from torch_rcs._columns.column import Column
 from torch_rcs._columns.numerals import NO_NUMBER, Cells, is_missing, is_number
 from torch_rcs._formats.input import Job, Options, Table, Writer
 from torch_rcs._formats.registry import suffix_of, with_gzip
+from torch_rcs._formats.relabel import Relabelled
 from torch_rcs._formats.text.encoding import decode, verbatim, write
 from torch_rcs._formats.text.layout import SEPARATORS, Layout, Row, find_layout, rows_of
 from torch_rcs._messages.progress import progress_bar
@@ -56,6 +57,7 @@ def read(job: Job) -> Table:
     cells = [Cells(pa.concat_arrays(column)) for column in zip(*batches, strict=True)]
     spans = [(at, *span) for at, part in enumerate(parts) for span in part.spans]
     shards = [(x.path, x.layout.separator, order) for x, order in zip(parts, orders, strict=True)]
+    counts = [len(part.spans) if part else 0 for part in read.values()]
     del parts, read
 
     def place_of(row: int) -> str:
@@ -88,7 +90,7 @@ def read(job: Job) -> Table:
     writer = Writer(
         with_gzip(suffix_of(files[0])), partial(_write, shards, spans, options.encoding)
     )
-    return Table(columns, writer, notes, place_of)
+    return Table(columns, writer, notes, place_of, counts=counts)
 
 
 def _order(first: _Part, part: _Part) -> list[int]:
@@ -138,6 +140,7 @@ def _write(
     encoding: str | None,
     rows: Sequence[int],
     target: Path,
+    new: Relabelled,
 ) -> None:
     """All above the first row, and then the rows' own lines, laid out as the first shard's are."""
     texts, encodings = zip(*(verbatim(file, encoding) for file, *_ in shards), strict=True)
@@ -145,15 +148,18 @@ def _write(
     lines = [list(io.StringIO(x.removeprefix("\ufeff").rstrip("\x1a\0"), "")) for x in texts]
     ending = found[0] if (found := _BREAK.search(texts[0])) else "\n"
 
-    def spelled(shard: int, first: int, last: int) -> str:
+    def spelled(shard: int, first: int, last: int, label: str | None) -> str:
         row, (_, separator, order) = "".join(lines[shard][first - 1 : last]), shards[shard]
-        if (separator, order) == shards[0][1:]:
+        if (separator, order) == shards[0][1:] and label is None:
             return row if row.endswith(("\n", "\r")) else row + ending
         cells, out = next(rows_of(row, separator))[1], io.StringIO()
-        csv.writer(out, delimiter=shards[0][1]).writerow(cells[at] for at in order)
+        cells = [*(cells[at] for at in order), *cells[len(order) :]]
+        cells[new.place] = cells[new.place] if label is None else label
+        csv.writer(out, delimiter=shards[0][1]).writerow(cells)
         return out.getvalue().removesuffix("\r\n") + ending
 
-    pieces = [mark, *lines[0][: spans[0][1] - 1], *(spelled(*spans[row]) for row in rows)]
+    body = (spelled(*spans[row], new.labels.get(row)) for row in rows)
+    pieces = [mark, *lines[0][: spans[0][1] - 1], *body]
     write(target, pieces, encodings[0] if len(set(encodings)) == 1 else "utf-8")
 
 

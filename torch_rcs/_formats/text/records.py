@@ -12,6 +12,7 @@ import pyarrow as pa
 from torch_rcs._columns.column import label_text
 from torch_rcs._columns.numerals import Cells
 from torch_rcs._formats.registry import suffix_of
+from torch_rcs._formats.relabel import Relabelled, set_label
 from torch_rcs._formats.text.encoding import decode, verbatim, write
 
 _GAP = " \t\r\n,\ufeff\u200b\x1a\0"  # between records
@@ -33,7 +34,7 @@ def read_records(path: Path, encoding: str | None, notes: list[str]) -> pa.Table
 
 
 def write_records(
-    files: list[Path], encoding: str | None, rows: Sequence[int], target: Path
+    files: list[Path], encoding: str | None, rows: Sequence[int], target: Path, new: Relabelled
 ) -> None:
     """The records as they are spelled: one to a line, or in a list if the name ends in .json."""
     texts, encodings = zip(*(verbatim(file, encoding) for file in files), strict=True)
@@ -42,6 +43,11 @@ def write_records(
         for file, text in zip(files, texts, strict=True)
         for _, start, end in _records(file, text)
     ]
+    known = (dict(_flat(json.loads(record))).get(new.column) for record in spelled if new.labels)
+    like = next((label for label in known if label is not None), None)
+    for row, label in new.labels.items():
+        set_label(record := json.loads(spelled[row]), new.column, label, like)
+        spelled[row] = json.dumps(record, ensure_ascii=spelled[row].isascii())
     chosen, mark = [spelled[row] for row in rows], "\ufeff" * texts[0].startswith("\ufeff")
     encoding = encodings[0] if len(set(encodings)) == 1 else "utf-8"
     is_json = suffix_of(target) == ".json"
