@@ -16,20 +16,21 @@ const KINDS = {
   },
   copy: {
     title: "Copies", flag: "copy", file: "duplicates.csv", measure: "Group size",
-    about: "A decision is for a group's copies, and the first stays. Undecided copies are left out of the clean data.",
+    about: "A decision is for a group's copies, and the first stays. A copy is left out of the clean data unless you keep it.",
   },
   leak: {
     title: "Leaks", flag: "leak", file: "leaks.csv",
-    about: "These also occur in the test set, or nearly. Undecided ones are left out of the clean data.",
+    about: "These also occur in the test set, or nearly. They are left out of the clean data unless you keep them.",
   },
   bad: {
     title: "Bad pictures", flag: "bad picture", file: "bad_pictures.csv",
-    about: "These are picked last. Undecided ones stay in the clean data.",
+    about: "These are picked last. They stay in the clean data unless you drop them, or another flag takes them out.",
   },
 };
 const kinds = Object.keys(KINDS).filter((each) => data.totals[each]);
 const examples = new Map(data.examples);
 const count = (number) => number.toLocaleString("en");
+const takesLabel = (card) => data.classes.length > 0 && !card.copies && card.other === undefined;
 const subjectsOf = (card) => card.copies ?? [card.index];
 
 const flags = new Map(); // a sample's index to the kinds that it is flagged as
@@ -80,7 +81,7 @@ function decide(cards, word, label) {
 
 function decideCurrent(word, label) {
   const card = shown[cursor];
-  if (!card || (word === "relabel" && (card.copies || !data.classes.length))) return;
+  if (!card || (word === "relabel" && !takesLabel(card))) return;
   if (word === "relabel" && (label ?? card.suggested) === undefined) return chooseLabel();
   decide([card], word, label);
   move(cursor + 1);
@@ -178,7 +179,7 @@ function article(card, place) {
     button(card.copies ? "Drop the copies" : "Drop", word === "drop", act(() => decideCurrent("drop")), "drop"),
     card.suggested !== undefined &&
       button(`Relabel as ${card.suggested}`, word === "relabel" && !isOther, act(() => decideCurrent("relabel")), "relabel"),
-    data.classes.length > 0 && !card.copies &&
+    takesLabel(card) &&
       button(isOther ? `Relabelled as ${label}` : "Other label…", isOther, act(chooseLabel), "relabel"),
   );
   const also = new Set(subjectsOf(card).flatMap((index) => flags.get(index)).filter((each) => each !== kind));
@@ -281,7 +282,7 @@ function typedLabel() {
 }
 
 function chooseLabel() {
-  if (!shown[cursor] || shown[cursor].copies || !data.classes.length) return;
+  if (!shown[cursor] || !takesLabel(shown[cursor])) return;
   $("label").value = $("hint").textContent = "";
   $("chooser").showModal();
 }
