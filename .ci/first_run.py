@@ -18,6 +18,7 @@ def select(name, encoder, suffix=""):
     assert summary["embed"] == encoder, summary["embed"]
     assert len(summary["picks"]) == 6
     assert "data:image" in Path("out/report.html").read_text()
+    assert "addEventListener" in Path("out/review.html").read_text("utf-8")
     return summary
 
 

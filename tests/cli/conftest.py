@@ -1,4 +1,5 @@
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -19,6 +20,20 @@ def run(tmp_path, monkeypatch, capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def summary(run):
+    """Selects into `out`, and returns the summary with the standard error as `errors`."""
+
+    def summary(*words, k=4):
+        status, printed, errors = run(
+            "select", *words, "-k", k, "-o", "out", "--overwrite", "--json"
+        )
+        assert status == 0, errors
+        return json.loads(printed) | {"errors": errors}
+
+    return summary
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """The command on photographs and prose."""
 
-import json
 import sys
 from pathlib import Path
 
@@ -15,18 +14,6 @@ from torch_rcs import Selection
 
 TEXTS, TOPICS = sentences(20)
 PHOTOS, SCENES = scenes(12)
-
-
-@pytest.fixture
-def summary(run):
-    def summary(*words):
-        status, printed, errors = run(
-            "select", *words, "-k", 4, "-o", "out", "--overwrite", "--json"
-        )
-        assert status == 0, errors
-        return json.loads(printed) | {"errors": errors}
-
-    return summary
 
 
 @pytest.fixture

@@ -247,6 +247,22 @@ def test_the_report_quotes_texts_that_another_rank_holds(tmp_path):
     assert all(texts[row["index"]] in page for row in json.loads(done.stdout)["picks"])
 
 
+def test_two_ranks_apply_decisions_and_find_leaks(tmp_path, rows):
+    write_parquet(tmp_path / "shards")
+    np.save(tmp_path / "test.npy", X[[20, 220]])
+    (tmp_path / "d.csv").write_text(
+        f"index,decision,label\n200,keep\n5,drop\n210,relabel,{(Y[210] - 1) % 4}"
+    )
+    words = "shards -k 8 -o out --decisions d.csv --against test.npy --write-clean clean.parquet"
+    done = torchrun(tmp_path, *words.split())
+    assert done.returncode == 0, done.stderr
+    leaks = {(row["index"], row["other"]) for row in rows(tmp_path / "out/leaks.csv")}
+    assert leaks == {("20", "0"), ("220", "1")}
+    clean, gone = read(tmp_path / "clean.parquet", Options()), [5, 7, 9, 20, 220, 230]
+    assert (clean.samples == np.delete(X, gone, 0)).all()
+    assert clean.labels[210 - 4] == str((Y[210] - 1) % 4)
+
+
 def test_two_ranks_share_the_embedding_of_a_folder(tmp_path, run):
     (tmp_path / "photos").mkdir()
     for at, photo in enumerate(scenes(6)[0]):

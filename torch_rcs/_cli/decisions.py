@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ class Decision(NamedTuple):
     row: int  # as a spreadsheet numbers it
     word: str
     label: str  # only for "relabel"
+    suggested: str  # in a copy of doubtful_labels.csv, the new label unless `label` was edited
     check: str  # the sample's fingerprint, if the review page wrote the row
     file: str  # its path, if the table has such a column
 
@@ -58,12 +60,11 @@ def read_decisions(path: Path) -> Decisions:
             raise ValueError(
                 f"{place}: {cell.get('index', '')[:40]!r} is no index, such as 0 or 17"
             )
-        if word == "relabel" and "suggested_label" in names:  # where `label` is the old one
-            label = tidy_label(cell.get("suggested_label", ""))
-        if word == "relabel" and label == NO_LABEL:
+        suggested = cell.get("suggested_label", "")
+        if word == "relabel" and label == NO_LABEL and not suggested:
             raise ValueError(f"{place}: relabel needs the new label")
         label = label if word == "relabel" else ""
-        new = Decision(number, word, label, cell.get("check", ""), cell.get("file", ""))
+        new = Decision(number, word, label, suggested, cell.get("check", ""), cell.get("file", ""))
         if (earlier := decisions.setdefault(index, new))[1:3] != new[1:3]:
             raise ValueError(f"{place}: row {earlier.row} decides otherwise for index {index}")
     return decisions
@@ -99,10 +100,16 @@ def apply(decisions: Decisions, source: Input) -> dict[int, str]:
     if not source.labels:
         return {}
     classes = set(source.labels)
-    known = {x: _as_known(x, classes) for x in {each.label for each in decisions.values()} if x}
-    if fresh := sorted(set(known.values()) - classes):
+    as_known, new = cache(partial(_as_known, classes=classes)), {}
+    for index, each in decisions.items():
+        if each.word == "relabel":
+            is_unedited = each.suggested and as_known(each.label) in (
+                source.labels[index],
+                NO_LABEL,
+            )
+            new[index] = as_known(tidy_label(each.suggested) if is_unedited else each.label)
+    if fresh := sorted(set(new.values()) - classes):
         source.notes.append(f"Classes that only the decisions have: {listed(fresh)}.")
-    new = {index: known[each.label] for index, each in decisions.items() if each.label}
     changes = {index: label for index, label in new.items() if label != source.labels[index]}
     source.labels = [changes.get(at, label) for at, label in enumerate(source.labels)]
     return changes

@@ -99,7 +99,8 @@ def _run(
             return {}, []
         found = _findings(source, chosen, review, leaks.cpu().numpy())
         checks_at = partial(checks_of, own) if shares is None else partial(shares.fetch, "checks")
-        earlier = {at: (each.word, each.label) for at, each in decided.items()}
+        labels = source.labels or []
+        earlier = {at: (x.word, labels[at] if x.label else "") for at, x in decided.items()}
         desk = Desk(other or source, earlier, checks_at)
         return _write(options, title, folder, source, found, desk, changes)
 

@@ -339,7 +339,7 @@ function start() {
     event.preventDefault();
     action();
   };
-  open(kinds.find((each) => `#${each}` === location.hash) ?? kinds[0]);
+  open(kinds[0]);
 }
 
 start();
