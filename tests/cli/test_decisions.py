@@ -55,7 +55,7 @@ def test_each_word_reaches_the_flags_the_picks_and_the_rows(summary, table):
 
 
 def test_a_dropped_sample_is_never_picked_and_its_copy_takes_its_place(summary, table):
-    said = summary("t.csv", *decide("10,drop", "3,drop"), k=89)
+    said = summary("t.csv", *decide("10,drop", "3,drop"), k="100%")
     assert flagged(said, "picks") == set(range(91)) - {3, 10}
     assert (said["duplicates"], flagged(said, "outliers")) == (0, {4})
 
@@ -73,6 +73,7 @@ def test_a_new_class_counts_in_the_selection(summary, table):
         "label\tdecision\tindex\tnote\n007\trelabel\t0.0\té\n\tdrop\t5\t\n".encode("utf-16"),
         b"sep=;\n0;relabel;007\n5;drop\n5;drop\n",
         b"rank,index,label,suggested_label,decision\n1,0,,007,relabel\n2,5,ant,Bee,drop\n",
+        b"Checked, at last\n\nindex;decision;label\n0;relabel;007\n5;drop;\n",
         None,
     ],
 )

@@ -124,6 +124,17 @@ def test_bad_pictures_are_listed_and_picked_last(summary, rows):
     assert stay <= {path.name for path in Path("clean").iterdir()}
 
 
+def test_pictures_held_as_pixels_are_judged_as_their_files_are(summary):
+    Path("small").mkdir()
+    photos = [photo.resize((32, 32)) for photo in scenes(4)[0]]
+    photos[:2] = photos[0].resize((6, 6)), ImageEnhance.Brightness(photos[1]).enhance(0.1)
+    for at, photo in enumerate(photos):
+        photo.save(f"small/{at}.png")
+    for embed in ("none", "fast"):
+        bad = summary("small", "--embed", embed)["bad_pictures"]
+        assert [(x["index"], x["problem"]) for x in bad] == [(1, "nearly black"), (0, "tiny")]
+
+
 def test_a_fault_of_most_pictures_is_none(summary):
     Path("night").mkdir()
     for at, photo in enumerate(scenes(4)[0]):

@@ -41,8 +41,11 @@ def read_decisions(path: Path) -> Decisions:
     rows = [(number, cells) for number, cells in _rows(path) if any(cells)]
     if not rows:
         raise ValueError(f"--decisions {path} is empty; it needs the columns {listed(_COLUMNS)}")
-    names = [name.casefold() for name in rows[0][1]]
-    names, body = (list(_COLUMNS), rows) if _index(names[0]) is not None else (names, rows[1:])
+    headers = ([name.casefold() for name in cells] for _, cells in rows)
+    top = next((at for at, names in enumerate(headers) if {"index", "decision"} <= {*names}), 0)
+    names = [name.casefold() for name in rows[top][1]]
+    has_none = _index(names[0]) is not None
+    names, body = (list(_COLUMNS), rows) if has_none else (names, rows[top + 1 :])
     if not {"index", "decision"} <= set(names):
         raise ValueError(
             f"--decisions {path} needs the columns {listed(_COLUMNS)}; "
@@ -143,9 +146,13 @@ def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
             yield number, [label_text(value) for value, *_ in row]
         return
     text = re.sub(r"\Asep=.\r?\n", "", decode(path, None, []))
-    first = next((line for line in text.splitlines() if line.strip()), "")
+    lines = [line for line in text.splitlines() if line.strip()]
+    head = next(
+        (x for x in lines if re.search("(?i)index.*decision|decision.*index", x)),
+        "".join(lines[:1]),
+    )
     reader = csv.reader(
-        io.StringIO(text, ""), delimiter=max(_SEPARATORS, key=first.count), skipinitialspace=True
+        io.StringIO(text, ""), delimiter=max(_SEPARATORS, key=head.count), skipinitialspace=True
     )
     try:
         for number, cells in enumerate(reader, 1):

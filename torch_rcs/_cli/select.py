@@ -14,16 +14,17 @@ import numpy as np
 
 from torch_rcs._cli import decisions, export, launch, output, results
 from torch_rcs._cli.decisions import Decisions
-from torch_rcs._cli.reading import Input, Options, add_labels, check_input, read_share
+from torch_rcs._cli.reading import Input, Options, add_labels, check_input, format_of, read_share
 from torch_rcs._cli.reading.checks import checks_of
 from torch_rcs._cli.reading.other import held_out, read_other
 from torch_rcs._cli.reading.ranks import Shares
 from torch_rcs._containers.streams import Opened
+from torch_rcs._content.items import DEFECTS
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._curation.review import Review
 from torch_rcs._curation.select import select_reviewed
 from torch_rcs._devices.peers import Peers
-from torch_rcs._formats.input import DEFECTS, NO_LABEL
+from torch_rcs._formats.input import NO_LABEL
 from torch_rcs._messages.words import counted
 from torch_rcs._report.findings import Findings
 from torch_rcs._report.review import Desk
@@ -56,6 +57,7 @@ def _run(
         decided = decisions.read_decisions(options.decisions) if options.decisions else {}
         if options.against:
             check_input(options.against)
+            format_of(options.against, None)
     with peers.together():
         early = check if peers.size == 1 else partial(export.check_formats, options)
         own = read_share(path, reading, peers, early)
@@ -67,7 +69,8 @@ def _run(
         if own.item_at is not None:
             from torch_rcs._content.defects import find_defects
 
-            own.defects = find_defects(own.item_at, len(own.samples))
+            held = None if own.is_whole is None else (own.samples, own.is_whole)
+            own.defects = find_defects(own.item_at, len(own.samples), held)
     shares = Shares(own, peers) if peers.size > 1 else None
     source, rows = (
         (own, slice(0, len(own.samples))) if shares is None else (shares.whole, shares.rows)
@@ -83,10 +86,12 @@ def _run(
         decisions.match(options.decisions, decided, source, checks)
         changes = decisions.apply(decided, source)
     review = _review(source, decided, other)
+    if not (left := 1 - len(review.dropped) / len(source.samples)):
+        raise ValueError(f"{options.decisions} drops every {source.noun}")
     chosen, leaks = select_reviewed(
         Opened(own.samples, options.device, _labels(source, review, rows), None, None),
         review,
-        options.k,
+        options.k * left if isinstance(options.k, float) else options.k,
         options.seed,
         peers,
         compare="position" if source.columns and source.scale is not None else "auto",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+DEFECTS = ("blank", "nearly black", "nearly white", "tiny", "blurry")  # of pictures, worst first
 IMAGE_SUFFIXES = (
     *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".jp2", ".avif"),
     *(".pgm", ".ppm", ".pbm", ".pnm", ".heic", ".heif"),

@@ -19,7 +19,6 @@ from torch_rcs._formats.relabel import Relabelled
 Pictures = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
 
 NO_LABEL = "(none)"
-DEFECTS = ("blank", "nearly black", "nearly white", "tiny", "blurry")  # of pictures, worst first
 PIECE_BYTES = 2**24  # of a table that is not held, read at a time
 SAMPLED_ROWS, _SAMPLED_SHARDS = 2500, 8  # from which its columns get their roles
 _SIZE, _SIZE_TO_EMBED = 64, 224
@@ -128,6 +127,7 @@ class Input:
     metadata: list[Any] = field(default_factory=list)  # the files that describe them
     frame_rate: float | None = None
     item_at: Callable[[int], Any] | None = None  # a picture's path, bytes or array
+    is_whole: np.ndarray | None = None  # of pixels: whether each picture has kept its size
     defects: list[str] | None = None  # what is wrong with each such picture, or ""
 
     texts: Any = None  # of a table: prose that says what each row is about

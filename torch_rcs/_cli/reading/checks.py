@@ -20,7 +20,7 @@ _BLOCK = 256  # samples read at a time
 
 
 def checks_of(source: Input, indices: Sequence[int]) -> list[str]:
-    """Each starts with a letter, which keeps a spreadsheet from reading it as a number."""
+    """The first letter is the version, and keeps a spreadsheet from reading them as numbers."""
     return [f"s{hashlib.sha256(x).hexdigest()[:8]}" for x in _contents(source, list(indices))]
 
 

@@ -60,7 +60,7 @@ def _load_files(source: Input, options: Options, like: Input | None) -> None:
         opening = "The images are varied, so they are compared by content"
         failures = _embed(source, "auto", options, opening)
     else:
-        source.samples, failures = pixels.decode_all(
+        source.samples, source.is_whole, failures = pixels.decode_all(
             files, options.longest, like and like.samples.shape[1:]
         )
         height, width = source.samples.shape[1:3]

@@ -47,8 +47,8 @@ def are_varied(pictures: Any) -> bool:
 
 def decode_all(
     files: list[Any], longest: int, like: Any = None
-) -> tuple[np.ndarray, dict[int, str]]:
-    """The readable pictures, and the reason for each of the others.
+) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
+    """The readable pictures, whether each kept its size, and the reason for each of the others.
 
     They have the shape `like`, or else their usual proportions, and are then grey if all are.
     """
@@ -60,14 +60,21 @@ def decode_all(
     what = f"holding {counted(len(files), 'image')} of {size[0]} x {size[1]}"
     check_memory(what, 3.0 * np.prod(shape), torch.device("cpu"), "Lower --size.")
     samples, failures, count = np.empty(shape, np.uint8), {}, 0
+    is_whole = np.zeros(len(files), bool)
+
+    def read(file: Any) -> tuple[np.ndarray, bool]:
+        picture = decode(file, max(size))
+        return pixels_of(picture, size), picture[0].size == size
+
     with progress_bar("Reading images") as advance:
         for start in range(0, len(files), _BATCH):
             batch = files[start : start + _BATCH]
-            results = _each(lambda file: pixels_of(decode(file, max(size)), size), batch)
+            results = _each(read, batch)
             for index, result in enumerate(results, start):
                 if isinstance(result, Failure):
                     failures[index] = str(result)
                     continue
+                result, is_whole[count] = result
                 if result.dtype.itemsize > samples.dtype.itemsize:
                     samples = samples.astype(result.dtype)
                 samples[count] = result
@@ -75,7 +82,8 @@ def decode_all(
             advance((start + _BATCH) / len(files))
     is_grey = all((image == image[..., :1]).all() for image in samples[:count])
     is_grey = is_grey if like is None else len(like) == 2
-    return samples[:count, ..., 0].copy() if is_grey else samples[:count], failures
+    kept = samples[:count, ..., 0].copy() if is_grey else samples[:count]
+    return kept, is_whole[:count], failures
 
 
 def _probed(work: Callable[[Any], Any], pictures: Any) -> list[Any]:
