@@ -37,7 +37,7 @@ class Budget(NamedTuple):
     targets: Tensor  # (..., N1, N2) the data with spikes clipped, in columns no longer than 1
     damage: Tensor  # (..., N2) the energy that was clipped
     sizes: Tensor  # (..., 1, N2) up to an offset, a column of D over its standardised one
-    lengths: Tensor  # (..., 1, N2) of the targets, or 1
+    cosines: Tensor  # (..., m, N2) between the atoms and the targets
     weights: Tensor | None  # (..., 1, N2) with a mean of 1
     live: Tensor | None  # (..., m, 1) False for an atom that may not be picked
 
@@ -57,14 +57,15 @@ class Contest(NamedTuple):
 def open_contest(budget: Budget, prices: Tensor | None, distinct: bool) -> Contest:
     """Start from all the atoms, which are known to be `distinct` or may repeat."""
     columns, targets = budget.atoms, budget.targets
-    X = take(targets, columns, -1)
-    handicap = torch.zeros_like(X[..., 0, :]) if prices is None else prices[..., 0].log()
+    lengths = safe_norm(targets, -2)
+    cross = budget.cosines * take(lengths, columns, -1).mT * lengths
+    handicap = torch.zeros_like(cross[..., 0]) if prices is None else prices[..., 0].log()
     if not distinct:
         repeats = (columns[..., None] == columns[..., None, :]).tril(-1).any(-1)
         handicap = handicap + _NEVER * repeats
-    places = torch.arange(X.shape[-1], device=X.device).expand_as(columns)
+    places = torch.arange(cross.shape[-2], device=cross.device).expand_as(columns)
     distances = torch.ones_like(budget.sizes)
-    cross, odds = X.mT @ targets, X[..., :0, :]
+    odds = cross.mT[..., :0, :]
     return Contest(places, columns, handicap, cross, distances, odds, budget.live)
 
 
@@ -105,9 +106,7 @@ def prune(
         # One step of a Cholesky factorisation, with the chosen atom as its pivot.
         row = take(cross, best, -2) * noisy.gather(-1, best)[..., None].rsqrt()
         cross = torch.addcmul(cross, take(row, columns, -1).mT, row, value=-1)
-        column = columns.gather(-1, best)
-        pick = take(budget.targets, column, -1) / take(budget.lengths, column, -1)
-        distances = distances.minimum(1 - pick.mT @ budget.targets / budget.lengths)
+        distances = distances.minimum(1 - take(budget.cosines, places.gather(-1, best), -2))
 
     if chances:
         new = torch.cat(chances, -2)

@@ -35,18 +35,18 @@ def budgeted_batch(D: Tensor, terms: Terms, k: int, *program: Any) -> tuple[Batc
     """As `scaled_batch`, on the standardised columns."""
     every = torch.arange(D.shape[-1], device=D.device) if terms.atoms is None else terms.atoms
     every = every.expand(*D.shape[:-2], -1)
-    Z, targets, sizes = _standardised(D, terms._replace(atoms=every), k)
+    Z, targets, sizes, cosines = _standardised(D, terms._replace(atoms=every), k)
     every = every.clamp(0, D.shape[-1] - 1)  # `columns_of` has refused any other, or made NaN
     root = Z.shape[-2] ** 0.5  # so that the entries, which `gamma` and `mu` refer to, are near 1
     batch = scaled_batch(Z * root, terms, *program)
-    damage, lengths = (Z.nan_to_num() - targets).square().sum(-2), or_one(safe_norm(targets, -2))
+    damage = (Z.nan_to_num() - targets).square().sum(-2)
     return batch, Budget(
-        k, every, targets, damage, sizes, lengths, batch.problem.weights, terms.live
+        k, every, targets, damage, sizes, cosines, batch.problem.weights, terms.live
     )
 
 
-def _standardised(D: Tensor, terms: Terms, k: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The columns with NaN kept, the same with spikes clipped and NaN as 0, and their sizes."""
+def _standardised(D: Tensor, terms: Terms, k: int) -> tuple[Tensor, ...]:
+    """The columns with NaN kept; with spikes clipped and NaN as 0; their sizes; their cosines."""
     narrow, real = D.shape[-2] <= len(_PRIMES), terms.real
     if real is None:
         real = torch.ones_like(D[..., :1, :], dtype=torch.bool)
@@ -70,9 +70,12 @@ def _standardised(D: Tensor, terms: Terms, k: int) -> tuple[Tensor, Tensor, Tens
 
     tame = Z.clamp(-_CLIP, _CLIP)
     lengths = or_one(safe_norm(tame, -2))
-    factors = _support(tame / lengths, terms, real) / lengths
+    unit, live = tame / lengths, terms.live
+    assert terms.atoms is not None
+    cosines = masked(columns_of(unit, terms.atoms).mT, live) @ unit
+    factors = _support(cosines, unit.shape[-2], terms.atoms, live, real) / lengths
     sizes = torch.ones_like(sizes) if narrow else peaks / highest * sizes * second
-    return (Z * factors).masked_fill(missing, torch.nan), tame * factors, sizes / factors
+    return (Z * factors).masked_fill(missing, torch.nan), tame * factors, sizes / factors, cosines
 
 
 def _scaled(D: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -120,16 +123,17 @@ def _radius(Z: Tensor, real: Tensor, k: int) -> Tensor:
     return quantiles(radii.movedim(-2, 0), 0.5)[0][..., None]
 
 
-def _support(unit: Tensor, terms: Terms, real: Tensor) -> Tensor:
+def _support(
+    cosines: Tensor, features: int, atoms: Tensor, live: Tensor | None, real: Tensor
+) -> Tensor:
     """(..., 1, N2) the cosine with the nearest atoms beyond chance, over the best columns'."""
-    atoms, live = terms.atoms, terms.live
-    assert atoms is not None
-    m, n = atoms.shape[-1], unit.shape[-1]
-    offered = unit.new_full((), m) if live is None else live.sum(-2, True).clamp(min=1).to(unit)
-    X = masked(columns_of(unit, atoms), None if live is None else live.mT)
-    cosines = (unit.mT @ X).scatter(-2, atoms.clamp(0, n - 1)[..., None, :], 0.0).abs()
-    near = cosines.topk(min(m, _WITNESSES)).values.sum(-1)[..., None, :]
-    chance = _CHANCE * (2 * offered.log() / unit.shape[-2]).sqrt()
+    m, n = cosines.shape[-2:]
+    offered = (
+        cosines.new_full((), m) if live is None else live.sum(-2, True).clamp(min=1).to(cosines)
+    )
+    others = cosines.abs().scatter(-1, atoms.clamp(0, n - 1)[..., None], 0.0)
+    near = others.mT.contiguous().topk(min(m, _WITNESSES)).values.sum(-1)[..., None, :]
+    chance = _CHANCE * (2 * offered.log() / features).sqrt()
     near = near / offered.clamp(max=_WITNESSES) - chance
     best = near.topk(1 + n // _FULL_SUPPORT).values
     full = best.gather(-1, real.sum(-1, keepdim=True) // _FULL_SUPPORT)
