@@ -119,7 +119,7 @@ def test_the_decisions_are_never_overwritten(run, summary, table):
 def test_labels_from_another_file_are_written_apart(summary, planted):
     np.save("y.npy", np.arange(60) % 3)
     summary("data.npy", "--labels", "y.npy", *decide("0,relabel,2"))
-    assert read(Path("data.npy"), Options(labels="out/labels.csv")).labels[:4] == [
+    assert read(Path("data.npy"), Options(labels="out/reviewed_labels.csv")).labels[:4] == [
         "2",
         "1",
         "2",

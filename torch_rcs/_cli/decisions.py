@@ -93,6 +93,8 @@ def match(path: Path, decisions: Decisions, source: Input, checks: dict[int, str
             )
         if decision.word == "relabel" and not source.labels:
             raise ValueError(f"{place}: relabel needs labels, and the input is read without any")
+    if sum(decision.word == "drop" for decision in decisions.values()) == count:
+        raise ValueError(f"{path} drops every {source.noun}")
 
 
 def apply(decisions: Decisions, source: Input) -> dict[int, str]:

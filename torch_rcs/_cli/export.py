@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, cast
 
 from torch_rcs._cli import output
 from torch_rcs._cli.reading import Input
@@ -112,16 +111,15 @@ def exported(
         for flag, path in targets_of(options).items():
             indices = (found.clean if flag == "--write-clean" else found.picks).tolist()
             rows = [*map(row, indices)]
+            assert source.writer is not None
             if flag in _FOLDERS:
                 draft, link = stack.enter_context(output.staged(path)), flag == "--link-to"
                 if source.folder is None:
                     save_frames(source, indices, draft, new)
                 else:
-                    assert source.writer is not None
-                    cast(Any, source.writer.write)(rows, draft, new, link=link)
+                    ((link and source.writer.link) or source.writer.write)(rows, draft, new)
                 lines.append(f"{'Linked' if link else 'Copied'} the picks into {path}")
                 continue
-            assert source.writer is not None
             is_file = bool(source.writer.suffixes)
             staging = (
                 output.staged_file(path, options.overwrite) if is_file else output.staged(path)

@@ -18,7 +18,7 @@ from torch_rcs._report.review import Desk, render_review
 
 FILES = (
     *("selection.csv", "outliers.csv", "doubtful_labels.csv", "corrupted.csv", "columns.csv"),
-    *("duplicates.csv", "leaks.csv", "bad_pictures.csv", "labels.csv"),
+    *("duplicates.csv", "leaks.csv", "bad_pictures.csv", "reviewed_labels.csv"),
     *("selection.npz", "report.html", "review.html", SUMMARY),
 )
 _SKIPPED_SHOWN = 10
@@ -127,7 +127,7 @@ def write_labels(folder: Path, source: Input) -> None:
         [*row[:-1], "" if row[-1] == NO_LABEL else row[-1]]
         for row in zip(*filled.values(), strict=True)
     )
-    write_csv(folder / "labels.csv", [*filled], rows)
+    write_csv(folder / "reviewed_labels.csv", [*filled], rows)
 
 
 def _corrupted_cells(source: Input, found: Findings) -> Iterator[tuple[Any, ...]]:

@@ -66,11 +66,7 @@ def _run(
         return {}, []
     with peers.together():
         other = read_other(options.against, own, path, reading) if options.against else None
-        if own.item_at is not None:
-            from torch_rcs._content.defects import find_defects
-
-            held = None if own.is_whole is None else (own.samples, own.is_whole)
-            own.defects = find_defects(own.item_at, len(own.samples), held)
+        own.defects = _defects(own)
     shares = Shares(own, peers) if peers.size > 1 else None
     source, rows = (
         (own, slice(0, len(own.samples))) if shares is None else (shares.whole, shares.rows)
@@ -78,16 +74,11 @@ def _run(
     with peers.together():
         add_labels(source, reading)
         check(source)  # again, as unreadable images are now left out
-        mine = [at for at, each in decided.items() if each.check and rows.start <= at < rows.stop]
-        checks = dict(zip(mine, checks_of(own, [at - rows.start for at in mine]), strict=True))
-    changes = {}
-    if options.decisions:
-        checks = {at: each for part in peers.each(checks) for at, each in part.items()}
-        decisions.match(options.decisions, decided, source, checks)
-        changes = decisions.apply(decided, source)
+    changes = (
+        _applied(options.decisions, decided, own, source, rows, peers) if options.decisions else {}
+    )
     review = _review(source, decided, other)
-    if not (left := 1 - len(review.dropped) / len(source.samples)):
-        raise ValueError(f"{options.decisions} drops every {source.noun}")
+    left = 1 - len(review.dropped) / len(source.samples)
     chosen, leaks = select_reviewed(
         Opened(own.samples, options.device, _labels(source, review, rows), None, None),
         review,
@@ -108,6 +99,26 @@ def _run(
         earlier = {at: (x.word, labels[at] if x.label else "") for at, x in decided.items()}
         desk = Desk(other or source, earlier, checks_at)
         return _write(options, title, folder, source, found, desk, changes)
+
+
+def _defects(own: Input) -> list[str] | None:
+    if own.item_at is None:
+        return None
+    from torch_rcs._content.defects import find_defects
+
+    held = None if own.is_whole is None else (own.samples, own.is_whole)
+    return find_defects(own.item_at, len(own.samples), held)
+
+
+def _applied(
+    path: Path, decided: Decisions, own: Input, source: Input, rows: slice, peers: Peers
+) -> dict[int, str]:
+    """Check the decisions against every rank's samples, and return the labels that they change."""
+    with peers.together():
+        mine = [at for at, each in decided.items() if each.check and rows.start <= at < rows.stop]
+        checks = dict(zip(mine, checks_of(own, [at - rows.start for at in mine]), strict=True))
+    decisions.match(path, decided, source, {k: v for x in peers.each(checks) for k, v in x.items()})
+    return decisions.apply(decided, source)
 
 
 def _review(source: Input, decided: Decisions, other: Input | None) -> Review:
@@ -173,7 +184,7 @@ def _write(
         facts = results.write_results(draft, title, source, found, desk)
         if changes and source.label_column is None:
             results.write_labels(draft, source)
-            exported.append("The labels are not in the rows: labels.csv has all, old and new")
+            exported.append("The labels are not in the rows: reviewed_labels.csv has them all")
         summary = output.write_summary(
             draft, "select", input=str(path), output=str(folder), seed=options.seed, **facts
         )

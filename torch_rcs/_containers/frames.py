@@ -1,6 +1,5 @@
 """pandas, polars and Arrow frames and Hugging Face datasets, as samples. None is imported here."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from torch_rcs._columns.column import Column
 from torch_rcs._columns.labels import cells_of
 from torch_rcs._columns.objects import columns_in, printed
+from torch_rcs._content.notices import say
 from torch_rcs._messages.words import listed
 from torch_rcs._roles.choice import Wishes, choose, label_key
 from torch_rcs._roles.samples import PROSE, Use, samples_of
@@ -178,11 +178,9 @@ def decide(
             "to insist on one, pass that column alone"
         )
     if roles.rivals:
-        names = [listed([x.name for x in part]) for part in (dict(roles.used), roles.rivals)]
-        logging.getLogger("torch_rcs").warning(
-            "comparing the column %s, and not %s; to choose, pass only the one that you want",
-            *names,
-        )
+        own, other = (listed([x.name for x in part]) for part in (dict(roles.used), roles.rivals))
+        advice = "to choose, pass only the one that you want"
+        say(f"comparing the column {own}, and not {other}; {advice}")
     return roles.used
 
 

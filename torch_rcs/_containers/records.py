@@ -21,11 +21,12 @@ def open_records(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple
     is_other = isinstance(samples, str | bytes | Mapping | IterableDataset) or is_frame(samples)
     if is_other or not can_index or hasattr(samples, "shape") or not len(samples):
         return samples, labels, layout
-    rows = range(len(samples))
-    if not isinstance(item_of(samples, 0), Mapping) or not isinstance(samples[0], Mapping):
-        if labels is True and isinstance(samples[0], tuple | list) and len(samples[0]) > 1:
+    rows, first = range(len(samples)), samples[0]
+    is_record = isinstance(item_of([first], 0), Mapping)
+    if not is_record or not isinstance(first, Mapping):
+        if labels is True and isinstance(first, tuple | list) and len(first) > 1:
             labels = [samples[row][1] for row in rows]
-        if not isinstance(item_of(samples, 0), Mapping):
+        if not is_record:
             return samples, labels, layout
         samples = Field(samples, 0)
     head = Columns.of_rows([samples[row] for row in rows[:_HEAD]])

@@ -89,6 +89,7 @@ class Writer(NamedTuple):
     suffixes: tuple[str, ...]  # that the file may have, the input's first; none for a folder
     write: Callable[[Sequence[int], Path, Relabelled], None]
     refusal: str | None = None  # why it cannot
+    link: Callable[[Sequence[int], Path, Relabelled], None] | None = None  # in place of copies
 
 
 @dataclass

@@ -24,9 +24,13 @@ from torch_rcs.lightning._consumer import Consumer, find_consumer
 from torch_rcs.lightning._ledger import Cursor, Ledger, Seat, check_indices
 from torch_rcs.lightning._memory import Draw, Findings, Losses, Opinion, draw, first_credit
 from torch_rcs.lightning._packages import isolate_rng
-from torch_rcs.lightning._sampler import ExemplarSampler, check_losses, check_state, read_quotas
-
-_POSITION_VERSION = 1
+from torch_rcs.lightning._sampler import (
+    POSITION_VERSION,
+    ExemplarSampler,
+    check_losses,
+    check_state,
+    read_quotas,
+)
 
 
 class _Pass(Iterator[int]):
@@ -47,10 +51,10 @@ class _Pass(Iterator[int]):
 
     def state_dict(self) -> dict[str, Any]:
         position = self._position if self._cursor is None else self._cursor.fetched
-        return {"version": _POSITION_VERSION, "order": None, "position": position}
+        return {"version": POSITION_VERSION, "order": None, "position": position}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        check_state("ExemplarSampler's position", state_dict, _POSITION_VERSION)
+        check_state("ExemplarSampler's position", state_dict, POSITION_VERSION)
         if not self._sampler._resuming:
             self._position, self._cursor = state_dict["position"], None
 

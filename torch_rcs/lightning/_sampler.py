@@ -22,7 +22,7 @@ from torch_rcs.lightning._agreement import Agreement
 from torch_rcs.lightning._consumer import Consumer, find_consumer
 from torch_rcs.lightning._packages import isolate_rng
 
-_POSITION_VERSION = 1
+POSITION_VERSION = 1
 _NEWEST_STATE = 2  # a fixed subset is saved as version 1, and a redrawing sampler as 2
 
 
@@ -44,10 +44,10 @@ class _Pass(Iterator[int]):
         return self._values[self._position - 1]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"version": _POSITION_VERSION, "order": self._order, "position": self._position}
+        return {"version": POSITION_VERSION, "order": self._order, "position": self._position}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        check_state("ExemplarSampler's position", state_dict, _POSITION_VERSION)
+        check_state("ExemplarSampler's position", state_dict, POSITION_VERSION)
         self._order, self._position = state_dict["order"], state_dict["position"]
         self._values = None
 

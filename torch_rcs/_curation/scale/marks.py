@@ -89,10 +89,9 @@ def find_copies(
                 theirs = marks.of_others(review.other, encoder)
             leaks = _leaks(review, values, around, values[references], test, theirs)
         leaks = peers.concatenate(leaks[:0] if peers.rank else leaks)
-        # The original of a group is one that will be written, if it has any.
-        flaws = (flaws + 2 * review.spoiled + 8 * review.dropped).index_add_(
-            0, leaks[:, 0], flaws.new_full((len(leaks),), 4)
-        )
+        # The original of a group is one that will be written, and a test sample before any other.
+        flaws = flaws + 2 * review.spoiled - 4 * review.held_out + 16 * review.dropped
+        flaws = flaws.index_add_(0, leaks[:, 0], flaws.new_full((len(leaks),), 4))
     found = peers.from_first(find_duplicates(values, around, references, flaws, test))
 
     is_known = torch.zeros_like(found, dtype=torch.bool).index_fill_(0, references, True)

@@ -27,7 +27,8 @@ def read(job: Job) -> Input:
     source = Input(job.files, "image", names=names, name_title="file")
     source.folder, source.holds = folder, "files"
     source.metadata = read_metadata(folder, others)
-    source.writer = Writer((), partial(copy_files, folder, names, source.metadata))
+    copy = partial(_copy, folder, names, source.metadata)
+    source.writer = Writer((), copy, link=partial(copy, link=True))
     if others := [name for name in others if name not in {x.name for x in source.metadata}]:
         source.notes.append(f"Not images: {counted(len(others), 'file')} ({listed(others, 4)}).")
     cells = {name: row for each in source.metadata for name, (row, _) in each.rows.items()}
@@ -51,7 +52,7 @@ def read(job: Job) -> Input:
     return source
 
 
-def copy_files(
+def _copy(
     folder: Path,
     names: list[str],
     metadata: list[Metadata],
