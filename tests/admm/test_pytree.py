@@ -21,7 +21,7 @@ def test_tools_find_every_tensor_of_a_result():
 @pytest.mark.parametrize("k", [None, 3])
 def test_it_exports_and_maps_as_it_is(k):
     net = UnrolledADMM(3)
-    exported = torch.export.export(net, (D,), {"k": k}).module()
+    exported = torch.export.export(net, (D,), {"k": k}, strict=False).module()
     for out in exported(D, k=k), torch.vmap(net)(D, k=k):
         torch.testing.assert_close(out.coefficients, net(D, k=k).coefficients, atol=1e-3, rtol=0)
         assert (out.columns is None) == (k is None)

@@ -27,11 +27,7 @@ class Batch(NamedTuple):
     unit: Tensor  # the size of a row of Y1: gamma, unless that is out of all proportion
     live: Tensor | None  # (..., m, 1) False for an atom that only fills its place; it is zero
     prices: Tensor | None  # (..., m, 1)
-
-    @property
-    def real(self) -> Tensor | None:
-        """(..., 1, N2) False for padding, which is zero."""
-        return None if self.problem.weights is None else self.problem.weights > 0
+    real: Tensor | None  # (..., 1, N2) False for padding, which is zero
 
     @property
     def row_size(self) -> Tensor | float:
@@ -109,7 +105,7 @@ def scaled_batch(
     zero_diagonal: bool,
 ) -> Batch:
     """State the programs on `D` (..., N1, N2)."""
-    (atoms, live, prices, weights), real = terms, terms.real
+    atoms, live, prices, weights, real = terms
     observed = ~D.isnan() if real is None else ~D.isnan() & real
     D = torch.where(observed, D, 0)
     peak = or_one(D.detach().abs().amax((-2, -1), keepdim=True))  # so that the sum cannot overflow
@@ -128,4 +124,4 @@ def scaled_batch(
     scaled_gamma = gamma_ratio * critical if gamma is None else gamma / (scale * worth)
     unit = scaled_gamma.clamp(_LEAST_UNIT * critical, critical)
     problem = Problem(D, X, observed.to(D.dtype), allowed, weights)
-    return Batch(problem, scale, worth, scaled_gamma, lam, unit, live, prices)
+    return Batch(problem, scale, worth, scaled_gamma, lam, unit, live, prices, real)

@@ -35,7 +35,7 @@ def budgeted_batch(D: Tensor, terms: Terms, k: int, *program: Any) -> tuple[Batc
     """As `scaled_batch`, on the standardised columns."""
     every = torch.arange(D.shape[-1], device=D.device) if terms.atoms is None else terms.atoms
     every = every.expand(*D.shape[:-2], -1)
-    Z, targets, sizes, cosines = _standardised(D, terms._replace(atoms=every), k)
+    Z, targets, sizes, cosines = _standardised(D, every, terms, k)
     every = every.clamp(0, D.shape[-1] - 1)  # `columns_of` has refused any other, or made NaN
     root = Z.shape[-2] ** 0.5  # so that the entries, which `gamma` and `mu` refer to, are near 1
     batch = scaled_batch(Z * root, terms, *program)
@@ -45,7 +45,7 @@ def budgeted_batch(D: Tensor, terms: Terms, k: int, *program: Any) -> tuple[Batc
     )
 
 
-def _standardised(D: Tensor, terms: Terms, k: int) -> tuple[Tensor, ...]:
+def _standardised(D: Tensor, atoms: Tensor, terms: Terms, k: int) -> tuple[Tensor, ...]:
     """The columns with NaN kept; with spikes clipped and NaN as 0; their sizes; their cosines."""
     narrow, real = D.shape[-2] <= len(_PRIMES), terms.real
     if real is None:
@@ -71,9 +71,8 @@ def _standardised(D: Tensor, terms: Terms, k: int) -> tuple[Tensor, ...]:
     tame = Z.clamp(-_CLIP, _CLIP)
     lengths = or_one(safe_norm(tame, -2))
     unit, live = tame / lengths, terms.live
-    assert terms.atoms is not None
-    cosines = masked(columns_of(unit, terms.atoms).mT, live) @ unit
-    factors = _support(cosines, unit.shape[-2], terms.atoms, live, real) / lengths
+    cosines = masked(columns_of(unit, atoms).mT, live) @ unit
+    factors = _support(cosines, unit.shape[-2], atoms, live, real) / lengths
     sizes = torch.ones_like(sizes) if narrow else peaks / highest * sizes * second
     return (Z * factors).masked_fill(missing, torch.nan), tame * factors, sizes / factors, cosines
 

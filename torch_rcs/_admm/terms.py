@@ -21,29 +21,25 @@ class Terms(NamedTuple):
     live: Tensor | None = None  # (..., m, 1) False for an atom that only fills its place
     prices: Tensor | None = None  # (..., m, 1)
     weights: Tensor | None = None  # (..., 1, N2)
-
-    @property
-    def real(self) -> Tensor | None:
-        """(..., 1, N2) False for padding."""
-        return None if self.weights is None else self.weights > 0
+    real: Tensor | None = None  # (..., 1, N2) False for padding
 
 
 def checked_terms(D: Tensor, atoms: Any, prices: Any, weights: Any) -> Terms:
     """The arguments of a call on `D` (..., N1, N2), on its device."""
-    live = None
+    live = real = None
     if atoms is not None:
         atoms, live = _atoms_or_mask(atoms, D)
     if weights is not None:
         weights = _by_column("weights", weights, D)
         _refuse_unless((weights >= 0) & weights.isfinite(), "weights must be finite and at least 0")
-        real = _of_atoms(weights > 0, atoms)
-        live, weights = real if live is None else live & real, weights[..., None, :]
+        offered, weights = _of_atoms(weights > 0, atoms), weights[..., None, :]
+        live, real = offered if live is None else live & offered, weights > 0
     if prices is not None:
         prices = _of_atoms(_by_column("prices", prices, D), atoms)
         prices = prices if live is None else prices.where(live, 1)
         _refuse_unless(prices > 0, "prices must be above 0; try the exp() or softplus() of a score")
         prices = prices.clamp(1 / _DEAREST, _DEAREST)[..., None]
-    return Terms(atoms, None if live is None else live[..., None], prices, weights)
+    return Terms(atoms, None if live is None else live[..., None], prices, weights, real)
 
 
 def checked_budget(k: Any, D: Tensor, atoms: Tensor | None, given: Any) -> int:
