@@ -30,3 +30,9 @@ def packaged_defaults(request, monkeypatch):
     if "hub" not in request.fixturenames:
         recipes = [recipe.Recipe(name, "packaged") for name in recipe.PACKAGED]
         monkeypatch.setattr(choice, "_default", lambda is_text, _: recipes[is_text])
+
+
+@pytest.fixture(autouse=True)
+def fixed_seed():
+    """A test's random weights do not depend on which tests ran before it."""
+    torch.manual_seed(0)
