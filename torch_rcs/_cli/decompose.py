@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from torch_rcs._containers.sparse import SparseRows
 from torch_rcs._devices.precision import moved_to
 from torch_rcs._formats.folders import counting_order
 from torch_rcs._messages.checks import check_memory, real_tensor
+from torch_rcs._messages.extras import is_installed
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted
 from torch_rcs._report.findings import evenly
@@ -108,7 +108,7 @@ def _rate_of_folder(source: Input) -> float | None:
     )
     if near >= _NEARER * far:
         return None
-    if find_spec("av") is None:
+    if not is_installed("video", "av"):
         source.notes.append("These look like frames: with torch-rcs[video], you also get clips.")
         return None
     source.notes.append(f"Taken for the frames of a clip, played at {_FOLDER_RATE} a second.")

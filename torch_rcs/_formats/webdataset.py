@@ -1,6 +1,5 @@
 """WebDataset shards: tar files in which successive members with one stem are one sample."""
 
-import copy
 import io
 import json
 import shutil
@@ -163,8 +162,7 @@ def _write(files: list[Path], rows: Sequence[int], target: Path, new: Relabelled
                     if start + number in waiting and f"{new.column}.".startswith(f"{name}."):
                         key, label = new.column[len(name) + 1 :], waiting.pop(start + number)
                         data = _relabelled(name, content, key, label)
-                        found[start + number][-1] = (copy.copy(member), spool.tell(), stem)
-                        found[start + number][-1][0].size, content = len(data), io.BytesIO(data)
+                        member.size, content = len(data), io.BytesIO(data)
                     shutil.copyfileobj(content, spool)
             start += number + 1
         for row, label in waiting.items():  # these samples had no such member

@@ -64,7 +64,7 @@ class Findings:
                     f"{name} must be the {self.count} that the selection was made from, got {count}"
                 )
 
-    @property
+    @cached_property
     def clean(self) -> np.ndarray:
         """The samples that are neither flagged nor dropped, rising. Bad pictures are among them."""
         gone = np.append(self.dropped, np.array([*(self.leaks or ())], np.int64))

@@ -80,8 +80,8 @@ def decode_all(
                 samples[count] = result
                 count += 1
             advance((start + _BATCH) / len(files))
-    is_grey = all((image == image[..., :1]).all() for image in samples[:count])
-    is_grey = is_grey if like is None else len(like) == 2
+    greys = ((image == image[..., :1]).all() for image in samples[:count])
+    is_grey = all(greys) if like is None else len(like) == 2
     kept = samples[:count, ..., 0].copy() if is_grey else samples[:count]
     return kept, is_whole[:count], failures
 
