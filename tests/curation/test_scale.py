@@ -15,8 +15,8 @@ from torch_rcs._curation import neighbours
 from torch_rcs._curation.budget import cells
 from torch_rcs._curation.result import model
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.scale import draw, marks, search, stream
-from torch_rcs._curation.screen import duplicates
+from torch_rcs._curation.scale import draw, search, stream, vectors
+from torch_rcs._curation.screen import pairs
 from torch_rcs._curation.shares import share_out
 from torch_rcs._storage import scratch
 
@@ -26,7 +26,7 @@ def _small_limits():
     with pytest.MonkeyPatch.context() as patch:
         for module, name, value in [
             (draw, "LEAST", 400),
-            (draw, "_SKETCH", (256, 256)),
+            (draw, "_SKETCH_ENTRIES", 0),
             (search, "SUSPECTS", 200),
             (stream, "_CACHE", 0),
             (stream, "_BLOCK", 2**16),
@@ -34,9 +34,9 @@ def _small_limits():
             (neighbours, "BLOCK", 2**16),
             (neighbours, "_EXACT", 300),
             (neighbours, "_CELL", 50),
-            (marks, "_WHOLE", 0),
-            (duplicates, "BLOCK", 2**16),
-            (duplicates, "_SEARCHED", 2**13),
+            (vectors, "_WHOLE", 0),
+            (pairs, "BLOCK", 2**16),
+            (pairs, "_SEARCHED", 2**13),
             (model, "_FEW_PICKS", 500),
             (scratch, "_IN_MEMORY", 2**16),
             (cells, "_SIZES", (64, 128)),

@@ -14,6 +14,7 @@ from torch_rcs._messages.extras import require
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, listed
 from torch_rcs._report.findings import Findings
+from torch_rcs._report.losses import Losses
 from torch_rcs._report.review import Desk, render_review
 
 FILES = (
@@ -40,9 +41,9 @@ def write_results(
 
     def table(file: str, indices: Any, **more: Sequence[Any]) -> list[dict[str, Any]]:
         header = ["rank", *identity, *more]
-        known = [values for values in (source.names, source.labels) if values]
+        shown = [values for values in (source.names, source.labels) if values]
         rows = [
-            [rank, index, *(values[index] for values in known), *rest]
+            [rank, index, *(values[index] for values in shown), *rest]
             for rank, (index, *rest) in enumerate(
                 zip(indices.tolist(), *more.values(), strict=True), 1
             )
@@ -62,16 +63,21 @@ def write_results(
         "corrupted_cells": None,
         "embed": source.embed,
         "duplicates": len(found.copies),
+        "label_conflicts": len(found.conflicts),
+        "label_noise": chosen.label_noise and round(chosen.label_noise, _DIGITS),
         "clean": len(found.clean),
+        "left_out": Losses(found).facts(),
         "dropped": len(found.dropped),
         "leaks": None if found.leaks is None else len(found.leaks),
         "bad_pictures": None,
     }
     pairs = list(zip(found.copies.tolist(), found.duplicates[found.copies].tolist(), strict=True))
+    known = {source.name_title: source.names, "label": source.labels}
+    described = {name: values for name, values in known.items() if values}
     write_csv(
         folder / "duplicates.csv",
-        ["index", "original", *(x for name in names for x in (name, f"original_{name}"))],
-        ([*pair, *(source.names[at] for at in pair if source.names is not None)] for pair in pairs),
+        ["index", "original", *(x for name in described for x in (name, f"original_{name}"))],
+        ([*pair, *(values[at] for values in described.values() for at in pair)] for pair in pairs),
     )
     if chosen.label_scores is not None:
         facts["doubtful_labels"] = table(
@@ -174,8 +180,11 @@ def selection_lines(source: Input, found: Findings) -> list[str]:
     ]
     if found.chosen.label_scores is not None:
         doubtful = counted(len(found.mislabelled), "doubtful label")
-        lines.append(f"Flagged {doubtful}{examples(found.mislabelled)}")
+        lines += [f"Flagged {doubtful}{examples(found.mislabelled)}", f"  {found.label_remark}"]
     lines.append(f"Found {counted(len(found.copies), 'duplicate')}{examples(found.copies)}")
+    if found.conflicts:
+        conflicts = counted(len(found.conflicts), "label conflict")
+        lines.append(f"  {conflicts}, where the majority's label stays{examples(found.conflicts)}")
     if found.leaks is not None:
         lines.append(f"Found {counted(len(found.leaks), 'leak')}{examples([*found.leaks])}")
     if found.defects:
@@ -184,7 +193,7 @@ def selection_lines(source: Input, found: Findings) -> list[str]:
     if found.has_cells:
         rows = found.corrupted_cells[0]
         lines.append(f"Found {counted(len(rows), 'corrupted cell')}{examples(np.unique(rows))}")
-    return lines
+    return lines + Losses(found).lines()
 
 
 def written_lines(summary: dict[str, Any]) -> list[str]:

@@ -4,6 +4,8 @@ import argparse
 import math
 import os
 import re
+import shlex
+import warnings
 from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -22,11 +24,13 @@ from torch_rcs._containers.streams import Opened
 from torch_rcs._content.items import DEFECTS
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._curation.review import Review
+from torch_rcs._curation.scale.repeats import Repeats
 from torch_rcs._curation.select import select_reviewed
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.input import NO_LABEL
-from torch_rcs._messages.words import counted
+from torch_rcs._messages.words import counted, listed
 from torch_rcs._report.findings import Findings
+from torch_rcs._report.losses import Losses
 from torch_rcs._report.review import Desk
 
 
@@ -79,8 +83,8 @@ def _run(
     )
     review = _review(source, decided, other)
     left = 1 - len(review.dropped) / len(source.samples)
-    chosen, leaks = select_reviewed(
-        Opened(own.samples, options.device, _labels(source, review, rows), None, None),
+    chosen, repeats = select_reviewed(
+        Opened(own.samples, options.device, _labels(source, review, rows), None, None, own.content),
         review,
         options.k * left if isinstance(options.k, float) else options.k,
         options.seed,
@@ -93,7 +97,7 @@ def _run(
     with nullcontext() if shares is None else shares.serving():
         if peers.rank:
             return {}, []
-        found = _findings(source, chosen, review, leaks.cpu().numpy())
+        found = _findings(source, chosen, review, repeats)
         checks_at = partial(checks_of, own) if shares is None else partial(shares.fetch, "checks")
         labels = source.labels or []
         earlier = {at: (x.word, labels[at] if x.label else "") for at, x in decided.items()}
@@ -130,7 +134,8 @@ def _review(source: Input, decided: Decisions, other: Input | None) -> Review:
         source.notes += [
             f"Not compared, in the other set: {x}: {why}" for x, why in other.skipped[:3]
         ]
-        return Review(kept, relabelled, dropped, spoiled, other=other.samples)
+        opened = Opened(other.samples, None, other.labels, None, None, other.content)
+        return Review(kept, relabelled, dropped, spoiled, other=opened)
     if tests := held_out(source):
         split = counted(len(tests), source.noun)
         source.notes.append(
@@ -150,7 +155,7 @@ def _labels(source: Input, review: Review, rows: slice) -> list[str | None] | No
     ]
 
 
-def _findings(source: Input, chosen: Selection, review: Review, leaks: np.ndarray) -> Findings:
+def _findings(source: Input, chosen: Selection, review: Review, repeats: Repeats) -> Findings:
     source.notes.append(f"Compared by {chosen.compare}.")
     in_classes = chosen.label_scores is not None
     if source.labels and not in_classes:
@@ -158,8 +163,15 @@ def _findings(source: Input, chosen: Selection, review: Review, leaks: np.ndarra
     labels = source.labels if in_classes else None
     found = Findings(chosen, source.samples, labels, of_pictures=source.holds == "files")
     found.dropped = np.array(review.dropped, np.int64)
-    if review.other is not None or review.held_out:
-        found.leaks = dict(leaks.tolist())
+    if repeats.leaks is not None and (review.other is not None or review.held_out):
+        found.leaks = dict(repeats.leaks.tolist())
+    if (misses := repeats.near_misses) is not None:
+        rows, names = counted(misses.rows, source.noun), listed(misses.columns)
+        way = f" (--ignore {' '.join(map(shlex.quote, misses.columns))} would count them)"
+        source.notes.append(
+            f"No copies, as they differ from another in {names} alone: {rows}"
+            f"{way if source.used else ''}."
+        )
     if source.defects is not None:
         settled = {*review.kept, *review.dropped}
         bad = [(at, source.defects[at]) for at in review.spoiled if at not in settled]
@@ -190,6 +202,8 @@ def _write(
         )
     lines = results.input_lines(path, source, found.labels is not None)
     lines += results.selection_lines(source, found)
+    if warning := Losses(found).warning():
+        warnings.warn(warning, stacklevel=1)
     return summary, lines + exported + results.written_lines(summary)
 
 

@@ -65,7 +65,8 @@ def _columns(name: str, cells: pa.ChunkedArray, are_pictures: bool = False) -> l
 
 def _of_arrays(name: str, cells: pa.ChunkedArray, shape: Any, is_whole: bool) -> Column:
     lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
-    filled, column = np.flatnonzero(lengths), Column(name, "arrays", is_whole=is_whole)
+    filled = np.flatnonzero(lengths)
+    column = Column(name, "arrays", cells=cells.to_pylist, is_whole=is_whole)
     while _is_list(cells.type):
         inside = (
             pc.list_value_length(cells).fill_null(0).to_numpy() if column.shape else lengths[filled]

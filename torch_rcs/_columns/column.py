@@ -15,6 +15,7 @@ class Column:
     kind: Kind
     values: Any = None  # (n,) numbers or flags, (n, ...) arrays, or a sequence of pictures
     texts: Callable[[], list[str]] = list  # each cell as it is spelled; none for arrays and bytes
+    cells: Callable[[], Any] = list  # those of arrays and bytes as they came, to tell them apart
     shape: tuple[int, ...] = ()  # of the first array
     is_whole: bool = False  # whether the arrays hold integers
     problem: tuple[int, str] | None = None  # the row at fault, and why, should it be the data

@@ -52,7 +52,7 @@ def columns_in(name: str, cells: Any, are_pictures: bool = False) -> list[Column
         is_flag = isinstance(first, bool)
         return [Column(name, "flags" if is_flag else "numbers", values, partial(printed, cells))]
     if isinstance(first, bytes):
-        return [Column(name, "unread")]
+        return [Column(name, "unread", cells=cells.copy)]
     return [Column(name, "text", texts=partial(printed, cells), declared="text")]
 
 
@@ -81,8 +81,9 @@ def _of_lists(name: str, cells: list[Any]) -> Column:
         leaf = leaf[0]
     if not isinstance(plain(leaf), numbers.Number):
         texts = list(map(_words, cells))
-        return Column(name, "words", texts=texts.copy) if any(texts) else Column(name, "unread")
-    column, rows = Column(name, "arrays"), []
+        unread = Column(name, "unread", cells=cells.copy)
+        return Column(name, "words", texts=texts.copy) if any(texts) else unread
+    column, rows = Column(name, "arrays", cells=cells.copy), []
     for row, cell in filled.items():
         try:
             rows.append(_array(cell))

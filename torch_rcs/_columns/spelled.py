@@ -56,7 +56,8 @@ def _read_vectors(column: Column, texts: list[str]) -> None:
             column.problem = ragged(row, len(rows[-1]), len(rows[0]))
             break
     first = texts[filled[0]]
-    column.kind, column.texts, column.is_whole = "arrays", list, "." not in first
+    column.kind, column.is_whole = "arrays", "." not in first
+    column.cells, column.texts = column.texts, list
     column.shape = rows[0].shape if rows else (len(first),)
     if column.problem is None:
         column.values = np.full((len(texts), len(rows[0])), np.nan, np.float32)

@@ -10,6 +10,7 @@ import torch
 from torch.utils.data import IterableDataset
 
 from torch_rcs._columns.labels import number_labels
+from torch_rcs._containers.content import Content
 from torch_rcs._containers.frames import Columns, Frame, Layout, is_frame, open_frame
 from torch_rcs._containers.items import copied, split_items
 from torch_rcs._containers.source import Source, are_features
@@ -25,6 +26,7 @@ class Batch(NamedTuple):
 
     rows: np.ndarray  # (b, ...)
     labels: np.ndarray | None  # (b,) of objects
+    content: Content = Content()
 
 
 def is_stream(samples: Any) -> bool:
@@ -70,7 +72,7 @@ class Batches:
         if has_levels and is_frame(data) and not self._has_warned:
             used = Frame(data).used(self.layout)
             self._has_warned = warn_of_new_levels(used, "the stream's first rows")
-        data, labels, self.layout = open_frame(data, labels, self.layout, self.embed)
+        data, labels, self.layout, digests = open_frame(data, labels, self.layout, self.embed)
         data = data if self.embedded is None else self.embedded.like(data)
         is_encoded = isinstance(self.embed, Recipe) and are_features(data, self._features)
         source = Source(data, self.device, None, self.layout, None if is_encoded else self.embed)
@@ -88,7 +90,8 @@ class Batches:
             flat = torch.cat(list(source.tiles(range(source.n))))
             rows = flat.cpu().numpy().reshape(source.n, *self.shape)
         self._dtype = rows.dtype if self._dtype is None else self._dtype
-        return Batch(np.ascontiguousarray(rows, self._dtype), _objects(labels, source.n))
+        content = source.content._replace(digests=digests)
+        return Batch(np.ascontiguousarray(rows, self._dtype), _objects(labels, source.n), content)
 
 
 def _with_a_long_start(batches: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:

@@ -1,16 +1,20 @@
 """pandas, polars and Arrow frames and Hugging Face datasets, as samples. None is imported here."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_rcs._columns.column import Column
+from torch_rcs._columns.digests import Digests
 from torch_rcs._columns.labels import cells_of
 from torch_rcs._columns.objects import columns_in, printed
+from torch_rcs._content.items import NO_RECORDINGS, names_recordings
 from torch_rcs._content.notices import say
 from torch_rcs._messages.words import listed
-from torch_rcs._roles.choice import Wishes, choose, label_key
+from torch_rcs._roles.choice import Roles, Wishes, choose, label_key
+from torch_rcs._roles.compared import digests_of, unused_content
 from torch_rcs._roles.samples import PROSE, Use, samples_of
 
 # The columns that are the data, and their uses; a saved selection holds it. None is for `choose` to
@@ -121,7 +125,16 @@ class Frame:
         return found
 
 
-def open_frame(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple[Any, Any, Layout]:
+class Read(NamedTuple):
+    """A container's data, and what else its columns gave."""
+
+    samples: Any
+    labels: Any
+    layout: Layout
+    digests: Callable[[], Digests] = dict  # as in `Content`
+
+
+def open_frame(samples: Any, labels: Any, layout: Layout, embed: Any) -> Read:
     """A frame's data, its labels if `labels` names a column or is True, and its layout.
 
     Anything but a frame is returned as it is.
@@ -131,7 +144,7 @@ def open_frame(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple[A
         source, name = samples.source, samples.column_name
         samples = source.select_columns(name) if is_frame(source) else list(samples)
     if not is_frame(samples):
-        return cells_of(samples), labels, layout
+        return Read(cells_of(samples), labels, layout)
     frame = Frame(samples)
     name = (label_key(x for x, _ in frame.raw) or "label") if labels is True else labels
     if by_name := isinstance(name, str):
@@ -147,22 +160,26 @@ def open_frame(samples: Any, labels: Any, layout: Layout, embed: Any) -> tuple[A
         is_positional = not layout or (is_in_order and any(use == UNUSED for _, use in layout))
     if is_matrix and is_positional:
         matrix = np.stack([column.values for column in columns], 1)
-        return matrix if any(names) else matrix[:, 0], labels, layout or ()
+        return Read(matrix if any(names) else matrix[:, 0], labels, layout or ())
     # A stream's one array may come under another key.
     if layout and not (is_renamed and isinstance(samples, Columns) and len(layout) == 1):
-        return samples_of(frame.used(layout)), labels, layout
-    used = decide([x for x in columns if x.name not in frame.hidden], embed, by_name, is_asked)
+        used = frame.used(layout)
+        taken = {column.name for column, _ in used}
+        others = [x for x in columns if x.name not in taken and x.kind != "pictures"]
+        return Read(samples_of(used), labels, layout, partial(digests_of, used, others))
+    roles = decide([x for x in columns if x.name not in frame.hidden], embed, by_name, is_asked)
+    used = roles.used
     layout = tuple((column.name, use) for column, use in used)
     if is_matrix and not frame.hidden:
-        taken = dict(used)
-        layout = tuple((x.name, taken.get(x, UNUSED)) for x in columns)
+        uses = dict(used)
+        layout = tuple((x.name, uses.get(x, UNUSED)) for x in columns)
         layout = () if len(used) == len(columns) else layout
-    return samples_of(used), labels, layout
+    # Labels that were given are compared as such, and a column of them that was not, as any other.
+    others = unused_content(roles) + ([roles.label] if roles.label and labels is None else [])
+    return Read(samples_of(used), labels, layout, partial(digests_of, used, others))
 
 
-def decide(
-    columns: list[Column], embed: Any, has_labels: bool, is_asked: bool = False
-) -> list[tuple[Column, Use]]:
+def decide(columns: list[Column], embed: Any, has_labels: bool, is_asked: bool = False) -> Roles:
     """The columns that are the data. What else might have been is logged."""
     is_named = embed not in (None, "auto", "fast", "none")
     wishes = Wishes(
@@ -173,15 +190,16 @@ def decide(
     roles = choose("samples", columns, wishes)
     if not roles.used:
         reasons = listed([f"{column.name} ({why})" for column, why in roles.unused.items()], 16)
+        is_heard = any(names_recordings(column.texts()) for column in columns)
         raise ValueError(
             f"samples has no column of numbers, categories or prose: {reasons}; "
-            "to insist on one, pass that column alone"
+            + (NO_RECORDINGS if is_heard else "to insist on one, pass that column alone")
         )
     if roles.rivals:
         own, other = (listed([x.name for x in part]) for part in (dict(roles.used), roles.rivals))
         advice = "to choose, pass only the one that you want"
         say(f"comparing the column {own}, and not {other}; {advice}")
-    return roles.used
+    return roles
 
 
 def features_in(layout: Layout, shape: tuple[int, ...] | None) -> list[int] | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,17 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
+from torch_rcs._containers.content import Content
 from torch_rcs._containers.frames import Layout, features_in, open_frame
 from torch_rcs._containers.lazy import LazyRows
 from torch_rcs._containers.records import open_records
 from torch_rcs._containers.sparse import SparseRows, without_sparse
-from torch_rcs._content import surface
+from torch_rcs._content import appearance
 from torch_rcs._content.embed import Embedded
 from torch_rcs._content.encoders.choice import resolve
 from torch_rcs._content.encoders.recipe import Recipe
-from torch_rcs._content.items import item_of
+from torch_rcs._content.items import channels_last, item_of, kind_of
+from torch_rcs._content.picture_copies import LEAST_SIDE
 from torch_rcs._devices.portable import at_once
 from torch_rcs._devices.precision import moved_to, widest
 from torch_rcs._messages.checks import real_tensor
@@ -53,9 +56,10 @@ class Source:
         labels: Any = None,
         layout: Layout = None,
         embed: Any = None,
+        content: Content | None = None,
     ) -> None:
-        opened = open_records(samples, None if labels is False else labels, layout, embed)
-        samples, self.labels, self.layout = open_frame(*opened, embed)
+        records = open_records(samples, None if labels is False else labels, layout, embed)
+        samples, self.labels, self.layout, digests = open_frame(*records[:-1], embed)
         samples = without_sparse(samples)
         self.is_array = isinstance(samples, Tensor | np.ndarray | SparseRows | Embedded | LazyRows)
         self._mode: str | None = None  # of the first picture, which the others are converted to
@@ -87,10 +91,27 @@ class Source:
         self.device = device or (torch.device("cpu") if first is None else first.device)
         if self.dtype == torch.float64:
             self.dtype = widest(self.device)
+        content = content or Content(lambda: records.digests() | digests())
+        self.content = content if content.item_at else self._with_items(content)
         if self.device.type == "meta":
             raise ValueError("samples are on the meta device and hold no values")
         if self.n and not self.width:
             raise ValueError(f"samples have no features: their shape is {self.shape}")
+
+    def _with_items(self, content: Content) -> Content:
+        """With the texts or pictures, if those are at hand."""
+        samples, is_text = self.samples, False
+        if isinstance(samples, Embedded):
+            if samples.failures or samples.raw is vars(samples).get("vectors"):
+                return content
+            samples, is_text = samples.raw, samples.is_text
+            if not is_text and not (self.n and kind_of(samples)):
+                return content
+        elif not channels_last(self.shape or ()) or max(self.shape or ()) < LEAST_SIDE:
+            return content  # the features of small pictures show all that there is
+        elif isinstance(samples, LazyRows):  # it may have to start again for every sample
+            return content
+        return content._replace(item_at=partial(item_of, samples), is_text=is_text)
 
     @property
     def width(self) -> int:
@@ -110,17 +131,17 @@ class Source:
                 )
             yield rows
 
-    def surfaces(self, rows: Tensor | slice) -> Tensor:
+    def appearance(self, rows: Tensor | slice) -> Tensor:
         """(rows, s) how the raw samples look or are spelled; s is 0 without a `Recipe`."""
         if isinstance(self.samples, Embedded) and isinstance(self.embed, Recipe):
             wanted = rows if isinstance(rows, slice) else rows.cpu().numpy()
-            return torch.tensor(self.samples.surfaces(wanted), device=self.device)
+            return torch.tensor(self.samples.appearance(wanted), device=self.device)
         count = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
-        return torch.empty(count, self.surface_width, dtype=torch.float32, device=self.device)
+        return torch.empty(count, self.appearance_width, dtype=torch.float32, device=self.device)
 
     @property
-    def surface_width(self) -> int:
-        return surface.WIDTH if isinstance(self.embed, Recipe) else 0
+    def appearance_width(self) -> int:
+        return appearance.WIDTH if isinstance(self.embed, Recipe) else 0
 
     def _first_infinite(self, height: int) -> int | None:
         for start in range(0, self.n, height):

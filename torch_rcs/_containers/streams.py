@@ -11,6 +11,7 @@ import torch
 from torch.utils import data
 
 from torch_rcs._containers.batches import Batch, Batches
+from torch_rcs._containers.content import Collected, Content
 from torch_rcs._containers.frames import Layout
 from torch_rcs._containers.items import unwrapped
 from torch_rcs._containers.lazy import LazyRows
@@ -64,6 +65,7 @@ class Opened(NamedTuple):
     labels: Any
     layout: Layout
     embed: Any
+    content: Content | None = None  # if the samples do not show it
 
 
 def are_beside(labels: Any) -> bool:
@@ -79,14 +81,17 @@ def open_stream(
 
     Also returns whether all of its samples are there. `features` is as in `Batches`.
     """
-    samples, device, labels, layout, embed = stream
+    samples, device, labels, layout, embed, _ = stream
     wanted = False if are_beside(labels) else None if labels is True else labels
     batches = Batches(samples, wanted, device, layout, embed, features)
     samples = unwrapped(samples)
     is_loader = isinstance(samples, data.DataLoader) and _has_fixed_order(samples)
     is_once = isinstance(samples, Iterator) and not isinstance(samples, data.IterableDataset)
     checks, every_label, first, n = [], [], None, 0
+    collected = Collected()
     for batch in batches:
+        if not is_once or spool.count == n:  # or else it is thinned, and lists no copies
+            collected.add(batch.content, len(batch.rows))
         first, n = batch.rows[:1].copy() if first is None else first, n + len(batch.rows)
         if not is_once:
             checks.append(_checksum(batch))
@@ -108,11 +113,12 @@ def open_stream(
             else:
                 rows, own = replayed, _joined(every_label)
     if rows is None:
-        rows, own = spool.finish()
+        rows, own, _ = spool.finish()
     is_whole = len(rows) == n
+    content = collected.content() if is_whole else None
     rows = rows if batches.embedded is None else batches.embedded.made(rows)
     labels = labels if are_beside(labels) else own
-    return Opened(rows, batches.device, labels, batches.layout, None), is_whole
+    return Opened(rows, batches.device, labels, batches.layout, None, content), is_whole
 
 
 def _has_fixed_order(loader: data.DataLoader) -> bool:

@@ -16,6 +16,8 @@ from torch_rcs._content.items import channels_last, fitted
 # Formats that are decoded in this process. Pillow's full list has some that start other programs.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "JPEG2000", "AVIF", "HEIF")
 _MOST_PIXELS = 178_956_970  # as decoded; where Pillow itself refuses
+WHITE, _COLOURS = 255, 3
+_CLIPPED = 0.001  # of the pixels of a deep picture, at each end
 _TOO_LARGE = "over the limit of 179 megapixels; shrink it"
 
 # One RGB image or, with more than 8 bits, one or three bands of floats up to 255.
@@ -34,7 +36,7 @@ def decode(item: Any, longest: int | None = None) -> Picture:
     if isinstance(item, Image.Image):
         return _shown(item)
     if not isinstance(item, str | bytes | os.PathLike):
-        return [Image.fromarray(_levels(item))]
+        return _of_array(item)
     with open_image(item) as file:
         if longest is not None:
             file.draft(None, (2 * longest, 2 * longest))
@@ -49,8 +51,8 @@ def shown_page(file: Image.Image, item: Any) -> Picture:
         return _shown(file)
     high = np.asarray(ImageOps.exif_transpose(file), np.float32)
     levels = (256 * high + _low_bytes(item, file.tell())) / np.float32(257)
-    if levels.shape[-1] == 4:
-        levels = 255 + (levels[..., :3] - 255) * levels[..., 3:] / 255
+    if levels.shape[-1] > _COLOURS:
+        levels = WHITE + (levels[..., :_COLOURS] - WHITE) * levels[..., _COLOURS:] / WHITE
     return [Image.fromarray(band.copy()) for band in levels.transpose(2, 0, 1)]
 
 
@@ -84,18 +86,32 @@ def pixels_of(picture: Picture, size: tuple[int, int]) -> np.ndarray:
     return np.stack(bands, -1).astype(np.float16) if picture[0].mode == "F" else bands[0]
 
 
-def to_show(picture: Picture, longest: int | None) -> np.ndarray:
-    """(height, width, 3) uint8; a deep picture is stretched to the whole range."""
+def to_show(picture: Picture, longest: int | None, stretch: bool = True) -> np.ndarray:
+    """(height, width, 3) uint8.
+
+    A deep picture has its levels stretched between two quantiles, so that neither an offset nor a
+    hot pixel takes up the range. Without `stretch`, they go from zero to the maximum.
+    """
+    if picture[0].mode == "F" and stretch:
+        levels = np.stack([np.asarray(band) for band in picture])
+        low, high = np.quantile(levels, [_CLIPPED, 1 - _CLIPPED])
+        low, high = (low, high) if high > low else (levels.min(), levels.max())
+        picture = [Image.fromarray(x) for x in _as_levels(levels, low, high).astype(np.float32)]
     pixels = pixels_of(picture, fitted(*picture[0].size, longest))
     if pixels.dtype == np.uint8:
         return pixels
-    levels = np.broadcast_to(pixels.astype(np.float32).clip(0), (*pixels.shape[:2], 3))
-    return (255 * levels / (levels.max() or 1)).astype(np.uint8, order="C")
+    levels = np.broadcast_to(pixels.astype(np.float32), (*pixels.shape[:2], _COLOURS))
+    levels = levels.round() if stretch else _as_levels(levels, 0, levels.max())
+    return levels.astype(np.uint8, order="C")
 
 
-def as_rgb(item: Any, longest: int) -> Image.Image:
+def as_rgb(item: Any, longest: int, stretch: bool = True) -> Image.Image:
     """What an encoder is given: 8 bits, and no larger than it has use for."""
-    return Image.fromarray(to_show(decode(item, longest), 2 * longest))
+    return Image.fromarray(to_show(decode(item, longest), 2 * longest, stretch))
+
+
+def _as_levels(values: np.ndarray, black: Any, white: Any) -> np.ndarray:
+    return (WHITE * (values - black) / ((white - black) or 1)).clip(0, WHITE)
 
 
 def _shown(file: Image.Image) -> Picture:
@@ -103,24 +119,26 @@ def _shown(file: Image.Image) -> Picture:
     if image.mode.startswith(("I", "F")):
         levels = np.nan_to_num(np.asarray(image, np.float32), posinf=0, neginf=0)
         white = max(1.0 if image.mode == "F" else 65535.0, float(np.abs(levels).max()))
-        return [Image.fromarray(levels / np.float32(white / 255))]
+        return [Image.fromarray(levels / np.float32(white / WHITE))]
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return [image.convert("RGB")]
 
 
-def _levels(values: Any) -> np.ndarray:
-    """An array of levels up to 1 or up to 255 as uint8; any other range is stretched."""
+def _of_array(values: Any) -> Picture:
+    """Levels up to 1 or up to 255 are taken as they are, and higher ones as a deep picture."""
     if hasattr(values, "detach"):
         values = values.detach().cpu().float()
     array = np.nan_to_num(np.asarray(values, np.float32), posinf=0, neginf=0)
     if (axes := channels_last(array.shape)) is None:
         raise ValueError(f"shape {array.shape} is not that of a picture")
-    array = np.atleast_3d(array).transpose(axes)[..., :3]
+    array = np.atleast_3d(array).transpose(axes)[..., :_COLOURS]
     low, high = min(0, array.min()), array.max()
-    white = high if low < 0 or high > 255 else 255 if high > 1 else 1
-    levels = (array - low) * (255 / ((white - low) or 1))
-    return np.broadcast_to(levels, (*array.shape[:2], 3)).round().astype(np.uint8, order="C")
+    levels = _as_levels(array, low, high if low < 0 or high > WHITE else WHITE if high > 1 else 1)
+    if high > WHITE:
+        return [Image.fromarray(band.copy()) for band in levels.transpose(2, 0, 1)]
+    levels = np.broadcast_to(levels, (*array.shape[:2], _COLOURS))
+    return [Image.fromarray(levels.round().astype(np.uint8, order="C"))]
 
 
 def _raw_mode(tile: Any) -> str:

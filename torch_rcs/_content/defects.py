@@ -15,7 +15,7 @@ from torch_rcs._content.decode import decode, to_show
 from torch_rcs._content.items import DEFECTS, Failure, attempt, fingerprint
 from torch_rcs._messages.progress import progress_bar
 
-_MEASURES = "picture measures 2"  # names what `_measured` returns, in the cache
+_MEASURES = "picture measures 3"  # names what `_measured` returns, in the cache
 _SIDE = 224  # pixels at which a picture is judged, since a model sees no more
 _BLANK = 8  # levels between its darkest and brightest thousandth, below which it shows nothing
 _BLACK, _WHITE = 64, 235  # the level that 99% of a picture stays under, or 95% over
@@ -42,8 +42,8 @@ def find_defects(item_at: Callable[[int], Any], count: int, held: Held | None = 
     side, darkest, dim, bright, brightest, sharpness = rows.T
     tests = [  # in the order of DEFECTS
         brightest - darkest < _BLANK,
-        bright < _BLACK,
-        dim > _WHITE,
+        (bright < _BLACK) & (brightest < 2 * _BLACK),  # a thin object may be all that there is
+        (dim > _WHITE) & (brightest - darkest < _BLACK),
         side < _TINY * np.median(np.nan_to_num(side)),
         sharpness < _BLURRY,
     ]

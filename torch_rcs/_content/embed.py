@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_rcs._content import surface
+from torch_rcs._content import appearance
 from torch_rcs._content.encoders import Encoder
 from torch_rcs._content.encoders.choice import Embed
 from torch_rcs._content.encoders.network import evaluating
@@ -61,7 +61,7 @@ class Embedded:
 
     @cached_property
     def vectors(self) -> np.ndarray:
-        """Each sample's features and, from a pretrained encoder, its `surface` after them."""
+        """Each sample's features and, from a pretrained encoder, its `appearance` after them."""
         return self._collect(range(len(self.raw)))
 
     def split_between(self, peers: Peers) -> None:
@@ -89,11 +89,11 @@ class Embedded:
         other.vectors, other.failures = vectors, {}
         return other
 
-    def surfaces(self, rows: Any) -> np.ndarray:
-        return self.vectors[rows, -surface.WIDTH :]
+    def appearance(self, rows: Any) -> np.ndarray:
+        return self.vectors[rows, -appearance.WIDTH :]
 
     def _features(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors[:, : -surface.WIDTH] if isinstance(self.embed, Recipe) else vectors
+        return vectors[:, : -appearance.WIDTH] if isinstance(self.embed, Recipe) else vectors
 
     def _collect(self, places: range, show: bool = True) -> np.ndarray:
         features, done, n = np.empty((0, 0), np.float32), 0, len(places)

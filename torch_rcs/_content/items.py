@@ -15,6 +15,15 @@ IMAGE_SUFFIXES = (
     *(".pgm", ".ppm", ".pbm", ".pnm", ".heic", ".heif"),
     *(".dng", ".cr2", ".nef", ".dcm"),  # not decoded, but listed as skipped
 )
+VIDEO_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv"),
+    *(".flv", ".mts", ".m2ts", ".3gp", ".mxf", ".vob", ".asf", ".y4m"),
+)
+RECORDING_SUFFIXES = (
+    *(".wav", ".mp3", ".flac", ".ogg", ".oga", ".opus", ".m4a", ".aac", ".aif", ".aiff", ".wma"),
+    *(".amr", ".au", ".caf", ".sph", *VIDEO_SUFFIXES),
+)
+NO_RECORDINGS = "sound and video files are not read; embed them, and pass the embeddings"
 _MAGIC = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8|BM....\0\0\0\0|II\*\0|MM\0\*|RIFF....WEBP"
     rb"|....ftyp(hei|avi|mif)|....jP  ",
@@ -58,6 +67,15 @@ def kind_of(samples: Any) -> str | None:
         return "files"
     is_array = isinstance(item, Tensor | np.ndarray) and channels_last(tuple(item.shape))
     return "pixels" if is_array or hasattr(item, "getbands") else None
+
+
+def names_recordings(samples: Any) -> bool:
+    """Whether most of these are the paths or addresses of sound files or videos."""
+    places = range(0, len(samples), max(1, len(samples) // _PROBES))
+    items = (item_of(samples, at) for at in places)
+    names = [str(x) for x in items if isinstance(x, str | os.PathLike) and x]
+    found = sum(x.partition("?")[0].lower().endswith(RECORDING_SUFFIXES) for x in names)
+    return 2 * found > len(names)
 
 
 def is_picture_file(data: Any) -> bool:

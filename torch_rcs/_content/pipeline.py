@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torch_rcs._content import surface
+from torch_rcs._content import appearance
 from torch_rcs._content.cache import Cache
 from torch_rcs._content.encoders import Encoder
 from torch_rcs._content.items import Failure, attempt, fingerprint
@@ -48,7 +48,7 @@ class Pipeline:
         advance: Callable[[int], object],
         is_part: bool = False,
     ) -> Iterator[np.ndarray]:
-        """Yield the samples' features, each with its `surface` after it, in order.
+        """Yield the samples' features, each with its `appearance` after it, in order.
 
         A picture that cannot be read goes to `fail`. `advance` is told how many samples are done.
         Of a stream, `places` are a part, and it is not known how many follow.
@@ -83,7 +83,7 @@ class Pipeline:
 
     def _look_up(self, items: dict[int, Any], cache: Cache, pool: Executor) -> Lot:
         """Decoding starts here, and goes on while the network has the lot before."""
-        is_text = self.encoder.is_text
+        is_text, stretch = self.encoder.is_text, self.encoder.recipe.stretch
         keys = {at: attempt(lambda x: fingerprint(x, is_text), item) for at, item in items.items()}
         wanted = {key: items[at] for at, key in keys.items() if not isinstance(key, Failure)}
         known = cache.get(list(wanted))
@@ -91,35 +91,37 @@ class Pipeline:
         if new:
             network = self.encoder.network  # loaded in this thread, and off the forecast's clock
             if not is_text:
-                new = {key: pool.submit(_decoded, item, network) for key, item in new.items()}
+                new = {
+                    key: pool.submit(_decoded, item, network, stretch) for key, item in new.items()
+                }
         return Lot(items, keys, known, new)
 
     def _embedded(self, lot: Lot) -> Iterator[dict[bytes, np.ndarray]]:
         """The new samples' vectors, a batch at a time."""
         ready = []
         for key, item in lot.new.items():
-            result = item.result() if isinstance(item, Future) else (item, surface.of_text(item))
+            result = item.result() if isinstance(item, Future) else (item, appearance.of_text(item))
             if isinstance(result, Failure):
                 lot.known[key] = result
             else:
                 ready.append((key, *result))
         if not ready:
             return
-        network, (keys, items, surfaces) = self.encoder.network, zip(*ready, strict=True)
+        network, (keys, items, looks) = self.encoder.network, zip(*ready, strict=True)
         for batch in network.batches([*items]) if self.encoder.is_text else [range(len(items))]:
             features = network([items[at] for at in batch]).cpu().numpy()
             if not np.isfinite(features).all():
                 raise ValueError(f"{self.encoder.recipe.name} gives features that are not finite")
-            vectors = np.hstack([features, [surfaces[at] for at in batch]], dtype=np.float32)
+            vectors = np.hstack([features, [looks[at] for at in batch]], dtype=np.float32)
             yield {keys[at]: vector for at, vector in zip(batch, vectors, strict=True)}
 
 
-def _decoded(item: Any, network: Any) -> tuple[Any, np.ndarray] | Failure:
+def _decoded(item: Any, network: Any, stretch: bool) -> tuple[Any, np.ndarray] | Failure:
     from torch_rcs._content.decode import as_rgb
 
-    if isinstance(image := attempt(lambda x: as_rgb(x, network.side), item), Failure):
+    if isinstance(image := attempt(lambda x: as_rgb(x, network.side, stretch), item), Failure):
         return image
-    return network.prepare(image), surface.of_picture(image)
+    return network.prepare(image), appearance.of_picture(image)
 
 
 def _one_ahead(lots: Iterable[Lot]) -> Iterator[Lot]:

@@ -6,7 +6,7 @@ Points may be held in half precision.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -143,6 +143,18 @@ class Index:
         cells = nearest(queries, self.centres, 1, self.signless)[1][:, 0]
         lists = (self.homes, len(self.centres))
         return search_lists(queries, cells, self.references, *lists, count, self.signless)
+
+    def candidates(self, queries: Tensor, count: int) -> Tensor:
+        """(n, j) the `count` nearest references in each of a query's nearest cells."""
+        if (cells := len(self.centres)) == 1:
+            return self.search(queries, count)[1]
+        lists = self.references, self.homes, cells, count, self.signless
+        probes = nearest(queries, self.centres, _OVERLAP, self.signless)[1].unbind(1)
+        return torch.cat([search_lists(queries, probe, *lists)[1] for probe in probes], 1)
+
+    def exhaustive(self) -> "Index":
+        """One that compares each query with every reference."""
+        return replace(self, centres=self.centres[:1])
 
 
 def search_lists(

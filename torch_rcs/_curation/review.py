@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rcs._containers.streams import Opened
 from torch_rcs._curation.screen import Verdict
 
 _SURE = 0.9  # the chance of a confirmed label; at 1, a large budget would pass over it as easy
@@ -19,7 +20,7 @@ class Review(NamedTuple):
     dropped: Any = ()  # neither flagged nor picked, and they need no explaining
     spoiled: Any = ()  # picked last
     held_out: Any = ()  # the test set, if it is among the samples
-    other: Any = None  # or else its samples
+    other: Opened | None = None  # or else its samples
 
     def masks(self, n: int, device: torch.device) -> "Review":
         """The same with a mask (n,) for each list."""

@@ -5,6 +5,12 @@ from torch import Tensor
 
 SMALL_SAMPLE = 256  # rows that give a mean or a median
 LARGE_SAMPLE = 2048  # rows that give a tail, or a fit of many parameters
+LARGEST_SAMPLE = 8192  # rows that give a cut in a tail, so that it hardly depends on the draw
+
+
+def large_sample(width: int) -> int:
+    """Rows for a fit to so many columns. Short rows are cheap, so more of them are taken."""
+    return min(max(LARGE_SAMPLE, LARGE_SAMPLE * SMALL_SAMPLE // width), LARGEST_SAMPLE)
 
 
 class Rng:

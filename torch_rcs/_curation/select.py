@@ -19,6 +19,7 @@ from torch_rcs._curation.result.model import Model
 from torch_rcs._curation.result.selection import Scores, Selection, summarise
 from torch_rcs._curation.review import Review
 from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.scale.repeats import Repeats
 from torch_rcs._curation.scale.reservoir import Plan, Reservoir
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.precision import full_precision
@@ -52,7 +53,7 @@ def select(
             paths of images are embedded. Or a stream of batches, such as a DataLoader.
         k: a count, a fraction of n, `{label: count}`, or None to let the convex program decide.
         labels: one hashable value per sample, a continuous target, or the name of a frame's
-            column. None, NaN, blank text, and -1 beside classes numbered from 0, mean unlabelled.
+            column. None, NaN, blank text, and -1 beside classes with numbers, mean unlabelled.
             True takes a frame's or a Dataset's own. A stream's are used unless this is False.
         seed: the same seed gives the same picks.
         compare: "direction" for images, embeddings and subspaces, "position" for tables, or "auto".
@@ -116,19 +117,17 @@ def select_reviewed(
     compare: str,
     balance: str,
     label_noise: float | None,
-) -> tuple[Selection, Tensor]:
-    """`select` for the command. Also returns (m, 2) samples and their likes in the test set."""
+) -> tuple[Selection, Repeats]:
+    """`select` for the command, which also reports leaks."""
     peers = Peers(peers.group, given.device)
     request = read_request(
         given, k, seed, balance, compare, None, None, review.dropped, peers, label_noise
     )
     masks = review.masks(int(request.budget.sizes.sum()), request.source.device)
-    chosen, leaks = _run(replace(request, review=masks))
-    assert leaks is not None
-    return chosen, leaks
+    return _run(replace(request, review=masks))
 
 
-def _run(request: Request) -> tuple[Selection, Tensor | None]:
+def _run(request: Request) -> tuple[Selection, Repeats]:
     with (
         torch.no_grad(),
         full_precision(request.source.device),
@@ -152,7 +151,7 @@ def screen(
         found = scale.survey(request, Rng(request.seed, device), advance)
     rows = torch.arange(request.source.n, device=device)
     ranks, picks = rows.masked_fill(found.verdict.outlier > 1, -1), rows + request.offset
-    measured = found.verdict, found.corruption, found.duplicates
+    measured = found.verdict, found.corruption, found.repeats.duplicates[request.own]
     scores = Scores(**summarise(*measured, ranks, picks, request.labels, request.offset))
     return scores, found.verdict.lone()
 
@@ -164,7 +163,7 @@ def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:
     positions = torch.from_numpy(kept.positions).to(device)
     picks, assignments = (x.cpu().numpy() for x in (chosen.indices, chosen.assignments))
     weights = np.bincount(assignments + 1, kept.stands_for, len(assignments) + 1)[picks + 1]
-    originals = originals._replace(indices=positions[originals.indices])
+    originals = replace(originals, indices=positions[originals.indices])
     nothing = chosen.corruption.new_empty(0)
     return replace(
         chosen,
@@ -182,14 +181,12 @@ def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:
     )
 
 
-def _select(
-    request: Request, advance: Callable[[float], object]
-) -> tuple[Selection, Tensor | None]:
+def _select(request: Request, advance: Callable[[float], object]) -> tuple[Selection, Repeats]:
     rng = Rng(request.seed, request.source.device)
     found = scale.survey(request, rng, lambda share: advance(_SURVEYED * share))
     pool, encoder = found.pool, found.stream.encoder
     with request.peers.together():
-        spent = spend(pool, found.pool_verdict, found.repeats, request.budget, encoder, rng)
+        spent = spend(pool, found.pool_verdict, found.redundancy, request.budget, encoder, rng)
     order, explained = map(request.peers.from_first, spent)
     picks = pool.indices[order]
     model = Model(
@@ -202,8 +199,9 @@ def _select(
         picks=gathered(pool.encoded.features, order),
         pick_classes=request.classes(pool.strata[order]),
         embed=request.source.embed,
-        originals=found.originals,
+        originals=found.repeats.originals,
         label_noise=request.label_noise,
+        estimate=found.screen.estimate,
     )
     ranks, weights = scale.assign(
         request,
@@ -215,7 +213,7 @@ def _select(
     scores = summarise(
         found.verdict,
         found.corruption,
-        found.duplicates,
+        found.repeats.duplicates[request.own],
         ranks,
         picks,
         request.labels,
@@ -224,4 +222,4 @@ def _select(
     chosen = Selection(
         **scores, indices=portable(picks), weights=weights, explained=explained, _model=model
     )
-    return chosen, found.leaks
+    return chosen, found.repeats

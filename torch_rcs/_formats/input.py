@@ -12,6 +12,8 @@ import numpy as np
 import torch
 
 from torch_rcs._columns.column import Column
+from torch_rcs._columns.digests import Digests
+from torch_rcs._containers.content import Content
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.relabel import Relabelled
 
@@ -47,7 +49,8 @@ class Options:
     embed: str = "none"
     device: torch.device | None = None
     categories: bool = True  # whether they are features; no flag, but the command's choice
-    # No flag either: the ranks that will share the embedding by a recipe.
+    like: "Input | None" = None  # no flag either: the input, if this is its test set
+    # Nor is this: the ranks that will share the embedding by a recipe.
     helpers: Callable[[Any], Peers] = lambda _: Peers()
 
     @classmethod
@@ -132,6 +135,7 @@ class Input:
     defects: list[str] | None = None  # what is wrong with each such picture, or ""
 
     texts: Any = None  # of a table: prose that says what each row is about
+    digests: Digests = field(default_factory=dict)  # of the cells that copies must share
     used: list[str] | None = None  # the table's columns that are the data
     columns: list[str] | None = None  # a cell is sample * scale + centre
     centre: np.ndarray | None = None
@@ -141,6 +145,12 @@ class Input:
         """Note how many rows each file of a folder gave."""
         names = (file.relative_to(job.path).as_posix() for file in files)
         self.shards = list(zip(names, counts, strict=False))
+
+    @property
+    def content(self) -> Content:
+        """What confirms that one of the samples copies another."""
+        kept = self.places or slice(None)
+        return Content(lambda: {name: x[kept] for name, x in self.digests.items()}, self.item_at)
 
     def in_units(self, values: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Samples, or cells of the given `columns`, with any standardising undone."""

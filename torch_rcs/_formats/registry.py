@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from torch_rcs._content.items import VIDEO_SUFFIXES
+
 TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".data")
 JSON = (".jsonl", ".ndjson", ".json")
 PARQUET = (".parquet", ".pq")
@@ -26,15 +28,7 @@ class Format(NamedTuple):
 
 
 IMAGES = Format("pictures.folder", "a folder of images", (), flags="labels")
-VIDEO = Format(
-    "pictures.video",
-    "a video",
-    (
-        *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv", ".gif"),
-        *(".flv", ".ts", ".mts", ".m2ts", ".3gp", ".mxf", ".vob", ".asf", ".y4m"),
-    ),
-    "video",
-)
+VIDEO = Format("pictures.video", "a video", (*VIDEO_SUFFIXES, ".gif", ".ts"), "video")
 _TYPED, _ARRAYS = (*PARQUET, *ARROW, *JSON), (".npy", ".npz", ".pt", ".pth", ".safetensors")
 # A folder is read as the first of these that it has shards of.
 FORMATS = (

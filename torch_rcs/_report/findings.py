@@ -10,7 +10,9 @@ import torch
 
 from torch_rcs._content.embed import Embedded
 from torch_rcs._content.items import channels_last, item_of, kind_of
+from torch_rcs._curation.request.strata import unlabelled
 from torch_rcs._curation.result.selection import Selection
+from torch_rcs._formats.input import NO_LABEL
 
 _MAP_POINTS = 1200  # more make a fuller map, at about a second of t-SNE for each 400
 _MAP_ENTRIES = 2048  # of each sample; more barely move the points
@@ -49,7 +51,7 @@ class Findings:
         self.copies = np.flatnonzero(self.duplicates >= 0)
         # The command knows these, where they were looked for.
         self.dropped = self.copies[:0]
-        self.leaks: dict[int, int] | None = None  # each one's like in the test set
+        self.leaks: dict[int, int] | None = None  # each one's near-duplicate in the test set
         self.defects: dict[int, str] | None = None  # of bad pictures
         self.is_embedded = chosen._model.embed is not None
         self.has_cells = len(self.shape) == 1 and not self.is_embedded  # that a user could mend
@@ -69,6 +71,28 @@ class Findings:
         """The samples that are neither flagged nor dropped, rising. Bad pictures are among them."""
         gone = np.append(self.dropped, np.array([*(self.leaks or ())], np.int64))
         return np.setdiff1d(self.chosen.clean.cpu().numpy(), gone)
+
+    @cached_property
+    def conflicts(self) -> list[int]:
+        """The copies that have another label than their original, and so equal it otherwise."""
+        if (labels := self.labels) is None:
+            return []
+        gaps = {NO_LABEL, *unlabelled(set(labels))}
+        pairs = {at: {labels[at], labels[self.duplicates[at]]} for at in self.copies.tolist()}
+        return [at for at, pair in pairs.items() if len(pair - gaps) > 1]
+
+    @property
+    def label_remark(self) -> str | None:
+        """How many labels are taken to be wrong, or why none is doubted."""
+        model, share = self.chosen._model, self.chosen.label_noise
+        if share is None or model.label_noise is not None:
+            return None if share is None else f"Wrong labels: {share:.1%}, as given."
+        if (model.estimate or model.screen.estimate)[1]:
+            return f"Wrong labels: about {share:.1%}, by estimate."
+        return (
+            "The features say too little about the labels to doubt any "
+            "(--label-noise gives the share of wrong ones, if you know it)."
+        )
 
     def take(self, indices: list[int] | np.ndarray) -> np.ndarray:
         """The samples at `indices`, as floats of shape (len(indices), ...)."""

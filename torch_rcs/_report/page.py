@@ -15,6 +15,7 @@ from torch_rcs._formats.input import NO_LABEL, Input
 from torch_rcs._messages.words import counted
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings
+from torch_rcs._report.losses import Losses
 from torch_rcs._report.shown import address_of, as_address, as_number, cells_of, name_of, trace_of
 from torch_rcs._version import __version__
 
@@ -89,7 +90,8 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
         bad=[entry(index, problem=problem) for index, problem in bad.items()],
         damaged=int((found.corruption > 0).sum()),
         repairs=_repairs(source, found),
-        classes=_classes(found),
+        losses=(losses := Losses(found)),
+        classes=_classes(found, losses),
         no_label=NO_LABEL,
         named_colours=charts.NAMED_COLOURS,
         timeline=_timeline(found) if source.frame_rate else None,
@@ -161,14 +163,16 @@ def _repairs(source: Input, found: Findings) -> list[dict[str, Any]]:
     return repairs
 
 
-def _classes(found: Findings) -> list[dict[str, Any]]:
+def _classes(found: Findings, losses: Losses) -> list[dict[str, Any]]:
+    """Of many, those that lose the largest share."""
     if found.labels is None:
         return []
-    groups = (range(found.count), found.picks, found.outliers, found.mislabelled)
-    counters = [Counter(found.labels[index] for index in group) for group in groups]
+    picks = Counter(found.labels[index] for index in found.picks)
+    facts, shares = losses.facts()["classes"], losses.counts.sum(1) / losses.sizes
     return [
-        {"label": label, "colour": charts.colour(at), "counts": [each[label] for each in counters]}
-        for at, label in enumerate(found.classes[:_CLASSES])
+        {"colour": charts.colour(at), "picks": picks[found.classes[at]], "share": shares[at]}
+        | facts[at]
+        for at in sorted(np.argsort(-shares, kind="stable")[:_CLASSES].tolist())
     ]
 
 

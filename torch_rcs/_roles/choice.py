@@ -14,6 +14,7 @@ import numpy as np
 
 from torch_rcs._columns.column import Column
 from torch_rcs._columns.spelled import look_inside
+from torch_rcs._content.items import names_recordings
 from torch_rcs._messages.words import listed
 from torch_rcs._roles.samples import FILES, PROSE, Use, pictures_named
 from torch_rcs._roles.texts import levels_in, prose_to_embed, role_of_texts
@@ -61,6 +62,11 @@ class Roles(NamedTuple):
         return "texts" if use == PROSE else "files" if is_picture else "numbers"
 
 
+def is_id(name: str) -> bool:
+    """Whether a column of this name only names its rows."""
+    return bool(_ID_NAME.fullmatch(name))
+
+
 def label_key(keys: Iterable[str]) -> str | None:
     """The field of a record that holds its label, which may also be a measurement."""
     return min(set(keys).intersection(_LABEL_KEYS), key=_LABEL_KEYS.index, default=None)
@@ -74,7 +80,7 @@ def choose(subject: str, columns: list[Column], wishes: Wishes) -> Roles:
     free = [column for column in columns if column not in spoken_for]
     label = wishes.label or _label_column(free)
     offered = list(wishes.asked) or [column for column in free if column is not label]
-    if wishes.asked or all(x.kind != "numbers" or _ID_NAME.fullmatch(x.name) for x in offered):
+    if wishes.asked or all(x.kind != "numbers" or is_id(x.name) for x in offered):
         for column in offered:  # a writer that quotes every number has declared nothing
             if (values := column.unquote()) is not None:
                 column.kind, column.values = "numbers", values
@@ -108,6 +114,7 @@ def _data(
         pictures = {x: FILES for x in texts if pictures_named(wishes.folder, x.texts())}
     pictures = {} if wishes.numbers_only else pictures
     cells = {x: x.texts() for x in texts if unused.get(x) != "id" and x not in pictures}
+    cells = {x: cells[x] for x in cells if not names_recordings(cells[x])}
     names = prose_to_embed({x.name: cells[x] for x in cells}, 0 if is_named else len(plain))
     prose = [
         x for x in cells if wishes.embed != "none" and (x.name in names or (asked and not plain))
@@ -178,16 +185,14 @@ def _why_no_feature(column: Column, is_first: bool, wishes: Wishes) -> str | Non
     is_whole = numbers is not None and not any(
         (np.floor(x) < x).any() for x in (numbers[:9], numbers)
     )
-    if column.declared == "name" or (
-        _ID_NAME.fullmatch(column.name) and (numbers is None or is_whole)
-    ):
+    if column.declared == "name" or (is_id(column.name) and (numbers is None or is_whole)):
         return "id"
     if column.values is None and not any(column.texts()):
         return "empty"
     if numbers is None:
         if column.kind == "flags" or _is_category(column):
             return "category" if wishes.numbers_only else None
-        return "not numbers"
+        return "sound or video" if names_recordings(column.texts()) else "not numbers"
     if not is_whole:
         return None
     if not len(rows := np.flatnonzero(~np.isnan(numbers))):
@@ -210,7 +215,7 @@ def _counts_rows(numbers: np.ndarray, rows: np.ndarray, is_first: bool) -> bool:
 
 def naming_column(roles: Roles) -> Column | None:
     """The first id that tells the rows apart; failing that such a text, a row number, or a path."""
-    for wanted in ("id", "not numbers", "row number"):
+    for wanted in ("id", "not numbers", "sound or video", "row number"):
         for column in (column for column, reason in roles.unused.items() if reason == wanted):
             texts = column.texts()
             if len(set(texts)) > 0.9 * len(texts):

@@ -6,13 +6,14 @@ from unicodedata import normalize
 
 import numpy as np
 
+from torch_rcs._content.text_copies import UNSPACED
+
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?([-/.]\d\d?.*)?|\d\d?[-/.]\d\d?[-/.]\d\d.*|\d\d?:\d\d.*"
     r"|(\d\d?[ -])?[A-Za-z]{3,9}\.?[ -](\d\d?,? )?\d{4}"
 )
 _TEXT_NAME = re.compile(r"(?i)text|sentence|utterance|query|question|prompt|message|txt")
-_UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"  # Thai, Lao, kana and Han
-_WORD = re.compile(rf"[{_UNSPACED}]{{1,2}}|[^\s{_UNSPACED}]+")
+_WORD = re.compile(rf"[{UNSPACED}]{{1,2}}|[^\s{UNSPACED}]+")
 _PROBES, _LONGEST = 1000, 5000  # cells, and characters of each, in which words are counted
 _PROSE = 4  # words in a cell, on average, from which distinct texts are sentences
 _MOST_LEVELS = 50  # of a category; with more, one-hot columns would outweigh all the others

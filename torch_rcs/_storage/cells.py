@@ -16,6 +16,7 @@ class CellFile(Sequence[Any]):
         weakref.finalize(self, self._file.close)
 
     def extend(self, cells: Sequence[Any]) -> None:
+        self._file.seek(self._starts[-1])
         for cell in cells:
             self._starts.append(self._starts[-1] + self._file.write(pickle.dumps(cell)))
 

@@ -12,6 +12,7 @@ from torch_rcs._cli.reading import content
 from torch_rcs._cli.reading.labels import LABEL_FILES, from_file
 from torch_rcs._cli.reading.scaling import standardise_array
 from torch_rcs._cli.reading.table import assemble
+from torch_rcs._content.items import NO_RECORDINGS, RECORDING_SUFFIXES
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.folders import counting_order, walk
 from torch_rcs._formats.input import NO_LABEL, Input, Job, Options, Table, tidy_label
@@ -29,7 +30,8 @@ _WAYS_OUT = {
     (".zip", ".gz", ".bz2", ".xz"): "unpack it first",
 }
 _BOOKKEEPING = ("_delta_log/", "_temporary/")  # Spark's, which hold no rows of the table
-_ALWAYS = ("no_labels", "size", "categories", "embed", "device", "helpers")  # apply to any input
+# The options that apply to any input.
+_ALWAYS = ("no_labels", "size", "categories", "embed", "device", "helpers", "like")
 
 
 def read(path: Path, options: Options, check: Callable[[Input], object] = id) -> Input:
@@ -60,6 +62,10 @@ def read_share(
         beside.stat()
         options = dataclasses.replace(options, labels=None, no_labels=True)
     kind, files, others = format_of(path, beside)
+    is_heard = sum(name.lower().endswith(RECORDING_SUFFIXES) for name in others) > len(files)
+    if is_heard and not options.columns and (not files or "columns" in kind.flags):
+        table = "; --columns takes the table beside them alone" * bool(files)
+        raise ValueError(f"{path} holds recordings: {NO_RECORDINGS}{table}")
     for option in dataclasses.fields(options):  # one that does nothing would mislead
         is_given = getattr(options, option.name) != option.default
         if is_given and option.name not in (*kind.flags.split(), *_ALWAYS):

@@ -11,7 +11,7 @@ from torch_rcs._cli.reading import content, format_of, read_share
 from torch_rcs._containers.lazy import LazyRows
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.folders import split_of
-from torch_rcs._formats.input import Input, Options
+from torch_rcs._formats.input import Input, Options, tidy_label
 from torch_rcs._messages.checks import real_tensor
 from torch_rcs._messages.words import listed
 
@@ -30,7 +30,8 @@ def read_other(path: Path, like: Input, like_path: Path, options: Options) -> In
     if "standardise" in flags and like.used:
         own["standardise"] = False
     embed = options.embed if like.embed else "none"
-    reading = Options(no_labels=True, size=options.size, embed=embed, device=options.device, **own)
+    own |= {"size": options.size, "embed": embed, "device": options.device, "like": like}
+    reading = Options(no_labels=not like.labels, **own)
 
     def load(other: Input, reading: Options) -> None:
         if other.holds != like.holds:
@@ -39,6 +40,7 @@ def read_other(path: Path, like: Input, like_path: Path, options: Options) -> In
 
     try:
         other = read_share(path, reading, Peers(), id, load)
+        other.labels = other.labels and list(map(tidy_label, other.labels))
         return _aligned(other, like)
     except ValueError as error:
         cause = str(error).removeprefix("--columns ")

@@ -5,6 +5,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,16 @@ import numpy as np
 from torch_rcs._cli.reading.content import can_embed
 from torch_rcs._cli.reading.scaling import standardise
 from torch_rcs._columns.column import CellError, Column
+from torch_rcs._columns.digests import Digests, combined, of_column
 from torch_rcs._containers.batches import Batch
+from torch_rcs._containers.content import joined
 from torch_rcs._containers.streams import Spool
+from torch_rcs._content.items import NO_RECORDINGS, names_recordings
 from torch_rcs._formats.input import Input, Job, Table
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, listed
 from torch_rcs._roles.choice import FEW_FEATURES, Roles, Wishes, choose, naming_column
+from torch_rcs._roles.compared import NUMBERS, digests_of, unused_content
 from torch_rcs._roles.samples import Use, names_pictures, samples_of, warn_of_new_levels
 from torch_rcs._roles.texts import role_of_texts
 from torch_rcs._storage.cells import CellFile
@@ -34,6 +39,9 @@ def assemble(job: Job, table: Table) -> Input:
     naming = wishes.naming or naming_column(roles)
     unused = roles.unused | ({roles.label: "labels"} if roles.label and options.no_labels else {})
     left = [f"{x.name} ({why})" for x, why in unused.items() if x is not naming or not roles.used]
+    heard = [x for x in table.columns if x.kind == "text" and names_recordings(x.texts())]
+    if not roles.used and heard:
+        raise ValueError(f"{path} names recordings in {heard[0].name}: {NO_RECORDINGS}")
     if not roles.used:
         way_out = "--embed auto" if options.categories and options.embed == "none" else "--columns"
         raise ValueError(f"{path} has no column of numbers to use: {listed(left)}; see {way_out}")
@@ -45,6 +53,9 @@ def assemble(job: Job, table: Table) -> Input:
         f"Columns used ({len(roles.used):,}): {listed([x.name for x, _ in roles.used], 16)}."
     )
     source.used = [column.name for column, _ in roles.used]
+    others = _compared(job, table, roles, wishes)
+    if options.categories and table.pieces is None:
+        source.digests = _digests(roles.used, others)
     source.note_shards(job, job.files, table.counts)
     if rivals := [column.name for column in roles.rivals]:
         notes.append(f"{listed(rivals)} could be the data too: --columns {rivals[0]} takes that.")
@@ -61,7 +72,7 @@ def assemble(job: Job, table: Table) -> Input:
         _scale(source, roles, job)
     if table.pieces is not None:
         notes.append(f"The columns were judged on {counted(len(source.samples), 'row')}.")
-        _read_pieces(job, table, roles, naming, source)
+        _read_pieces(job, table, roles, naming, others, source)
     elif source.holds == "numbers" and (missing := int(np.isnan(source.samples).sum())):
         notes.append(f"Missing: {counted(missing, 'cell')}.")
     elif source.holds == "texts" and (blank := source.samples.count("")):
@@ -89,8 +100,11 @@ def _wishes(job: Job, columns: list[Column]) -> Wishes:
             raise ValueError(f"{flag} {name}: {job.path} has no such column, only {names}")
         return found[0] if found else columns[int(wanted) - 1]
 
+    label = find("--labels", options.labels) if options.labels else None
+    if options.like is not None and options.like.label_column is not None:
+        label = next((x for x in columns if x.name == options.like.label_column[0]), None)
     return Wishes(
-        label=find("--labels", options.labels) if options.labels else None,
+        label=label,
         naming=find("--id", options.id) if options.id else None,
         asked=[find("--columns", name) for name in options.columns or ()],
         ignored=[find("--ignore", name) for name in options.ignore or ()],
@@ -100,6 +114,22 @@ def _wishes(job: Job, columns: list[Column]) -> Wishes:
         folder=job.path,
         advice="choose with --columns",
     )
+
+
+def _compared(job: Job, table: Table, roles: Roles, wishes: Wishes) -> list[Column]:
+    """The columns that are no features, but in which copies must agree."""
+    if (like := job.options.like) is not None:
+        return [column for column in table.columns if column.name in like.digests]
+    if wishes.asked:
+        return [x for x in wishes.asked if x not in dict(roles.used) and x.kind != "pictures"]
+    return unused_content(roles)
+
+
+def _digests(used: list[tuple[Column, Use]], others: list[Column]) -> Digests:
+    """Also of the numbers before they are standardised, as a test set's would round otherwise."""
+    numbers = [x for x, use in used if use is None and x.kind not in ("arrays", "pictures")]
+    parts = [of_column(column) for column in numbers]
+    return digests_of(used, others) | ({NUMBERS: combined(parts, len(parts[0]))} if parts else {})
 
 
 @contextmanager
@@ -168,13 +198,13 @@ def _scale(source: Input, roles: Roles, job: Job) -> None:
 
 
 def _read_pieces(
-    job: Job, table: Table, roles: Roles, naming: Column | None, source: Input
+    job: Job, table: Table, roles: Roles, naming: Column | None, others: list[Column], source: Input
 ) -> None:
     """Replace the sampled rows by all of this rank's, which go to a temporary file."""
     assert table.pieces is not None
     like, numbers, cells = source.samples, Spool(), CellFile()
     labels, names, known = list[str](), list[str](), dict[str, str]()
-    counts = []
+    counts, digests = [], []
     with progress_bar("Reading shards") as advance:
         for done, file in enumerate(own := job.own_files(), 1):
             start = 0
@@ -189,6 +219,9 @@ def _read_pieces(
                         numbers.add(Batch(_like(source, samples, used[0][0].name), None))
                     else:  # a column of pictures that has none in this piece reads as numbers
                         cells.extend([None] * rows if isinstance(samples, np.ndarray) else samples)
+                if job.options.categories:
+                    compared = [found.get(x.name) or replace(blank, name=x.name) for x in others]
+                    digests.append((_digests(used, compared), rows))
                 if roles.label and source.labels:
                     labels += [
                         known.setdefault(x, x) for x in _labels(found.get(roles.label.name, blank))
@@ -198,6 +231,7 @@ def _read_pieces(
             counts.append(start)
             advance(done / len(own))
     source.note_shards(job, own, counts)
+    source.digests = joined(digests)
     source.samples = (
         cells if source.holds != "numbers" else numbers.held().rows if numbers.count else like[:0]
     )

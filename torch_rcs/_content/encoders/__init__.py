@@ -32,7 +32,7 @@ class Encoder:
             self._folder, version = hub.locate(recipe.name, recipe.version)
         self.identity = str(
             (recipe.name, recipe.runner, recipe.side, version, is_text, self.precision)
-        )
+        ) + " stretched" * (recipe.stretch and not is_text)
 
     @cached_property
     def network(self) -> Network:

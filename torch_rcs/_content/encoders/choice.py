@@ -19,7 +19,7 @@ from torch_rcs._content.encoders.recipe import (
     Held,
     Recipe,
 )
-from torch_rcs._content.items import kind_of
+from torch_rcs._content.items import NO_RECORDINGS, kind_of, names_recordings
 from torch_rcs._messages.extras import is_installed, require
 
 Embed = Recipe | Callable[[Any], Any] | None
@@ -38,6 +38,8 @@ def resolve(embed: Any, samples: Any) -> Embed:
             f"got {embed!r:.60}"
         )
     kind = kind_of(samples)
+    if kind in ("text", "files") and names_recordings(samples):
+        raise ValueError(f"samples name recordings: {NO_RECORDINGS}, or a callable as embed")
     if embed == "none":  # as the command spells it
         if kind in ("text", "files"):
             raise ValueError('texts and files cannot be compared with embed="none"; leave it out')

@@ -32,6 +32,7 @@ class Recipe:
     runner: str
     version: str | None = None  # the hub's commit or a folder's digest; None takes what is there
     side: int | None = None  # pixels of a picture, in place of the model's own
+    stretch: bool = True  # as in `to_show`; false for a `Selection` up to format 4
     held: Held | None = field(default=None, compare=False, repr=False)
 
     @classmethod

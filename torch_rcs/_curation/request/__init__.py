@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from torch_rcs._containers.streams import Opened
 from torch_rcs._content.encoders.recipe import Recipe
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.request.k import Budget, check_k, read_budget
-from torch_rcs._curation.request.strata import stratify
+from torch_rcs._curation.request.strata import as_number, stratify
 from torch_rcs._curation.review import Review
 from torch_rcs._devices.peers import Peers
 from torch_rcs._messages.checks import index_tensor, one_of, whole
@@ -38,6 +39,7 @@ class Request:
     forced: Tensor  # (n,) above 0 for the picks to extend, falling along their order
     budget: Budget
     label_noise: float | None
+    targets: np.ndarray | None  # (n,) the labels, if they are a continuous target
     spare: Tensor | None = None  # (n,) bool: kept for being unusual, and so no fair draw
     review: Review | None = None  # with masks over all ranks
 
@@ -49,6 +51,12 @@ class Request:
     def classes(self, strata: Tensor) -> Tensor:
         """The class of each of `strata`, or -1 if it is none."""
         return strata.masked_fill(strata >= len(self.labels or ()), -1)
+
+    def classes_of(self, other: Source) -> Tensor:
+        """The same for the labels of another set; -1 also for one that is none of ours."""
+        places = {label: place for place, label in enumerate(self.labels or ())}
+        labels = [None] * other.n if other.labels is None else other.labels
+        return self.strata.new_tensor([places.get(label, -1) for label in labels])
 
     def locate(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """Which of the global `indices` this rank holds, and as which of its rows."""
@@ -118,8 +126,11 @@ def read_request(
     for shard in filled:
         counts.update(shard[3])
     groups, strata = stratify(None if filled[0][3] is None else counts, k), codes.to(source.device)
+    targets = None
     if names:
         strata = strata.new_tensor([groups.places[label] for label in names])[strata]
+    if names and groups.classes is None:
+        targets = np.array(list(map(as_number, names)))[codes.numpy()]
 
     with peers.together():
         extend = index_tensor("extend", [] if extend is None else extend, n)
@@ -149,6 +160,7 @@ def read_request(
         forced,
         budget,
         label_noise,
+        targets,
     )
 
 

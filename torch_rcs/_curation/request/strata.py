@@ -48,17 +48,18 @@ def stratify(counts: Counter[Hashable] | None, k: Any) -> Strata:
 
 
 def unlabelled(labels: Collection[Hashable]) -> list[Hashable]:
-    """Those that mean "no label": None, blank text, and -1 beside classes numbered from 0."""
+    """Those that mean "no label": None, blank text, and -1 beside whole numbers other than +1."""
     blank: list[Hashable] = [
         x for x in labels if x is None or (isinstance(x, str | bytes) and not x.strip())
     ]
-    values = {label: _number(label) for label in labels if label not in blank}
-    if 0 in values.values() and all(x >= -1 and x.is_integer() for x in values.values()):
+    values = {label: as_number(label) for label in labels if label not in blank}
+    are_ids = all(x >= -1 and x.is_integer() for x in values.values())
+    if are_ids and set(values.values()) - {-1, 1}:
         return blank + [label for label, value in values.items() if value == -1]
     return blank
 
 
-def _number(label: Hashable) -> float:
+def as_number(label: Hashable) -> float:
     """A label's value if it is a number, or one written as text; else NaN."""
     try:
         return float(label) if isinstance(label, numbers.Real | str) else math.nan
@@ -68,7 +69,7 @@ def _number(label: Hashable) -> float:
 
 def _measurements(names: list[Hashable], counts: Counter[Hashable]) -> np.ndarray | None:
     """The labels' values if they are a continuous target, or None if they name classes."""
-    values = np.array([_number(name) for name in names])
+    values = np.array([as_number(name) for name in names])
     if len(values) < 2 or not np.isfinite(values).all():
         return None
     many = len(values) > _MANY_VALUES

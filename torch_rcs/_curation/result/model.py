@@ -16,10 +16,10 @@ from torch_rcs._containers.streams import Opened, Spool, open_stream
 from torch_rcs._content.encoders.choice import Embed
 from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
 from torch_rcs._curation.represent import Encoder
-from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.screen import References, Screen, Verdict, fit_screen
-from torch_rcs._curation.screen.duplicates import Originals, marks_of
+from torch_rcs._curation.scale.originals import Originals
+from torch_rcs._curation.screen import Screen, Verdict, fit_screen
+from torch_rcs._curation.screen.references import References
 from torch_rcs._devices.precision import moved_to
 from torch_rcs._storage.scratch import gathered
 
@@ -41,7 +41,8 @@ class Model:
     pick_classes: Tensor  # (k,) -1 where there is no label
     embed: Embed | str
     originals: Originals | None  # None if a file does not say which samples its references are
-    label_noise: float | None
+    label_noise: float | None  # as given
+    estimate: tuple[float, bool] | None  # as `Screen.estimate`; None if a file does not hold it
 
     @cached_property
     def screen(self) -> Screen:
@@ -75,12 +76,6 @@ class Model:
             labels = False if labels is None and self.labels is None else labels
             given = open_stream(given._replace(labels=labels), Spool(), self.shape)[0]
         return Source(*given)
-
-    def copied_by(self, encoded: Encoded, surfaces: Tensor) -> Tensor:
-        """The original sample that each new one copies, or -1."""
-        assert self.originals is not None
-        marks = marks_of(encoded.features, encoded.log_size, surfaces)
-        return self.originals.copied_by(marks, self.references.features, self.references.log_sizes)
 
     def assign(self, features: Tensor, classes: Tensor, verdict: Verdict) -> Tensor:
         """The rank of each sample's nearest pick, or -1 for an outlier.
@@ -128,6 +123,6 @@ def moved(value: Any, device: torch.device) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {f.name: moved(getattr(value, f.name), device) for f in dataclasses.fields(value)}
         return dataclasses.replace(value, **fields)
-    if isinstance(value, References | Originals):
+    if isinstance(value, References):
         return type(value)(*(moved(field, device) for field in value))
     return moved_to(value, device) if isinstance(value, Tensor) else value

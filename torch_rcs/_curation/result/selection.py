@@ -16,6 +16,7 @@ from torch_rcs._curation.result import storage
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model, moved
 from torch_rcs._curation.result.subset import subset_of
+from torch_rcs._curation.scale.originals import Lookup
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._devices.precision import full_precision
@@ -96,6 +97,17 @@ class Selection(Scores):
         """How the samples were compared: by "direction" or by "position"."""
         return self._model.encoder.compare
 
+    @property
+    def label_noise(self) -> float | None:
+        """The share of wrong labels, as it was given or estimated; None without classes.
+
+        It is 0 where the features say too little about the labels to doubt any.
+        """
+        model = self._model
+        if model.labels is None or model.label_noise is not None:
+            return None if model.labels is None else model.label_noise
+        return (model.estimate or model.screen.estimate)[0]
+
     def __repr__(self) -> str:
         n = self._streamed or len(self.assignments)
         return f"Selection({len(self.indices)} of {n} samples, {self._flags()})"
@@ -136,11 +148,13 @@ class Selection(Scores):
         ranks = torch.empty_like(verdict.suggestion)
         duplicates = None if model.originals is None else torch.empty_like(ranks)
         with full_precision(source.device), progress_bar("score") as advance:
+            kept = model.originals
+            lookup = None if kept is None else Lookup(kept, model.references, source, classes)
             for rows in stream.blocks(advance):
                 encoded = stream.take(rows)
                 verdict.put(rows, model.screen.judge(encoded, classes[rows])[0])
-                if duplicates is not None:
-                    duplicates[rows] = model.copied_by(encoded, source.surfaces(rows))
+                if duplicates is not None and lookup is not None:
+                    duplicates[rows] = lookup.copied_by(rows, encoded)
                 corruption[rows] = encoded.corruption
                 ranks[rows] = model.assign(encoded.features, classes[rows], verdict.take(rows))
         picks = self.indices.to(ranks)

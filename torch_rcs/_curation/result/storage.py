@@ -8,6 +8,7 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,21 +24,40 @@ from torch_rcs._curation.represent.position import Position
 from torch_rcs._curation.request.strata import from_json, to_json
 from torch_rcs._curation.result import format1
 from torch_rcs._curation.result.model import CALLABLE, Model
-from torch_rcs._curation.screen import References
-from torch_rcs._curation.screen.duplicates import CopyTest, Originals
+from torch_rcs._curation.scale.originals import Originals
+from torch_rcs._curation.screen.copies import Radii
+from torch_rcs._curation.screen.references import References
 from torch_rcs._storage.atomic import atomic_file
 
 _FORMAT = "torch_rcs.Selection"
-VERSION = 4
+VERSION = 5
 RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
     *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates"),
     *("_offset", "_streamed"),
 )
-_ORIGINALS = ("original_indices", "original_surfaces", "other_originals", "copy_test")
-# What a file without these entries means.
-_DEFAULTS = {"duplicates": None, "_offset": 0, "_streamed": 0, "embed": None, "recipe": None}
-_DEFAULTS |= dict.fromkeys((*_ORIGINALS, "label_noise"))
+_REFERENCES = (
+    *("references", "reference_log_sizes", "reference_classes", "reference_counts"),
+    *("typical_references", "copy_radius", "repair_blur"),
+)
+_ORIGINALS = {
+    "original_indices": "indices",
+    "original_surfaces": "appearance",
+    "other_originals": "others",
+    "copy_test": "radii",
+    "original_classes": "classes",
+    "compared_columns": "columns",
+    "original_digests": "digests",
+    "original_signatures": "signatures",
+}
+# What a file without these entries means; the optional ones are None.
+_DEFAULTS: dict[str, Any] = {
+    "_offset": 0,
+    "_streamed": 0,
+    "compared_columns": (),
+    "repair_blur": 0.0,
+}
+_OPTIONAL = (*_ORIGINALS, "duplicates", "embed", "recipe", "label_noise", "estimated_noise")
 
 Entries = dict[str, Any]  # tensors, and values that JSON holds
 
@@ -71,7 +91,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Entries, Model]:
                     arrays = (name for name in archive.files if name != "header")
                     entries |= {name: torch.from_numpy(archive[name]) for name in arrays}
                     entries = format1.upgrade(entries) if header["version"] == 1 else entries
-                    entries = _DEFAULTS | entries
+                    entries = dict.fromkeys(_OPTIONAL) | _DEFAULTS | entries
                     entries["suggested_labels"] = list(entries["suggested_labels"])
                     return {name: entries[name] for name in RESULTS}, _model_from(entries)
         except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
@@ -90,46 +110,47 @@ def _entries_of(model: Model) -> Entries:
         "seed": model.seed,
         "label_noise": model.label_noise,
         **_embed_entries(model.embed),
-        **dict(zip(_ORIGINALS, model.originals or (), strict=False)),
-        "references": model.references.features,
-        "reference_log_sizes": model.references.log_sizes,
-        "reference_classes": model.references.classes,
-        "reference_counts": model.references.counts,
-        "typical_references": model.references.typical,
-        "copy_radius": model.references.radius,
+        "estimated_noise": model.estimate,
+        **{key: getattr(model.originals, x) for key, x in _ORIGINALS.items() if model.originals},
+        **dict(zip(_REFERENCES, model.references, strict=True)),
         "picks": model.picks,
         "pick_classes": model.pick_classes,
     }
 
 
 def _model_from(entries: Entries) -> Model:
-    names = ("references", "reference_log_sizes", "reference_classes", "reference_counts")
-    indices, surfaces, others, test = (entries[name] for name in _ORIGINALS)
+    kept = {field: entries[name] for name, field in _ORIGINALS.items()}
+    kept["radii"] = kept["radii"] and Radii(*kept["radii"])
     return Model(
         entries["shape"],
         entries["layout"],
         None if entries["labels"] is None else list(entries["labels"]),
         entries["seed"],
         _encoder_from(entries),
-        References._make(entries[name] for name in (*names, "typical_references", "copy_radius")),
+        References._make(entries[name] for name in _REFERENCES),
         entries["picks"],
         entries["pick_classes"],
-        _embed_from(entries["embed"], entries["recipe"]),
-        None if indices is None else Originals(indices, surfaces, others, CopyTest(*test)),
+        _embed_from(entries["embed"], entries["recipe"], entries.get("stretch", False)),
+        kept["radii"] and Originals(**kept),
         entries["label_noise"],
+        entries["estimated_noise"],
     )
 
 
 def _embed_entries(embed: Any) -> Entries:
     if isinstance(embed, Recipe) and embed.held is None:
-        return {"embed": embed.name, "recipe": (embed.runner, embed.version, embed.side)}
+        recipe = (embed.runner, embed.version, embed.side)
+        return {"embed": embed.name, "recipe": recipe, "stretch": embed.stretch}
     return {"embed": None if embed is None else CALLABLE}
 
 
-def _embed_from(name: str | None, recipe: tuple[Any, ...] | None) -> Recipe | str | None:
+def _embed_from(
+    name: str | None, recipe: tuple[Any, ...] | None, stretch: bool
+) -> Recipe | str | None:
     if not name:
         return name
-    return Recipe.of_format_2(name) if recipe is None else Recipe(name, *recipe)
+    found = Recipe.of_format_2(name) if recipe is None else Recipe(name, *recipe)
+    return replace(found, stretch=stretch)
 
 
 def _encoder_entries(encoder: Encoder) -> Entries:

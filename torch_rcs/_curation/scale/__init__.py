@@ -18,11 +18,12 @@ from torch_rcs._curation.request import Request
 from torch_rcs._curation.review import vouch
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.draw import draw_pool, gather_pool, read_sketch
-from torch_rcs._curation.scale.marks import Marks, find_copies
+from torch_rcs._curation.scale.repeats import Repeats, find_repeats
 from torch_rcs._curation.scale.search import find_rare_groups, rare_weight
 from torch_rcs._curation.scale.stream import Stream
-from torch_rcs._curation.screen import References, Screen, Verdict, find_references, fit_screen
-from torch_rcs._curation.screen.duplicates import Originals
+from torch_rcs._curation.scale.vectors import Vectors
+from torch_rcs._curation.screen import Screen, Verdict, fit_screen
+from torch_rcs._curation.screen.references import References, find_references
 from torch_rcs._storage.scratch import gathered
 
 Advance = Callable[[float], object]
@@ -39,12 +40,8 @@ class Survey(NamedTuple):
     corruption: Tensor  # likewise
     pool: Pool  # the candidates for the budget, the same on every rank
     pool_verdict: Verdict
-    repeats: Tensor  # of the pool: COPY, or else 1 if too near another to be a reference, or 0
-    duplicates: Tensor  # of this rank's samples, the global index that each copies, or -1
-    originals: Originals
-    leaks: (
-        Tensor | None
-    )  # (m, 2) under review: samples of any rank, and their likes in the test set
+    redundancy: Tensor  # of the pool: COPY, or else 1 if too near another to be a reference, or 0
+    repeats: Repeats
 
 
 def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
@@ -65,8 +62,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     settings = encoder, count, request.seed, request.label_noise
     screen, of_pool = fit_screen(references, *settings, everything)
     verdict, corruption = stream.blank_scores()
-    width = stream.width + 1 + source.surface_width
-    marks = Marks(source.n, int(request.budget.sizes.sum()), width, Rng(request.seed, rng.device))
+    vectors = Vectors(stream, int(request.budget.sizes.sum()), Rng(request.seed, rng.device))
 
     def judge(rows: Tensor | slice) -> tuple[Encoded, Tensor]:
         encoded, known = stream.take(rows), of_pool and of_pool.take(rows)
@@ -77,7 +73,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
 
     with peers.together():
         for block in stream.blocks(lambda share: advance((1 + share) / 2)):
-            marks.put(block, *judge(block), source.surfaces(block))
+            vectors.put(block, *judge(block), source.appearance(block))
     rare = find_rare_groups(request, stream, screen, verdict.isolation, pooled, rng)
     if rare is not None:
         references = _joined(references, rare, request.classes(rare.strata))
@@ -89,32 +85,21 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
                 judge(rows)
     if (review := request.review) is not None:
         vouch(verdict, (review.kept | review.relabelled | review.dropped)[request.own])
-    flaws = verdict.doubted() + corruption / 2  # a right label counts for more than any entry
-    duplicates, originals, leaks = find_copies(request, marks, flaws, pool, original, encoder)
+    repeats = find_repeats(request, vectors, verdict, corruption, pool, original, encoder)
+    verdict.label.masked_fill_(repeats.outvoting[request.own] & verdict.doubted(), 0)
     if drawn is not None:
         pool = _candidates(request, stream, drawn, rare)
         original = torch.ones_like(pool.excluded)
-    repeats = (~original).long().masked_fill_(duplicates[pool.indices] >= 0, COPY)
-    if review is not None and leaks is not None:
-        last = (review.spoiled | review.dropped).index_fill_(0, leaks[:, 0], True) & ~review.kept
-        repeats.masked_fill_(last[pool.indices], COPY)
+    last = repeats.duplicates >= 0
+    if review is not None and repeats.leaks is not None:
+        unwanted = (review.spoiled | review.dropped).index_fill_(0, repeats.leaks[:, 0], True)
+        last |= unwanted & ~review.kept
+    redundancy = (~original).long().masked_fill_(last[pool.indices], COPY)
     # Each member of the pool has its scores on one rank, and zeros on the others.
     places, own = request.locate(pool.indices)
     shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
     pool_verdict = Verdict(*map(peers.sum_, shared))
-    duplicates = duplicates[request.own]
-    return Survey(
-        stream,
-        screen,
-        verdict,
-        corruption,
-        pool,
-        pool_verdict,
-        repeats,
-        duplicates,
-        originals,
-        leaks,
-    )
+    return Survey(stream, screen, verdict, corruption, pool, pool_verdict, redundancy, repeats)
 
 
 def _candidates(request: Request, stream: Stream, drawn: Tensor, rare: Pool | None) -> Pool:

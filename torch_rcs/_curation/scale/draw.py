@@ -7,15 +7,14 @@ from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent.encoded import WIDTH, Encoded
 from torch_rcs._curation.request import Request
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.rng import SMALL_SAMPLE, Rng, large_sample
 from torch_rcs._curation.shares import share_out
 from torch_rcs._messages.checks import check_memory
 
 LEAST = 12_288  # samples: a larger pool screens and picks a little better, at a linear cost
 PER_PICK = 8  # candidates for each pick
 PER_CLASS = 24  # references for each class, enough to vote on its labels
-_SKETCH = (256, 2048)  # samples that the encoder is fitted to, the fewer if they are long
-_SKETCH_ENTRIES = 2**24
+_SKETCH_ENTRIES = 2**24  # that the encoder is fitted to, at most, if the samples are long
 _BYTES = 20  # for each coordinate of the pool, with its copies in the stages
 
 
@@ -71,7 +70,7 @@ def _draw(request: Request, wanted: Tensor, forced: Tensor) -> Tensor:
 
 def sketch_size(width: int) -> int:
     """How many samples of `width` entries the encoder is fitted to."""
-    return min(_SKETCH[1], max(_SKETCH[0], _SKETCH_ENTRIES // width))
+    return min(large_sample(width), max(SMALL_SAMPLE, _SKETCH_ENTRIES // width))
 
 
 def read_sketch(request: Request, rows: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:

@@ -104,7 +104,7 @@ class Reservoir(streams.Spool):
         return max(fitting, 2 * draw.LEAST, draw.PER_PICK * max(self._picks(), len(self._extend)))
 
     def _thin(self) -> None:
-        capacity, picks, (rows, labels) = self._capacity(), self._picks(), self.held()
+        capacity, picks, (rows, labels, _) = self._capacity(), self._picks(), self.held()
         new = len(rows) - len(self.positions)
         positions = np.r_[self.positions, self.seen : self.seen + new]
         keys, self.seen = np.r_[self._keys, self._generator.random(new)], self.seen + new

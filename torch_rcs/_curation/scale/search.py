@@ -8,8 +8,8 @@ from torch_rcs._curation.request import Request
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.draw import gather_pool
 from torch_rcs._curation.scale.stream import Stream
-from torch_rcs._curation.screen import References, Screen, look_around
-from torch_rcs._curation.screen.copies import find_originals
+from torch_rcs._curation.screen import Screen, look_around
+from torch_rcs._curation.screen.references import References, count_merged
 
 SUSPECTS = 2560  # the most isolated samples, which are compared with each other
 _AGREEMENT = 0.6  # they join if they leave at most this share of the isolation that the pool left
@@ -33,12 +33,10 @@ def find_rare_groups(
     worst = peers.from_first(scores.topk(min(SUSPECTS, len(scores))).indices.sort().values)
     suspects, scores = suspects.take(worst), scores[worst]
     points, sizes = suspects.encoded.features, suspects.encoded.log_size
-    counts = find_originals(points, sizes, suspects.strata, scores, radius).bincount(
-        minlength=len(points)
-    )
+    counts = count_merged(suspects.encoded, suspects.strata, scores, radius)
     distinct = counts > 0
     fields = (field[distinct] for field in (points, sizes, suspects.strata, counts))
-    others = References._make([*fields, 0, radius])
+    others = References._make([*fields, 0, radius, 0.0])
     index = build_index(others.features, screen.index.signless, rng)
     before = look_around(screen.index, screen.references, points, sizes)[0]
     after = look_around(index, others, points, sizes)[0]

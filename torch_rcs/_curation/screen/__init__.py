@@ -1,7 +1,7 @@
 """Screen: judge each sample by how well the others explain it, predict its label, or copy it.
 
-`find_references` reduces a pool to distinct samples, and `fit_screen` is the entry. A screen is a
-function of its references alone, so they are all that a saved selection needs of it.
+`fit_screen` is the entry. A screen is a function of its references alone, so they are all that a
+saved selection needs of it.
 """
 
 from dataclasses import dataclass
@@ -11,13 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import Index, build_index, tally
+from torch_rcs._curation.neighbours import Index, build_index
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
-from torch_rcs._curation.rng import LARGE_SAMPLE, SMALL_SAMPLE, Rng
+from torch_rcs._curation.rng import LARGEST_SAMPLE, SMALL_SAMPLE, Rng, large_sample
 from torch_rcs._curation.screen import outliers
-from torch_rcs._curation.screen.copies import copy_radius, find_originals, separation
-from torch_rcs._curation.screen.duplicates import AROUND
 from torch_rcs._curation.screen.labels import (
     LABEL_CUT,
     VOTERS,
@@ -26,21 +24,12 @@ from torch_rcs._curation.screen.labels import (
     fit_label_model,
 )
 from torch_rcs._curation.screen.outliers import WITNESSES, Bulk, Cuts
+from torch_rcs._curation.screen.pairs import AROUND
+from torch_rcs._curation.screen.references import References, separation
 
 _COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
 _TIGHT = 0.4  # isolation score over outlier score, below which an outlier is one of a rare group
 _PER_CLASS = 8  # references, at least, among those on which the cuts are tuned
-
-
-class References(NamedTuple):
-    """The distinct samples that all others are judged by."""
-
-    features: Tensor  # (m, p)
-    log_sizes: Tensor  # (m,)
-    classes: Tensor  # (m,) -1 where there is no label
-    counts: Tensor  # (m,) of the pool's samples that each is, with its copies
-    typical: int  # the first so many are a fair sample of the data; the rest are rare
-    radius: float  # the separation of a copy
 
 
 class Verdict(NamedTuple):
@@ -94,6 +83,13 @@ class Screen:
     cuts: Cuts
     label_model: LabelModel | None
     confirming_cut: Tensor
+    ordinary: Tensor  # the isolation up to which a sample is like any other
+
+    @property
+    def estimate(self) -> tuple[float, bool]:
+        """The share of wrong labels, and whether the features say enough about them to tell."""
+        noise = self.label_model and self.label_model.noise
+        return (noise.share, noise.is_predictable) if noise else (0.0, False)
 
     def judge(
         self, encoded: Encoded, classes: Tensor, known: Surroundings | None = None
@@ -105,26 +101,27 @@ class Screen:
         )
         near = Neighbours(places, others)
         nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
-        around = self.references.classes[nearest]
-        lone = (isolation / self.cuts.isolation[around]).sqrt_()
-        far = (remoteness / self.cuts.remoteness[around]).sqrt_()
+        own = classes.where(classes >= 0, self.references.classes[nearest])
+        lone_cut, far_cut = (cut[own.clamp(max=len(cut) - 1)] for cut in self.cuts)
+        isolation = self._confirmed(encoded, isolation, lone_cut)
+        lone, far = (isolation / lone_cut).sqrt_(), (remoteness / far_cut).sqrt_()
         far.clamp_(max=(confirmation / self.confirming_cut).sqrt_().clamp_(min=1))
         outlier = far.maximum(lone * (lone > 1))  # below its cut, isolation ranks the worse
         labels: tuple[Tensor, ...] = 0 * lone, torch.ones_like(lone), torch.zeros_like(classes)
         if self.label_model is not None:
-            labels = self.label_model.judge(points, near, classes)
+            labels = self.label_model.judge(points, near, classes, isolation <= self.ordinary)
         ranks = torch.arange(AROUND, device=points.device).clamp_(max=near.places.shape[1] - 1)
         return Verdict(outlier, lone, *labels), near.places[:, ranks]
 
+    def _confirmed(self, encoded: Encoded, isolation: Tensor, cuts: Tensor) -> Tensor:
+        """`isolation`, measured against every reference where it exceeds the `cuts`.
 
-def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[References, Tensor]:
-    """The samples of the pool that copy no other, and a mask of them."""
-    radius = copy_radius(pool.features, pool.log_size, rng)
-    originals = find_originals(pool.features, pool.log_size, classes, pool.corruption, radius)
-    counts = tally(originals, len(originals))
-    rows = counts.nonzero()[:, 0]
-    fields = [x.index_select(0, rows) for x in (pool.features, pool.log_size, classes, counts)]
-    return References._make([*fields, len(fields[0]), radius]), counts > 0
+        The cells of an index fit unusual samples worst, and often part them from their neighbours.
+        """
+        if len(self.index.centres) == 1 or not len(rows := (isolation > cuts).nonzero()[:, 0]):
+            return isolation
+        exact = look_around(self.index.exhaustive(), self.references, *encoded.take(rows)[:2])[0]
+        return isolation.index_copy(0, rows, exact)
 
 
 def fit_screen(
@@ -140,18 +137,18 @@ def fit_screen(
     A `pool`, with its mask of the references, is measured whole, probes and all, and its
     surroundings are returned too.
     """
-    points, log_sizes, classes, counts, typical, radius = references
+    points, log_sizes, classes, counts, typical, radius, blur = references
     rng, signless = Rng(seed, points.device), encoder.signless
     index = build_index(points, signless, rng)
     shuffled = rng.order(typical)
     # A reference counts with its copies: in a table of flags, the usual rows are the repeated ones.
     every = torch.repeat_interleave(counts[:typical])
-    bulk = outliers.fit_bulk(
-        points[every[rng.order(len(every))[:LARGE_SAMPLE]]], signless, encoder.compare == "position"
-    )
+    is_table = encoder.compare == "position"
+    drawn = every[rng.order(len(every))[: large_sample(points.shape[1])]]
+    bulk = outliers.fit_bulk(points[drawn], signless, is_table)
     grouped, order = classes[shuffled].sort(stable=True)
     rank = torch.arange(typical, device=points.device) - torch.searchsorted(grouped, grouped)
-    probes = shuffled[order[(rank < _PER_CLASS) | (order < LARGE_SAMPLE)].sort().values]
+    probes = shuffled[order[(rank < _PER_CLASS) | (order < LARGEST_SAMPLE)].sort().values]
 
     measure = partial(_measure, index, references, bulk, voting=count > 1)
     if pool is None:
@@ -161,21 +158,19 @@ def fit_screen(
         probed = of_pool.take(pool[1].nonzero()[probes, 0])
     isolation, remoteness, near = *probed[:2], Neighbours(probed.places, probed.others)
     if (noise := encoder.noise(SMALL_SAMPLE, rng)) is not None:
-        noise = look_around(index, references, noise, torch.zeros_like(noise[:, 0]))[0].mean()
-    cuts = outliers.fit_cuts(
-        isolation[:LARGE_SAMPLE],
-        remoteness[:LARGE_SAMPLE],
-        bulk.unrelated,
-        noise,
-        radius,
+        noise = look_around(index.exhaustive(), references, noise, 0 * noise[:, 0])[0].mean()
+    fair = slice(LARGEST_SAMPLE)
+    least = max(radius, blur)
+    cuts = outliers.fit_cuts(isolation[fair], remoteness[fair], bulk.unrelated, noise, least)
+    confirming = bulk.confirming_cut(probed.confirmation[fair])
+    label_model = fit_label_model(
+        points, classes, counts, count, probes, near, label_noise, is_table
     )
-    raised = (
-        outliers.by_class(cut, values, classes[probes], count)
-        for cut, values in zip(cuts, (isolation, remoteness), strict=True)
-    )
-    confirming = bulk.confirming_cut(probed.confirmation[:LARGE_SAMPLE])
-    label_model = fit_label_model(points, classes, counts, count, probes, near, label_noise)
-    return Screen(references, index, bulk, Cuts(*raised), label_model, confirming), of_pool
+    # Labels that hardly ever repeat are no classes, and vouch for nothing.
+    own = classes[probes] if label_model else torch.full_like(probes, -1)
+    raised = outliers.by_class(cuts, isolation, remoteness, points[probes], own, count, noise)
+    ordinary = outliers.LEAST_RATIO * isolation.median()
+    return Screen(references, index, bulk, raised, label_model, confirming, ordinary), of_pool
 
 
 def _measure(

@@ -1,87 +1,126 @@
-"""Exact and near copies: pairs far closer than neighbours usually are."""
+"""The rule for copies and leaks: features propose a pair, and its content decides.
 
-import numpy as np
+Rows of a table are copies only if they are equal. Texts and pictures are compared as such. Samples
+that are not equal are no copies if their labels differ.
+
+Where there is nothing but features, a pair must be closer than chance would bring two samples. If
+the k-th reference around a sample lies at distance R, and the data has intrinsic dimension D, then
+k (n / m) (r / R)^D of its n samples are expected within r, for m references. A copy is within the r
+at which that is `_CHANCE`. All distances are squared.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import (
-    distances,
-    lowest,
-    split_into_cells,
-    squared_norms,
+from torch_rcs._content.likeness import EQUAL, NEAR, UNCLEAR
+from torch_rcs._curation.neighbours import Index, squared_norms
+from torch_rcs._curation.rng import LARGE_SAMPLE
+from torch_rcs._curation.screen.groups import first_of
+from torch_rcs._curation.screen.pairs import (
+    AROUND,
+    Pairs,
+    distances_around,
+    index_of,
+    look_up,
+    search_around,
 )
-from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
-from torch_rcs._devices.portable import at_once
 
-_ROUNDING = 2e-5  # of the mean squared norm: a separation that float32 cannot tell from zero
-_OF_SPACING = 0.1  # a copy's separation over the usual spacing; higher merges true neighbours
-_OF_ENERGY = 0.02  # and over the mean squared norm, since a small tight class has no spacing
-_PAST_COPIES = 8  # spacing is measured to this neighbour, past a sample's own few copies
-_CELL = 2560  # samples compared with each other; a copy in another cell is missed
-_LEADING = 48  # coordinates compared first, which rule out most samples at a part of the cost
-_STRIP = 2**19  # pairs at a time
-_PAIRS = 2**26  # compared in all, at most, so a larger pool has smaller cells
+_NEAR, _FAR = 2, 4  # the places among the references that give the dimension; the second gives R
+_CHANCE = 5e-4  # false copies per sample if the data were locally uniform
+_MOST = 0.3  # of R. Real data is lumpy, and beyond this its look-alikes outnumber its copies
+_EXACT = 1e-10  # of the mean squared norm: what rounding leaves between equal samples
+
+Likeness = Callable[[Tensor, Tensor], Tensor]  # of the content of pairs
 
 
-def separation(squared: Tensor, log_sizes: Tensor, other_log_sizes: Tensor) -> Tensor:
-    """A squared distance, plus the difference in size that directions leave out."""
-    return (log_sizes - other_log_sizes).square_().add_(squared)
+class Radii(NamedTuple):
+    """The distances within which features alone show a copy."""
 
+    share: float  # of R
+    usual: float  # the median R, which caps a sample's own, or a small far group would be copies
+    exact: float
 
-def copy_radius(points: Tensor, log_sizes: Tensor, rng: Rng) -> float:
-    """The separation below which two samples are copies."""
-    probes, others = (
-        rng.subset(len(points), most) for most in (SMALL_SAMPLE, _PAIRS // SMALL_SAMPLE)
-    )
-    energy = max(float(squared_norms(points).mean()), _ROUNDING**2)
-    exact, rank = _ROUNDING * energy, min(_PAST_COPIES, max(1, len(others) // _PAST_COPIES))
-    probed, closest = points.index_select(0, probes), []
-    for part in others.split(at_once(_STRIP, points.device) // SMALL_SAMPLE):
-        squared = distances(probed, points.index_select(0, part), signless=False)
-        apart = separation(squared, log_sizes[probes, None], log_sizes[part])
-        closest.append(
-            lowest(apart.masked_fill_(apart < exact, torch.inf), min(rank, len(part)))[0]
+    def reach(self, is_confirmed: bool) -> float:
+        """How far to look for pairs. It can be further if their content is then compared."""
+        return max(
+            (max(_MOST, self.share) if is_confirmed else self.share) * self.usual, self.exact
         )
-    spacing = lowest(torch.cat(closest, 1), rank)[0][:, -1].nan_to_num_(posinf=0).median()
-    return max(exact, min(_OF_SPACING * float(spacing), _OF_ENERGY * energy))
 
 
-def find_originals(
-    points: Tensor, log_sizes: Tensor, classes: Tensor, flaws: Tensor, radius: float
+class Evidence(NamedTuple):
+    """What is known of samples, one row each."""
+
+    vectors: Tensor  # as `vectors_of` makes them
+    keys: Tensor  # digests of the cells that must be equal; in a table, of all
+    classes: Tensor  # -1 where there is no label
+
+
+def fit_radii(references: Tensor, around: Tensor, n: int) -> Radii:
+    """For n samples, from the references' vectors and the places of those `around` each."""
+    m = len(references)
+    rows = torch.arange(0, m, -(-m // LARGE_SAMPLE), device=references.device)
+    distances = distances_around(references, rows, references, around[rows].long()).sort(1).values
+    near, far = distances[:, _NEAR], distances[:, _FAR]
+    # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.
+    exponent = float((far / near).log().nan_to_num(0).median()) / math.log(_FAR / _NEAR)
+    share = (_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / references.shape[1]) * (m >= AROUND)
+    exact = _EXACT * float(squared_norms(references).mean())
+    return Radii(min(share, _MOST), float(far.median()), exact)
+
+
+def spacing(vectors: Tensor, rows: Tensor, references: Tensor, around: Tensor) -> Tensor:
+    """R for some `rows`, given the places of the references `around` each of them."""
+    return distances_around(vectors, rows, references, around.long()).sort(1).values[:, _FAR]
+
+
+def are_copies(
+    pairs: Pairs,
+    classes: tuple[Tensor, Tensor],
+    radii: Radii,
+    spacing_of: Callable[[Pairs], Tensor],
+    likeness: Likeness | None,
 ) -> Tensor:
-    """For each sample, its copy with the same label that has the least flaws; often itself."""
-    everything = torch.arange(len(points), device=points.device)
-    originals = everything.clone()
-    most = min(_CELL, max(SMALL_SAMPLE, _PAIRS // len(points)))
-    for cell in split_into_cells(points, everything, most, signless=False):
-        cell = cell[flaws[cell].argsort(stable=True)]
-        for width in sorted({min(_LEADING, points.shape[1]), points.shape[1]}):
-            cell = cell[_has_partner(points[:, :width].index_select(0, cell), radius)]
-        if not len(cell):
-            continue
-        sizes, squared = log_sizes[cell], distances(points[cell], points[cell], signless=False)
-        copies = separation(squared, sizes[:, None], sizes) < radius
-        later_copies = (copies & (classes[cell, None] == classes[cell])).triu_(1).cpu().numpy()
-        first = np.arange(len(cell))
-        stays = np.ones(len(cell), bool)
-        # One at a time, so that a slow drift (a video) is thinned out and not merged into one.
-        for row in np.flatnonzero(later_copies.any(1)):
-            if stays[row]:
-                first[later_copies[row] & stays] = row
-                stays &= ~later_copies[row]
-        originals[cell] = cell[torch.from_numpy(first).to(cell.device)]
-    return originals
+    """Which of the `pairs`, whose keys are equal, are copies. `classes` are those of each side."""
+    first, second = classes[0][pairs.first], classes[1][pairs.second]
+    may_differ = (first == second) | (first < 0) | (second < 0)
+    is_close = pairs.apart <= (radii.share * spacing_of(pairs).clamp(max=radii.usual))
+    is_equal = pairs.apart <= radii.exact
+    if likeness is None:
+        return is_equal | (is_close & may_differ)
+    found = likeness(pairs.first, pairs.second)
+    is_near = (found == NEAR) | ((found == UNCLEAR) & (is_close | is_equal))
+    return (found == EQUAL) | (is_near & may_differ)
 
 
-def _has_partner(points: Tensor, radius: float) -> Tensor:
-    """(n,) whether another of the points lies within `radius`."""
-    halves = squared_norms(points).div_(-2)
-    closest = torch.full_like(halves, -torch.inf)  # of x y - |x|^2 / 2 - |y|^2 / 2
-    height = max(1, at_once(_STRIP, points.device) // max(1, len(points)))
-    for start in range(0, len(points), height):  # each pair once
-        here, later = slice(start, start + height), slice(start, None)
-        closeness = torch.addmm(halves[later], points[here], points[later].T)
-        closeness.add_(halves[here, None]).diagonal().fill_(-torch.inf)
-        closest[here].clamp_(min=closeness.amax(1))
-        closest[later].clamp_(min=closeness.amax(0))
-    return closest > -radius / 2
+class Targets:
+    """A set in which the samples of another are looked up: a test set, or a selection's pool."""
+
+    def __init__(self, evidence: Evidence, radii: Radii, is_table: bool) -> None:
+        self.evidence, self.radii = evidence, radii
+        self._index: Index | None = None if is_table else index_of(evidence.vectors)
+
+    def copied_by(
+        self, own: Evidence, rows: Tensor, likeness: Likeness | None, reach: float
+    ) -> Pairs:
+        """Those `rows` of `own` that copy a target, each with that target."""
+        vectors, keys, classes = self.evidence
+        if (index := self._index) is None:
+            both = torch.cat([keys, own.keys[rows]])
+            firsts = first_of(both, torch.arange(len(both), device=both.device))[len(keys) :]
+            pairs = Pairs(rows, firsts, torch.zeros_like(rows, dtype=torch.float32))
+            return pairs.take(firsts < len(keys))
+
+        def spacing_of(pairs: Pairs) -> Tensor:
+            """Among the targets, or many copies of one would be taken for a dense region."""
+            around = search_around(vectors[pairs.second], index)
+            found = spacing(vectors, pairs.second, vectors, around)
+            return found if len(vectors) >= AROUND else found + self.radii.usual
+
+        if not len((pairs := look_up(own.vectors, rows, index, (own.keys, keys), reach)).first):
+            return pairs
+        sides = own.classes, classes
+        return pairs.take(are_copies(pairs, sides, self.radii, spacing_of, likeness))

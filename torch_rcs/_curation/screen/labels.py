@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import BLOCK, group_sums, tally
-from torch_rcs._curation.screen.noise import PRIOR, fit_cuts, odds_against
+from torch_rcs._curation.screen.grades import find_grades
+from torch_rcs._curation.screen.noise import PRIOR, Noise, Probes, estimate_noise
 from torch_rcs._devices import portable
 from torch_rcs._devices.portable import at_once
 from torch_rcs._devices.precision import widest
@@ -50,25 +51,43 @@ class LabelModel:
     intercept: Tensor  # (c + 1,)
     slopes: Tensor  # (2,) a and b
     bias: Tensor  # (c + 1,)
-    cuts: Tensor  # (c + 1,) the log odds against a label above which it is doubted
-    trusted: bool = False  # the user vouches for the labels
+    grades: Tensor | None = None  # (c + 1,) if the classes are ordered, as `find_grades` says
+    noise: Noise | None = None  # until it is fitted
 
-    def judge(self, points: Tensor, near: Neighbours, classes: Tensor) -> tuple[Tensor, ...]:
-        """Scores between -1 and 1, each label's probability, and the likeliest other class."""
-        codes = classes % len(self.cuts)
-        height = max(1, at_once(BLOCK, points.device) // len(self.cuts))
+    def judge(
+        self, points: Tensor, near: Neighbours, classes: Tensor, is_ordinary: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Scores between -1 and 1, each label's probability, and the likeliest other class.
+
+        A label that no other sample has is taken for a slip only if its sample `is_ordinary`.
+        """
+        assert self.noise is not None
+        codes = classes % len(self.bias)
+        height = max(1, at_once(BLOCK, points.device) // len(self.bias))
         found = []
         for x, places, others, own in zip(
             *(part.split(height) for part in (points, *near, codes)), strict=True
         ):
             linear, vote = self._predict(x, Neighbours(places, others), own)
-            found.append(odds_against(self._logits(linear, vote, own), own))
+            found.append(self._odds_against(self._logits(linear, vote, own), own))
         odds, suggestions = map(torch.cat, zip(*found, strict=True))
+        is_known = self.class_weights[codes] > 0
+        judged = self.noise.judged[codes] & (is_known | is_ordinary)
         # Shifted, so that the cut lands on LABEL_CUT.
-        against = (odds - self.cuts[codes]) / _SCORE_SCALE + LABEL_CUT / (1 - LABEL_CUT)
-        scores = against / (1 + against.abs()) * (LABEL_CUT if self.trusted else 1)
+        excess = odds - self.noise.cuts[codes] * is_known
+        against = excess / _SCORE_SCALE + LABEL_CUT / (1 - LABEL_CUT)
+        scores = against / (1 + against.abs())
+        scores = scores.where(judged, LABEL_CUT * scores)
         chances = odds.neg_().sigmoid_().masked_fill_(classes < 0, 1)
         return scores.masked_fill_(classes < 0, 0), chances, suggestions
+
+    def _odds_against(self, logits: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
+        """The log odds of the likeliest other class against each sample's own, and that class."""
+        rivals = logits.scatter(1, classes[:, None], -torch.inf)
+        if self.grades is not None:
+            rivals.masked_fill_((self.grades - self.grades[classes, None]).abs() < 1, -torch.inf)
+        best, suggestions = rivals.max(1)
+        return (best - logits.gather(1, classes[:, None])[:, 0]).clamp_(min=-_FAR), suggestions
 
     def _logits(self, linear: Tensor, vote: Tensor, classes: Tensor) -> Tensor:
         """A class without weight is possible only as a sample's own."""
@@ -113,6 +132,7 @@ def fit_label_model(
     probes: Tensor,
     near: Neighbours,
     noise: float | None,
+    is_table: bool,
 ) -> LabelModel | None:
     """Fit to the references, and tune on the `probes` among them, whose neighbours are `near`.
 
@@ -143,9 +163,10 @@ def fit_label_model(
     logits = replace(model, slopes=slopes)._logits(linear, vote, own)
     weights = weights / weights.mean()
     bias = _fit_bias(logits, own, weights, share / (1 - share) * guess[own])
-    cuts, factor = fit_cuts(logits + bias, own, weights, copies[probes], totals, noise)
-    cuts *= class_weights > 0  # nothing speaks for a label that no other sample has
-    return replace(model, slopes=factor * slopes, bias=factor * bias, cuts=cuts, trusted=noise == 0)
+    model = replace(model, slopes=slopes, bias=bias, grades=find_grades(linear, own, count + 1))
+    logits += bias
+    tried = Probes(logits, model._odds_against(logits, own)[0], own, weights, copies[probes])
+    return replace(model, noise=estimate_noise(tried, totals, noise, is_table))
 
 
 def _fit_slopes(
@@ -208,6 +229,4 @@ def _fit_ridge(
     coefficients = axes @ (gains[best, :, None] * moments)
     intercept = shares - mean @ coefficients
     fitted = leverages[best], coefficients, intercept
-    return LabelModel(
-        classes, class_weights, weights, *fitted, points.new_zeros(2), 0 * shares, 0 * shares
-    )
+    return LabelModel(classes, class_weights, weights, *fitted, points.new_zeros(2), 0 * shares)

@@ -2,103 +2,125 @@
 
 A model of the labels errs on hard samples too, so its errors alone prove nothing. Two things do:
 
-- *Random errors* put labels where the model is sure of another class. A matrix from true to given
-  class, fitted beside the model, measures them.
+- *Random errors* also strike the samples that the model is surest of. Its margin does not depend on
+  a sample's own label, so the disagreement in the surest fifth measures them.
 - *Errors by rule or habit* are learned by the model, but they inflate a class. Its surplus is what
   a model that weighs all classes alike would hand to smaller ones. Overlapping classes of unequal
   size have a surplus too, so it counts only as far as the model is accurate.
+
+A table's label is often an outcome that its columns do not determine. There the surplus proves
+nothing, and nor does a disagreement that is as common among sure samples as among the rest.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from torch_rcs._curation.neighbours import group_sums
 
 PRIOR = 10  # samples added to each class, so that a handful cannot outvote the rest
-_STEPS = 20  # of expectation maximisation
-_SHARPER = 3.0  # a model that has learned swaps between two classes is too timid by about this
-_SURPLUS, _SKILL = 12.0, 4  # wrong labels for each one of surplus, times the accuracy to this power
-_BLATANT = 3.0  # odds against a label, for each class, at which it is doubted in any case
-_LEAST_SHARE = 0.01  # of wrong labels that is suspected without any evidence
+_SUREST = 0.2  # of the samples: fewer hold less of the model's own errors, and are noisier
+_HARDER = 1.25  # people err more on unclear pictures and texts than on the surest, by about this
+_OVERLAP = 0.25  # of a table's further disagreement, which is taken to reach its surest rows too
+_SURPLUS, _SKILL = 20.0, 4  # wrong labels for each one of surplus, times the accuracy to this power
+_BLATANT = 30.0  # odds against a label, for each other class, at which it is doubted in any case
+_RECOGNISED = 3  # samples of a class that the model must get right before it may doubt the others
+_LEAST_SHARE = 0.01  # of wrong labels in a class, so that none is beyond suspicion
 
 
-def odds_against(logits: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
-    """The log odds of the likeliest other class against each sample's own, and which that is."""
-    best, rivals = logits.scatter(1, classes[:, None], -math.inf).max(1)
-    return best - logits.gather(1, classes[:, None])[:, 0], rivals
+class Probes(NamedTuple):
+    """Labelled samples with their leave-one-out predictions, one row each."""
+
+    logits: Tensor  # (n, c); the last class has no samples
+    odds: Tensor  # log odds against the label
+    classes: Tensor
+    weights: Tensor  # of mean 1, which make the classes count alike
+    copies: Tensor  # how many samples each stands for
 
 
-def fit_cuts(
-    logits: Tensor,
-    classes: Tensor,
-    weights: Tensor,
-    copies: Tensor,
-    sizes: Tensor,
-    known: float | None,
-) -> tuple[Tensor, float]:
-    """For each class, the log odds above which a label is doubted; and a factor on the logits.
+class Noise(NamedTuple):
+    """What may be doubted."""
 
-    `logits` (n, c) are leave-one-out predictions for samples that stand for so many `copies`, and
-    whose `weights`, of mean 1, make classes of the given `sizes` count alike. The last class has no
-    samples. `known` is the share of wrong labels, if the user gave it. No label is doubted while it
-    is the likeliest.
+    cuts: Tensor  # (c,) the log odds against a label above which it is doubted
+    judged: Tensor  # (c,) false for a class in which no label is
+    share: float  # of wrong labels
+    is_predictable: bool  # whether the features say enough about the labels to doubt any
+
+
+def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_table: bool) -> Noise:
+    """For classes of the given `sizes`. `known` is the share of wrong labels, if the user gave it.
+
+    No label is doubted while it is the likeliest.
     """
-    count = logits.shape[1]
-    fits = {t: _random_errors((t * logits).softmax(1), classes, weights) for t in (1.0, _SHARPER)}
-    factor = max(fits, key=lambda t: fits[t][0])
-    logits = factor * logits
-    odds = odds_against(logits, classes)[0]
-    counted = torch.stack([fits[factor][1], (odds > 0).float(), torch.ones_like(odds)], 1)
-    wrong, unlikely, seen = group_sums(counted * copies[:, None], classes, count).T
-    shares = (wrong + wrong.sum() / seen.sum()) / (seen + 1)
-    shares += _systematic_errors(logits.softmax(1), classes, weights, sizes)
-    priors = shares.logit(_LEAST_SHARE)
+    logits, odds, classes, _, copies = probes
+    best, second = logits.topk(2).values.unbind(1)
+    by_margin = (best - second).argsort(descending=True, stable=True)
+    surest, disagrees = _leading(copies.float(), by_margin), odds >= 0
+    counted = torch.stack([copies * disagrees, copies], 1).float()
+    unlikely, seen = group_sums(counted, classes, len(sizes)).T
+    random, overall = (surest * disagrees).sum() / surest.sum(), unlikely.sum() / seen.sum()
+    if is_table:
+        shares = (random - _OVERLAP * (overall - random)).clamp(min=0).expand_as(seen)
+    else:
+        shares = _HARDER * random + _systematic_errors(probes, sizes)
+    expected, priors = (shares * seen).minimum(unlikely).sum(), shares.logit(_LEAST_SHARE)
 
-    suspicion, order = (
-        (odds + priors[classes]).masked_fill_(odds <= 0, -math.inf).sort(descending=True)
-    )
-    expected = (shares * seen).minimum(unlikely).sum().clamp(min=_LEAST_SHARE * seen.sum())
     # The upper end of a Poisson count, or a few wrong labels would be cut off among themselves.
     wanted = expected + expected.sqrt() + 1 if known is None else known * copies.sum()
+    suspicion = (odds + priors[classes]).masked_fill_(odds <= 0, -math.inf)
+    cuts = (_level_above(suspicion, copies, wanted) - priors).clamp_(min=0)
+    # A class that the model has not learned, for its size or its variety, has no wrong labels.
+    is_unknown = sizes * (1 - unlikely / seen) < (sizes // 2 + 1).clamp_(max=_RECOGNISED)
+    if known is not None:
+        return Noise(cuts, ~is_unknown & (known > 0), known, True)
+    # The surest samples must be half of the way from a guess of the largest class to perfect.
+    is_predictable = bool(2 * random < 1 - sizes.max() / sizes.sum())
+    is_predictable = is_predictable or (not is_table and _errs_evenly(probes, by_margin))
+    cuts.clamp_(max=math.log(_BLATANT * (len(sizes) - 2)))
+    share = float(expected / seen.sum()) * is_predictable
+    return Noise(cuts, ~is_unknown & is_predictable, share, is_predictable)
+
+
+def _level_above(values: Tensor, copies: Tensor, wanted: Tensor) -> Tensor:
+    """The level that so many samples exceed, each with its `copies`."""
+    values, order = values.sort(descending=True)
     last = (copies[order].cumsum(0) < wanted).sum().clamp_(max=len(order) - 2)
-    cut = suspicion[last + torch.arange(2, device=last.device)].mean()
-    # A model that is equally sure of every sample takes the wrong labels for its own errors.
-    blatant = math.log(_BLATANT * (count - 1)) if known is None else math.inf
-    return (cut - priors).clamp_(0, blatant), factor
+    return values[last + torch.arange(2, device=last.device)].mean()
 
 
-def _random_errors(chances: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, Tensor]:
-    """Fit P(given | true); return its log likelihood, and the chance that each label is wrong.
+def _leading(weights: Tensor, order: Tensor) -> Tensor:
+    """The `weights` of the samples that make up the first fifth in that `order`, and else 0."""
+    before = torch.empty_like(weights).scatter_(0, order, weights[order].cumsum(0)) - weights
+    return weights * (before < _SUREST * weights.sum())
 
-    Each sample meets the matrix as fitted without it, and drawn towards uniform errors.
+
+def _skill(probes: Probes, weights: Tensor) -> Tensor:
+    """The accuracy, from 0 for a guess to 1."""
+    guess = 1 / (probes.logits.amax(0) > -math.inf).sum().clamp(min=2)
+    accuracy = (probes.logits.argmax(1) == probes.classes).to(weights) @ weights / weights.sum()
+    return ((accuracy - guess) / (1 - guess)).clamp(min=0)
+
+
+def _errs_evenly(probes: Probes, order: Tensor) -> bool:
+    """Whether the model is clearly over half as good on all samples as on its surest.
+
+    Wrong labels lower its skill everywhere alike. Weak features leave it little but the surest.
     """
-    count = chances.shape[1]
-    own = F.one_hot(classes, count).to(chances)
-    places = classes.unique(return_inverse=True)[1]
-    others = (1 - own) / (count - 1)
-    given = own.lerp(others, 1 / PRIOR)  # any start that favours the label will do
-    for _ in range(_STEPS):
-        posterior = chances * given
-        likelihood = posterior.sum(1, keepdim=True).clamp_(min=torch.finfo(own.dtype).tiny)
-        wrong = 1 - (posterior.div_(likelihood) * own).sum(1)
-        masses = posterior.mul_(weights[:, None])
-        uniform = own.lerp(others, (wrong @ weights + 1) / (len(own) + 2))
-        pairs = group_sums(masses, places, min(count, len(own)))[places].sub_(masses).clamp_(min=0)
-        given = pairs.add_(uniform, alpha=PRIOR) / (masses.sum(0) - masses + PRIOR)
-    return float(likelihood.log()[:, 0] @ weights), wrong.clamp_(min=0)
+    surest = _leading(probes.weights, order)
+    chance = 2 * surest.norm() / surest.sum()  # two standard errors, at most
+    return bool(2 * _skill(probes, probes.weights) >= _skill(probes, surest) + chance)
 
 
-def _systematic_errors(chances: Tensor, classes: Tensor, weights: Tensor, sizes: Tensor) -> Tensor:
+def _systematic_errors(probes: Probes, sizes: Tensor) -> Tensor:
     """(c,) the share of each class's labels that its surplus shows to be wrong."""
-    guess = 1 / (chances.amax(0) > 0).sum().clamp(min=2)
-    accuracy = ((chances.argmax(1) == classes) * weights).mean()
-    skill = ((accuracy - guess) / (1 - guess)).clamp(min=0)
+    chances, weights = probes.logits.softmax(1), probes.weights
     # By how much each sample's class is smaller than the one that it looks like. A class that is
-    # many times smaller is more likely rare than robbed, and counts for little.
-    own = sizes[classes, None]
-    gaps = (sizes - own) * sizes.minimum(own) / sizes.maximum(own).square()
+    # many times smaller is probably rare, and not depleted by wrong labels, so it counts little.
+    own = sizes[probes.classes, None]
+    chance = 2 * (sizes + own).sqrt()  # classes that are equally common differ by so much
+    gaps = sizes - own - (sizes - own).clamp(-chance, chance)
+    gaps *= sizes.minimum(own) / sizes.maximum(own).square()
     surplus = weights @ gaps.mul_(chances) / (weights @ chances + 1)
-    return _SURPLUS * skill**_SKILL * surplus.clamp_(min=0)
+    return _SURPLUS * _skill(probes, weights) ** _SKILL * surplus.clamp_(min=0)

@@ -8,6 +8,9 @@ a tenth of the data lies, and the Mahalanobis distance under the data's core. Al
 A flag for remoteness needs *confirmation* by the distance that is not fooled by ordinary data of
 its kind. In a table, that is the second: the ends of a long cloud have few neighbours, yet fit its
 shape. Among directions it is the first: every small cluster has directions of its own.
+
+With labels, each class has cuts of its own as well, and the higher cut counts. So a sample that is
+ordinary within its class is no outlier.
 """
 
 from typing import NamedTuple
@@ -15,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import BLOCK, distances, members_of, nearest
+from torch_rcs._curation.neighbours import BLOCK, distances, nearest, squared_norms, tally
 from torch_rcs._curation.rng import SMALL_SAMPLE
 from torch_rcs._devices import portable
 from torch_rcs._devices.quantiles import quantiles
@@ -23,19 +26,20 @@ from torch_rcs._devices.quantiles import quantiles
 WITNESSES = 3  # so four related samples are a group
 _CLUMP = 0.1  # a group with a larger share of the data is not remote from itself
 _CORE = 0.7  # the share of samples, those nearest to the last fit, that the next fit is made to
+_OUTSIDE = (1 + _CORE) / 2  # the quantile that is the median outside the core
 _REFITS = 3
 _RIDGE = 0.03  # of the mean variance: with less, nearly dependent columns flag ordinary rows
 _SPAN_RIDGE = 1e-3  # keeps the regression on near-parallel witnesses stable
 _LONE = 0.6  # the cut on isolation, on the way from the usual one to that of unrelated samples
 _FAR = 1.8  # the cut on remoteness, over its median outside the core
 _MISFIT = 2.5  # the same for the Mahalanobis distance that confirms it
-_LEAST_RATIO = 1.6  # no cut is nearer to the usual value, for the data or for a class
+LEAST_RATIO = 1.6  # no cut is nearer to the usual value, for the data or for a class
 _NOISE = 0.85  # from this share of the isolation of pure noise, a sample counts as unexplained
 _LEAST_EXPLAINED = 0.1  # the share of samples that must be explained for the rest to be outliers
 
 
 class Cuts(NamedTuple):
-    """(classes + 1,) by the class of a sample's nearest reference; the last is for none."""
+    """(classes + 1,) the last is for no class."""
 
     isolation: Tensor
     remoteness: Tensor
@@ -66,7 +70,7 @@ class Bulk(NamedTuple):
 
 
 def _outside_the_core(values: Tensor) -> Tensor:
-    return quantiles(values, (1 + _CORE) / 2)[0]
+    return quantiles(values, _OUTSIDE)[0]
 
 
 def _mahalanobis(deviations: Tensor, precision: Tensor) -> Tensor:
@@ -130,13 +134,42 @@ def fit_cuts(
         explained = isolation[isolation < _NOISE * noise]
         isolation = explained if len(explained) > _LEAST_EXPLAINED * len(isolation) else isolation
     usual = isolation.median()
-    lone = usual.lerp(unrelated if noise is None else unrelated.minimum(noise), _LONE)
+    lone = _isolation_cut(usual, unrelated, noise)
     far = (_FAR * _outside_the_core(remoteness)).clamp(min=least)
-    return lone.maximum(_LEAST_RATIO * usual).clamp(min=least), far
+    return lone.clamp(min=least), far
 
 
-def by_class(cut: Tensor, values: Tensor, classes: Tensor, count: int) -> Tensor:
-    """(count + 1,) `cut`, raised for a class that is diffuse, or far off, throughout."""
-    *members, _ = members_of(classes % (count + 1), count + 1)
-    usual = [values[rows].median() if len(rows) > WITNESSES else 0 * cut for rows in members]
-    return torch.stack([*usual, 0 * cut]).mul_(_LEAST_RATIO).maximum(cut)
+def _isolation_cut(usual: Tensor, unrelated: Tensor, noise: Tensor | None) -> Tensor:
+    unrelated = unrelated if noise is None else unrelated.minimum(noise)
+    return usual.lerp(unrelated, _LONE).maximum(LEAST_RATIO * usual)
+
+
+def by_class(
+    cuts: tuple[Tensor, Tensor],
+    isolation: Tensor,
+    remoteness: Tensor,
+    points: Tensor,
+    classes: Tensor,
+    count: int,
+    noise: Tensor | None,
+) -> Cuts:
+    """The two `cuts`, raised for a class that is diffuse, or far off, throughout.
+
+    The samples are in random order.
+    """
+    codes, order = (classes % (count + 1)).sort(stable=True)
+    fellows = order.roll(1).where(codes == codes.roll(1), order)
+    apart = squared_norms(points[order] - points[fellows])
+    usual, unrelated = (_quantile_by(codes, count, x, 0.5) for x in (isolation[order], apart))
+    far = _FAR * _quantile_by(codes, count, remoteness[order], _OUTSIDE)
+    return Cuts(_isolation_cut(usual, unrelated, noise).maximum(cuts[0]), far.maximum(cuts[1]))
+
+
+def _quantile_by(codes: Tensor, count: int, values: Tensor, share: float) -> Tensor:
+    """(count + 1,) for each class, whose `codes` rise; 0 for an empty one and for the last."""
+    values, order = values.sort()
+    values = values[codes[order].argsort(stable=True)]
+    sizes = tally(codes, count + 1)
+    places = (sizes.cumsum(0) - sizes + (share * sizes).long()).clamp_(max=len(values) - 1)
+    sizes[-1:] = 0
+    return values[places] * (sizes > 0)

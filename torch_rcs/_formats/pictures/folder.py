@@ -6,13 +6,18 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import chain, count
 from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
 
 from torch_rcs._columns.column import label_text
+from torch_rcs._columns.digests import Digests, of_text
 from torch_rcs._formats.folders import from_folders
 from torch_rcs._formats.input import Input, Job, Writer, tidy_label
 from torch_rcs._formats.pictures.metadata import Metadata, read_metadata
 from torch_rcs._formats.relabel import Relabelled
 from torch_rcs._messages.words import counted, listed
+from torch_rcs._roles.choice import is_id
 
 _FOLDERS = "/"  # in place of a column's name, for labels that are subfolders
 
@@ -33,6 +38,9 @@ def read(job: Job) -> Input:
         source.notes.append(f"Not images: {counted(len(others), 'file')} ({listed(others, 4)}).")
     cells = {name: row for each in source.metadata for name, (row, _) in each.rows.items()}
     column, labels = options.labels or "label", from_folders(names)
+    if cells:  # one picture with two captions is two samples
+        said = ({**cells.get(name, {}), "file_name": "", column: ""} for name in names)
+        source.digests = _digests([{k: v for k, v in x.items() if not is_id(str(k))} for x in said])
     if any(column in row for row in cells.values()) and not options.no_labels:
         values = [cells.get(name, {}).get(column) for name in names]
         are_single = not any(isinstance(value, list | dict) for value in values)
@@ -50,6 +58,11 @@ def read(job: Job) -> Input:
         source.labels, source.label_column = labels, (_FOLDERS, 0)
         source.notes.append("Labels: the subfolders (--no-labels ignores them).")
     return source
+
+
+def _digests(rows: list[dict[str, Any]]) -> Digests:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {str(key): np.array([of_text(str(x.get(key))) for x in rows], np.uint64) for key in keys}
 
 
 def _copy(

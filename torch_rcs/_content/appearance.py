@@ -1,4 +1,4 @@
-"""How a sample looks or is spelled. An encoder leaves that out, and it tells a copy from a kin.
+"""How a sample looks or is spelled. An encoder leaves that out, and similar samples differ in it.
 
 A saved selection holds these vectors, so their definition is part of its format.
 """
@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from torch_rcs._columns.digests import MIX
+
 _SIDE = 6  # of the thumbnail: a finer one is moved further by cropping
 WIDTH = 3 * _SIDE**2
 _RUN = 5  # bytes in a row that two texts must share
 _LONGEST = 20_000  # characters
 _FLAT = 8.0  # levels added to a thumbnail's length, so that a blank picture's noise stays small
-_MIX = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing
 
 
 def of_picture(image: Any) -> np.ndarray:
@@ -26,6 +27,6 @@ def of_text(text: str) -> np.ndarray:
     """A signed hash of the distinct runs of bytes, whose cosines are the share of common ones."""
     data = np.frombuffer(text[:_LONGEST].casefold().encode().ljust(_RUN), np.uint8)
     runs = np.unique(np.correlate(data.astype(np.int64), 256 ** np.arange(_RUN), "valid"))
-    codes = (runs.astype(np.uint64) * _MIX >> np.uint64(32)).astype(np.int64) % (2 * WIDTH)
+    codes = (runs.astype(np.uint64) * MIX >> np.uint64(32)).astype(np.int64) % (2 * WIDTH)
     signed = np.subtract(*np.bincount(codes, minlength=2 * WIDTH).reshape(2, -1)).astype(np.float32)
     return signed / (np.linalg.norm(signed) or 1)

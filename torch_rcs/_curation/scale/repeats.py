@@ -1,0 +1,191 @@
+"""Which samples of any rank repeat another, or one of the test set. The first rank decides."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rcs._containers.source import Source
+from torch_rcs._curation.pool import Pool
+from torch_rcs._curation.represent import Encoder
+from torch_rcs._curation.request import Request
+from torch_rcs._curation.review import Review
+from torch_rcs._curation.scale.comparison import Comparison, Read, serving
+from torch_rcs._curation.scale.keys import Keys, NearMisses
+from torch_rcs._curation.scale.originals import Originals, keep_originals
+from torch_rcs._curation.scale.vectors import Vectors, vectors_of
+from torch_rcs._curation.screen import Verdict
+from torch_rcs._curation.screen.copies import (
+    Evidence,
+    Radii,
+    Targets,
+    are_copies,
+    fit_radii,
+    spacing,
+)
+from torch_rcs._curation.screen.groups import find_groups, find_originals, first_of, ordered_by
+from torch_rcs._curation.screen.pairs import Pairs, Placed, index_of, measured, search_around
+
+
+class Repeats(NamedTuple):
+    """Over the samples of all ranks."""
+
+    duplicates: Tensor  # (n,) the sample that each copies, or -1
+    outvoting: Tensor  # (n,) originals whose label most of their copies share, but not all
+    leaks: Tensor | None  # (m, 2) under review: samples and what they repeat, the closest first
+    near_misses: NearMisses | None  # under review
+    originals: Originals
+
+
+def find_repeats(
+    request: Request,
+    vectors: Vectors,
+    verdict: Verdict,
+    corruption: Tensor,
+    pool: Pool,
+    is_reference: Tensor,
+    encoder: Encoder,
+) -> Repeats:
+    """Search the samples whose `vectors` each rank has noted."""
+    peers, source, review = request.peers, request.source, request.review
+    keys = Keys(request, vectors.is_table)
+    # A right label counts for more than any entry.
+    own = vectors.values, request.classes(request.strata), verdict.doubted() + corruption / 2
+    values, classes, flaws, chances = map(peers.concatenate, (*own, verdict.chance))
+    places, rows = request.locate(pool.indices)
+    appearance = peers.concatenate(source.appearance(rows))[peers.concatenate(places).argsort()]
+    pooled = vectors_of(pool.encoded.features, pool.encoded.log_size, appearance)
+    search = _Search(request, Evidence(values, keys.whole, classes), vectors.is_table)
+    search.place(
+        peers.concatenate(vectors.around), pool.indices[is_reference], pooled[is_reference]
+    )
+
+    found, leaks, near_misses = classes[:0], classes[:0].view(0, 2), None
+    with serving(request) as read:
+        if not peers.rank:
+            preference = [flaws]
+            if review is not None:
+                other = review.other and Source(*review.other._replace(device=source.device))
+                theirs = None if other is None else vectors.of_others(other, encoder)
+                leaks = search.leaks(review, read, keys, other, theirs)
+                near_misses = keys.near_misses(values, other, theirs)
+                leaked = torch.zeros_like(review.kept).index_fill_(0, leaks[:, 0], True)
+                # The original is one that will be written, and a test sample before any other.
+                preference = [review.dropped, ~review.held_out, leaked, review.spoiled, flaws]
+            found = torch.stack(search.originals(read, preference, chances)).flatten()
+    found, outvoting = peers.from_first(found).view(2, -1)
+    radii = peers.each(search.radii)[0]
+    originals = keep_originals(
+        request, keys, pool, is_reference, found, appearance, radii, vectors.is_table
+    )
+    stays = found == torch.arange(len(found), device=found.device)
+    stays = stays if review is None else stays | review.kept | review.dropped
+    leaked_pairs = None if review is None else peers.from_first(leaks)
+    return Repeats(
+        found.masked_fill(stays, -1), outvoting > 0, leaked_pairs, near_misses, originals
+    )
+
+
+class _Search:
+    """Among the samples of all ranks. In a table, their keys are all that it takes."""
+
+    def __init__(self, request: Request, evidence: Evidence, is_table: bool) -> None:
+        self.request, self.evidence, self.is_table = request, evidence, is_table
+        content = request.source.content
+        has_content, self.is_text = zip(
+            *request.peers.each((content.item_at is not None, content.is_text)), strict=True
+        )
+        self.has_content, self.radii = any(has_content) and not is_table, Radii(0.0, 0.0, 0.0)
+        self.is_embedded = request.source.embed is not None
+
+    def place(self, around: Tensor, references: Tensor, whole: Tensor) -> None:
+        """Among the `references`, whose vectors in full are `whole`."""
+        if self.is_table:
+            return
+        vectors, keys, _ = self.evidence
+        self.references = vectors[references]
+        if self.request.source.appearance_width:  # the screen knew nothing of that
+            around = search_around(vectors, index_of(self.references.float()))
+        self.placed = Placed(vectors, around, len(references), keys if keys.any() else None)
+        self.radii = fit_radii(whole, around[references], len(around))
+
+    @property
+    def reach(self) -> float:
+        return self.radii.reach(self.has_content and self.is_embedded)
+
+    def comparison(self, first: Read, second: Read) -> Comparison | None:
+        if not self.has_content:
+            return None
+        return Comparison(first, second, any(self.is_text), self.is_embedded)
+
+    def originals(
+        self, read: Read, preference: list[Tensor], chances: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """(n,) each sample's original, often itself; and 1 where its label wins a conflict.
+
+        Of a group, the original is first in the `preference`, whose last key follows the vote.
+        """
+        vectors, keys, classes = self.evidence
+        likeness = self.comparison(read, read)
+
+        def spacing_of(pairs: Pairs) -> Tensor:
+            sides = (spacing(vectors, x, self.references, self.placed.around[x]) for x in pairs[:2])
+            return torch.minimum(*sides)
+
+        def rule(pairs: Pairs) -> Tensor:
+            found = are_copies(pairs, (classes, classes), self.radii, spacing_of, likeness)
+            return found & (pairs.apart <= self.reach)
+
+        found = torch.arange(len(keys), device=keys.device)
+        groups = (
+            first_of(keys, found) if self.is_table else find_groups(self.placed, self.reach, rule)
+        )
+        rows = torch.cat([x[groups != found] for x in (groups, found)]).unique()
+        wins = torch.zeros_like(found)
+        if not len(rows):
+            return found, wins
+        votes, likeliest, wins[rows] = _vote(groups[rows], classes[rows], chances[rows])
+        *outer, flaws = (key[rows] for key in preference)
+        order = rows[ordered_by(*outer, -votes, -likeliest, flaws)]
+        if self.is_table:
+            return found.index_copy(0, order, first_of(groups[order], order)), wins
+        found = find_originals(vectors, groups, order, rule)
+        if likeness is not None and likeness.refuted:
+            # New pictures are scored without the old ones, so only within what proved safe here.
+            apart = measured(vectors, *keys.new_tensor(likeness.refuted).T).apart
+            safe = float(apart.min()) / (2 * self.radii.share or 1)
+            self.radii = self.radii._replace(usual=min(self.radii.usual, safe))
+        return found, wins
+
+    def leaks(
+        self, review: Review, read: Read, keys: Keys, other: Source | None, theirs: Tensor | None
+    ) -> Tensor:
+        """(m, 2) samples and what they repeat in the `other` set, or among those held out."""
+        own, places = self.evidence, None
+        if other is not None and theirs is not None:
+            mine, their_keys = keys.shared_with(other)
+            targets = Evidence(theirs, their_keys, self.request.classes_of(other))
+            own, likeness = own._replace(keys=mine), self.comparison(read, other.content.read)
+        else:
+            held = places = (review.held_out & ~review.dropped).nonzero()[:, 0]
+            targets = Evidence(*(field[held] for field in own))
+            likeness = self.comparison(read, lambda rows: read(held[rows].tolist()))
+        tested = (~(review.kept | review.dropped | review.held_out)).nonzero()[:, 0]
+        if not len(tested) or not len(targets.keys):
+            return tested.new_empty(0, 2)
+        found = Targets(targets, self.radii, self.is_table)
+        first, second, apart = found.copied_by(own, tested, likeness, self.reach)
+        pairs = torch.stack([first, second if places is None else places[second]], 1)
+        return pairs[apart.argsort(stable=True)]
+
+
+def _vote(groups: Tensor, classes: Tensor, chances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each sample: how many of its group share its label, and the best chance of that label.
+
+    Also 1 if the group has several labels, and this one has over half of them.
+    """
+    is_labelled, groups = (classes >= 0).long(), groups.unique(return_inverse=True)[1]
+    sides = (groups * (classes.max() + 2) + classes).unique(return_inverse=True)[1]
+    votes, voters = (torch.zeros_like(x).index_add_(0, x, is_labelled)[x] for x in (sides, groups))
+    likeliest = torch.zeros_like(chances).scatter_reduce(0, sides, chances, "amax")[sides]
+    return votes, likeliest, ((votes < voters) & (2 * votes > voters)).long()

@@ -1,0 +1,73 @@
+"""The references that all samples are judged by: the pool, with close samples counted as one.
+
+That keeps a sample from vouching for itself through its copies. It flags nothing.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_rcs._curation.neighbours import distance_blocks, lowest, squared_norms, tally
+from torch_rcs._curation.represent.encoded import Encoded
+from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
+from torch_rcs._curation.screen.groups import find_groups, find_originals, ordered_by
+from torch_rcs._curation.screen.pairs import Pairs, Placed, index_of, search_around
+
+_ROUNDING = 2e-5  # of the mean squared norm: a separation that float32 cannot tell from zero
+_OF_SPACING = 0.1  # the radius over the usual spacing; higher merges true neighbours
+_OF_ENERGY = 0.02  # and over the mean squared norm, since a small tight class has no spacing
+_PAST_COPIES = 8  # spacing is measured to this neighbour, past a sample's own few copies
+_LEADING = 48  # coordinates that place a sample in the search for close ones
+
+
+class References(NamedTuple):
+    """The distinct samples that all others are judged by."""
+
+    features: Tensor  # (m, p)
+    log_sizes: Tensor  # (m,)
+    classes: Tensor  # (m,) -1 where there is no label
+    counts: Tensor  # (m,) of the pool's samples that each is, with its copies
+    typical: int  # the first so many are a fair sample of the data; the rest are rare
+    radius: float  # the separation within which two samples count as one
+    blur: float = 0.0  # what repair does to the usual sample; no outlier is nearer than that
+
+
+def separation(squared: Tensor, log_sizes: Tensor, other_log_sizes: Tensor) -> Tensor:
+    """A squared distance, plus the difference in size that directions leave out."""
+    return (log_sizes - other_log_sizes).square_().add_(squared)
+
+
+def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[References, Tensor]:
+    """The distinct samples of the pool, and a mask of them."""
+    radius = _radius(pool, rng)
+    counts = count_merged(pool, classes, pool.corruption, radius)
+    rows = counts.nonzero()[:, 0]
+    fields = [x.index_select(0, rows) for x in (pool.features, pool.log_size, classes, counts)]
+    blur = min(float(pool.damage.median()), _OF_ENERGY)  # of a direction's, which is 1
+    return References._make([*fields, len(rows), radius, blur]), counts > 0
+
+
+def count_merged(samples: Encoded, classes: Tensor, flaws: Tensor, radius: float) -> Tensor:
+    """(n,) how many close samples of its class each stands for; 0 if one with less flaws does."""
+
+    def rule(pairs: Pairs) -> Tensor:
+        return pairs.apart < radius
+
+    vectors = torch.cat([samples.features, samples.log_size[:, None]], 1)
+    leading = vectors[:, :_LEADING]
+    landmarks = leading[:: 2 * _PAST_COPIES].contiguous()
+    placed = Placed(vectors, search_around(leading, index_of(landmarks)), len(landmarks), classes)
+    originals = find_originals(vectors, find_groups(placed, radius, rule), ordered_by(flaws), rule)
+    return tally(originals, len(originals))
+
+
+def _radius(pool: Encoded, rng: Rng) -> float:
+    points, n = pool.features, len(pool.features)
+    energy = max(float(squared_norms(points).mean()), _ROUNDING**2)
+    exact, rank = _ROUNDING * energy, min(_PAST_COPIES, max(1, n // _PAST_COPIES))
+    vectors = torch.cat([points, pool.log_size[:, None] - pool.log_size.median()], 1)
+    blocks = distance_blocks(vectors[rng.subset(n, SMALL_SAMPLE)], vectors, signless=False)
+    closest = [lowest(x.masked_fill_(x < exact, torch.inf), rank)[0][:, -1] for x in blocks]
+    spacing = torch.cat(closest).nan_to_num_(posinf=0).median()
+    return max(exact, min(_OF_SPACING * float(spacing), _OF_ENERGY * energy))

@@ -1,0 +1,43 @@
+"""The columns in which two rows must agree to be copies: all but the ids, used or not."""
+
+from collections.abc import Iterable
+
+from torch_rcs._columns.column import Column
+from torch_rcs._columns.digests import Digests, combined, of_column
+from torch_rcs._content.items import names_recordings
+from torch_rcs._roles.choice import Roles
+from torch_rcs._roles.samples import Use, names_pictures
+
+# Digests of the data itself. No column has such a name.
+CATEGORIES, NUMBERS, TARGET = "\tcategories", "\tnumbers", "\ttarget"
+_SAYS_NOTHING = ("id", "row number", "empty", "pictures", "as asked")
+
+
+def unused_content(roles: Roles) -> list[Column]:
+    """The columns that say something about a row, although they are not its features."""
+    columns = [*roles.unused, *(column for column, _ in roles.used)]
+    paths = {x.name.removesuffix("bytes") + "path" for x in columns if x.kind == "pictures"}
+    is_seen = roles.holds == "files" or any(x.kind == "arrays" for x, _ in roles.used)
+    return [
+        column
+        for column, why in roles.unused.items()
+        if (why not in _SAYS_NOTHING and column.name not in paths)
+        or (why == "id" and not is_seen and _names_media(column))
+    ]
+
+
+def _names_media(column: Column) -> bool:
+    """Such a name is no mere id: it stands for a picture or a recording that was not looked at."""
+    return column.kind == "text" and (names_pictures(x := column.texts()) or names_recordings(x))
+
+
+def digests_of(used: list[tuple[Column, Use]], unused: Iterable[Column]) -> Digests:
+    """Those of each `unused` column, and of the categories, whose features blur their spelling."""
+    digests: Digests = {}
+    for column in unused:
+        if len(cells := of_column(column)):
+            earlier = [digests[column.name]] if column.name in digests else []
+            digests[column.name] = combined([*earlier, cells], len(cells))
+    if parts := [of_column(column) for column, use in used if isinstance(use, tuple)]:
+        digests[CATEGORIES] = combined(parts, len(parts[0]))
+    return digests
