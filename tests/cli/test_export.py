@@ -51,7 +51,7 @@ def test_a_text_table_keeps_its_bytes(written, encoding):
 
 def test_records_keep_their_spelling(written):
     lines = [
-        f'{{"e":{row}, "big": 1{at:020},"s":"\\u00e9"}}\n' for at, row in enumerate(X.tolist())
+        f'{{"e":{row}, "big": 1{at % 59:020},"s":"\\u00e9"}}\n' for at, row in enumerate(X.tolist())
     ]
     Path("t.jsonl.gz").write_bytes(gzip.compress("".join(lines).encode()))
     for path, rows in written("t.jsonl.gz"):
@@ -67,9 +67,8 @@ def test_a_json_list_stays_a_list(written):
 
 @pytest.mark.parametrize("kind", ["parquet", "feather", "csv"])
 def test_shards_become_one_file_with_every_column(written, kind):
-    frame = (
-        pd.DataFrame(X.astype(float)).add_prefix("m").assign(day=pd.date_range("2024", periods=60))
-    )
+    days = pd.date_range("2024", periods=59)[np.arange(60) % 59]
+    frame = pd.DataFrame(X.astype(float)).add_prefix("m").assign(day=days)
     Path("shards").mkdir()
     for at in (0, 30):
         options = {"index": False} if kind == "csv" else {}

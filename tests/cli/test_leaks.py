@@ -10,6 +10,7 @@ from PIL import Image, ImageEnhance, ImageFilter
 from benchmarks.planted import mixture, scenes, sentences
 
 pytestmark = pytest.mark.usefixtures("no_report")
+few_and_varied = pytest.mark.filterwarnings("ignore:the clean data leaves out")
 
 
 @pytest.fixture
@@ -53,6 +54,7 @@ def test_a_kept_leak_is_clean(summary, leaks):
     assert [text in Path("c.csv").read_text() for text in texts[28:30]] == [True, False]
 
 
+@few_and_varied
 @pytest.mark.parametrize("embed", ["auto", "none"])
 def test_a_folders_test_split_stays_and_its_repeats_go(summary, leaks, rows, embed):
     photos = scenes(10)[0]
@@ -124,6 +126,7 @@ def test_bad_pictures_are_listed_and_picked_last(summary, rows):
     assert stay <= {path.name for path in Path("clean").iterdir()}
 
 
+@few_and_varied
 def test_pictures_held_as_pixels_are_judged_as_their_files_are(summary):
     Path("small").mkdir()
     photos = [photo.resize((32, 32)) for photo in scenes(4)[0]]

@@ -12,7 +12,7 @@ import torch
 
 from torch_rcs._content.cache import Cache
 from torch_rcs._content.decode import decode, to_show
-from torch_rcs._content.items import DEFECTS, Failure, attempt, fingerprint
+from torch_rcs._content.items import DEFECTS, LUMINANCE, Failure, attempt, fingerprint
 from torch_rcs._messages.progress import progress_bar
 
 _MEASURES = "picture measures 3"  # names what `_measured` returns, in the cache
@@ -24,7 +24,7 @@ _BLURRY = 0.55  # sharpness: sound photographs have 0.7 or more, and 0.5 after a
 _EDGES = 0.002  # the share of the pixels that sharpness rests on, so a soft background is no blur
 _USUAL = 0.5  # a fault of so many pictures is their nature, as with night skies or documents
 _LOT = 256  # pictures looked up together
-_LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
+_LUMINANCE = np.array(LUMINANCE, np.float32)
 
 Held = tuple[np.ndarray, np.ndarray]  # pictures that are decoded already, and which kept their size
 

@@ -9,20 +9,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torch_rcs._content.suffixes import RECORDING_SUFFIXES
+
 DEFECTS = ("blank", "nearly black", "nearly white", "tiny", "blurry")  # of pictures, worst first
 IMAGE_SUFFIXES = (
     *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".jp2", ".avif"),
     *(".pgm", ".ppm", ".pbm", ".pnm", ".heic", ".heif"),
     *(".dng", ".cr2", ".nef", ".dcm"),  # not decoded, but listed as skipped
 )
-VIDEO_SUFFIXES = (
-    *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv"),
-    *(".flv", ".mts", ".m2ts", ".3gp", ".mxf", ".vob", ".asf", ".y4m"),
-)
-RECORDING_SUFFIXES = (
-    *(".wav", ".mp3", ".flac", ".ogg", ".oga", ".opus", ".m4a", ".aac", ".aif", ".aiff", ".wma"),
-    *(".amr", ".au", ".caf", ".sph", *VIDEO_SUFFIXES),
-)
+LUMINANCE = (0.299, 0.587, 0.114)  # of red, green and blue
 NO_RECORDINGS = "sound and video files are not read; embed them, and pass the embeddings"
 _MAGIC = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8|BM....\0\0\0\0|II\*\0|MM\0\*|RIFF....WEBP"

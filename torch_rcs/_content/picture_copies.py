@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._content.items import Failure, attempt, channels_last, fitted
+from torch_rcs._content.items import LUMINANCE, Failure, attempt, channels_last, fitted
 from torch_rcs._content.likeness import DIFFERENT, EQUAL, NEAR, UNCLEAR
 
 _SIDE = 768  # pixels on the longer side, which show the print on a page
@@ -21,8 +21,8 @@ LEAST_SIDE = 64  # pixels, below which different pictures may well agree
 _PATCH = 8  # pixels on a side of the parts that must agree
 _CROP = 0.15  # of a side, the most that may be cut off at an edge
 _FLAT = 0.15  # of the picture's contrast, which is added to that of each patch
-_ERROR = 0.4  # the most that a patch may be off, over its contrast
-_UNEVEN = 4.0  # and over the usual patch's error
+_ERROR = 0.5  # the most that a patch may be off, over its contrast
+_UNEVEN = 8.0  # and over the usual patch's error
 _STEPS = 3  # of Gauss-Newton at each size
 
 
@@ -38,7 +38,7 @@ def compare_pictures(first: Any, second: Any, is_embedded: bool) -> int:
     if torch.equal(*pair):
         return EQUAL
     size = [min(sides) for sides in zip(*(each.shape[2:] for each in pair), strict=True)]
-    one, other = (_resized(each, size) for each in pair)
+    one, other = torch.broadcast_tensors(*(_resized(each, size) for each in pair))
     if _agree(one, other) or (is_embedded and (moved := _aligned(one, other)) and _agree(*moved)):
         return NEAR if is_embedded and min(size) >= LEAST_SIDE else UNCLEAR
     return DIFFERENT
@@ -54,6 +54,7 @@ def _levels(item: Any) -> Tensor:
     values = item if isinstance(item, Tensor) else torch.from_numpy(np.array(item, np.float32))
     axes = channels_last(tuple(values.shape)) or ()
     values = torch.atleast_3d(values.cpu().float().nan_to_num()).permute(axes).permute(2, 0, 1)
+    values = values[: len(LUMINANCE)]
     return _resized(values[None], fitted(values.shape[1], values.shape[2], _SIDE))
 
 
@@ -67,9 +68,25 @@ def _standardised(picture: Tensor) -> Tensor:
 
 
 def _agree(one: Tensor, other: Tensor) -> bool:
-    """Whether no patch stands out by its error. A blur first takes out what resampling changes."""
-    for _ in range(2):
-        one, other = (F.avg_pool2d(x, 2, 1) for x in (one, other))
+    """Light must agree in detail. Colour, which files hold more coarsely, only on the whole."""
+    one, other = sorted((one, other), key=lambda picture: float(picture.mean()))
+    gain = (other / one).nan_to_num(1, 1, 1).median().clamp(min=1)
+    one = (gain * one).clamp_(max=torch.maximum(one.max(), other.max()))  # highlights are lost
+    greys = [_grey(x) for x in (one, other)]
+    coarse = (F.avg_pool2d(x, _PATCH // 2, ceil_mode=True) for x in (one, other))
+    for _ in range(2):  # takes out what resampling changes
+        greys = [F.avg_pool2d(x, 2, 1) for x in greys]
+    return _patches_agree(*greys) and _patches_agree(*coarse)
+
+
+def _grey(picture: Tensor) -> Tensor:
+    if picture.shape[1] != len(LUMINANCE):
+        return picture.mean(1, keepdim=True)
+    return (picture * picture.new_tensor(LUMINANCE)[:, None, None]).sum(1, keepdim=True)
+
+
+def _patches_agree(one: Tensor, other: Tensor) -> bool:
+    """Whether no patch stands out by its error, at one brightness and contrast."""
     one, other = _standardised(one), _standardised(other)
     side = min(_PATCH, *one.shape[2:])
 
@@ -89,7 +106,7 @@ def _aligned(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor] | None:
     height, width = one.shape[2:]
     while (side := 2 * side) < 2 * min(max(height, width), _SIDE // 2):
         size = fitted(height, width, side)
-        fixed, moving = (_resized(x.mean(1, keepdim=True), size) for x in (one, other))
+        fixed, moving = (_resized(_grey(x), size) for x in (one, other))
         for _ in range(_STEPS if min(size) > 2 else 0):
             warp += _step(fixed, moving, warp)
         if not ((warp.diagonal() - 1).abs() + warp[:, 2].abs()).max() < 2 * _CROP:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_rcs._content.items import VIDEO_SUFFIXES
+from torch_rcs._content.suffixes import VIDEO_SUFFIXES
 
 TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".data")
 JSON = (".jsonl", ".ndjson", ".json")

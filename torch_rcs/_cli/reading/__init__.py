@@ -12,7 +12,8 @@ from torch_rcs._cli.reading import content
 from torch_rcs._cli.reading.labels import LABEL_FILES, from_file
 from torch_rcs._cli.reading.scaling import standardise_array
 from torch_rcs._cli.reading.table import assemble
-from torch_rcs._content.items import NO_RECORDINGS, RECORDING_SUFFIXES
+from torch_rcs._content.items import NO_RECORDINGS
+from torch_rcs._content.suffixes import RECORDING_SUFFIXES
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.folders import counting_order, walk
 from torch_rcs._formats.input import NO_LABEL, Input, Job, Options, Table, tidy_label

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_rcs._curation.represent.direction import Direction, fit_direction
 from torch_rcs._curation.represent.geometry import choose_geometry
 from torch_rcs._curation.represent.position import Position, fit_position
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.rng import LARGE_SAMPLE, Rng
 
 Encoder = Direction | Position
 
@@ -29,4 +29,5 @@ def fit_encoder(
         raise ValueError("samples hold no values: every entry is missing")
     if (choose_geometry(rows, shape) if compare == "auto" else compare) == "position":
         return fit_position(rows, rng, intact)
-    return fit_direction(rows, classes, rng, intact)
+    drawn = rng.subset(len(rows), LARGE_SAMPLE)  # only the tails of a table's columns need more
+    return fit_direction(rows[drawn], classes[drawn], rng, intact)

@@ -38,7 +38,7 @@ RESULTS = (
 )
 _REFERENCES = (
     *("references", "reference_log_sizes", "reference_classes", "reference_counts"),
-    *("typical_references", "copy_radius", "repair_blur"),
+    *("typical_references", "copy_radius", "repair_blur", "by_own_class"),
 )
 _ORIGINALS = {
     "original_indices": "indices",
@@ -57,6 +57,7 @@ _DEFAULTS: dict[str, Any] = {
     "compared_columns": (),
     "repair_blur": 0.0,
 }
+_DEFAULTS |= {"by_own_class": False, "stretch": False}
 _OPTIONAL = (*_ORIGINALS, "duplicates", "embed", "recipe", "label_noise", "estimated_noise")
 
 Entries = dict[str, Any]  # tensors, and values that JSON holds
@@ -130,7 +131,7 @@ def _model_from(entries: Entries) -> Model:
         References._make(entries[name] for name in _REFERENCES),
         entries["picks"],
         entries["pick_classes"],
-        _embed_from(entries["embed"], entries["recipe"], entries.get("stretch", False)),
+        _embed_from(entries["embed"], entries["recipe"], entries["stretch"]),
         kept["radii"] and Originals(**kept),
         entries["label_noise"],
         entries["estimated_noise"],

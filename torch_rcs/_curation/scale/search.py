@@ -36,7 +36,7 @@ def find_rare_groups(
     counts = count_merged(suspects.encoded, suspects.strata, scores, radius)
     distinct = counts > 0
     fields = (field[distinct] for field in (points, sizes, suspects.strata, counts))
-    others = References._make([*fields, 0, radius, 0.0])
+    others = References._make([*fields, 0, radius, 0.0, True])
     index = build_index(others.features, screen.index.signless, rng)
     before = look_around(screen.index, screen.references, points, sizes)[0]
     after = look_around(index, others, points, sizes)[0]

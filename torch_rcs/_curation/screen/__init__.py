@@ -101,7 +101,8 @@ class Screen:
         )
         near = Neighbours(places, others)
         nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
-        own = classes.where(classes >= 0, self.references.classes[nearest])
+        own = self.references.classes[nearest]
+        own = classes.where(classes >= 0, own) if self.references.by_own_class else own
         lone_cut, far_cut = (cut[own.clamp(max=len(cut) - 1)] for cut in self.cuts)
         isolation = self._confirmed(encoded, isolation, lone_cut)
         lone, far = (isolation / lone_cut).sqrt_(), (remoteness / far_cut).sqrt_()
@@ -137,7 +138,7 @@ def fit_screen(
     A `pool`, with its mask of the references, is measured whole, probes and all, and its
     surroundings are returned too.
     """
-    points, log_sizes, classes, counts, typical, radius, blur = references
+    points, log_sizes, classes, counts, typical, radius, blur, by_own_class = references
     rng, signless = Rng(seed, points.device), encoder.signless
     index = build_index(points, signless, rng)
     shuffled = rng.order(typical)
@@ -168,7 +169,10 @@ def fit_screen(
     )
     # Labels that hardly ever repeat are no classes, and vouch for nothing.
     own = classes[probes] if label_model else torch.full_like(probes, -1)
-    raised = outliers.by_class(cuts, isolation, remoteness, points[probes], own, count, noise)
+    if by_own_class:
+        raised = outliers.by_class(cuts, isolation, remoteness, points[probes], own, count, noise)
+    else:
+        raised = outliers.by_class_as_in_format_4(cuts, probed[:2], classes[probes], count)
     ordinary = outliers.LEAST_RATIO * isolation.median()
     return Screen(references, index, bulk, raised, label_model, confirming, ordinary), of_pool
 

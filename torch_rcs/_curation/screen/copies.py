@@ -44,11 +44,9 @@ class Radii(NamedTuple):
     usual: float  # the median R, which caps a sample's own, or a small far group would be copies
     exact: float
 
-    def reach(self, is_confirmed: bool) -> float:
-        """How far to look for pairs. It can be further if their content is then compared."""
-        return max(
-            (max(_MOST, self.share) if is_confirmed else self.share) * self.usual, self.exact
-        )
+    def reach(self, has_content: bool) -> float:
+        """How far to look for pairs: twice as far at least, if their content is then compared."""
+        return max((_MOST if has_content else min(self.share, _MOST / 2)) * self.usual, self.exact)
 
 
 class Evidence(NamedTuple):

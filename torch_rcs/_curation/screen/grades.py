@@ -1,7 +1,7 @@
 """Ordered labels, such as stars or stages, whose neighbouring grades overlap by their nature.
 
 Names do not show an order: digits have none, and "mild" and "severe" have one. The features do.
-Grades lie along one axis of the linear model's predictions, and other classes do not.
+Grades lie along one axis of the model's predictions, and other classes do not.
 """
 
 import torch

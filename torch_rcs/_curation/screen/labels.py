@@ -163,7 +163,8 @@ def fit_label_model(
     logits = replace(model, slopes=slopes)._logits(linear, vote, own)
     weights = weights / weights.mean()
     bias = _fit_bias(logits, own, weights, share / (1 - share) * guess[own])
-    model = replace(model, slopes=slopes, bias=bias, grades=find_grades(linear, own, count + 1))
+    grades = find_grades(slopes[0] * linear + slopes[1] * vote, own, count + 1)
+    model = replace(model, slopes=slopes, bias=bias, grades=grades)
     logits += bias
     tried = Probes(logits, model._odds_against(logits, own)[0], own, weights, copies[probes])
     return replace(model, noise=estimate_noise(tried, totals, noise, is_table))

@@ -19,12 +19,13 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import group_sums
+from torch_rcs._devices.portable import running_sum
 
 PRIOR = 10  # samples added to each class, so that a handful cannot outvote the rest
 _SUREST = 0.2  # of the samples: fewer hold less of the model's own errors, and are noisier
 _HARDER = 1.25  # people err more on unclear pictures and texts than on the surest, by about this
 _OVERLAP = 0.25  # of a table's further disagreement, which is taken to reach its surest rows too
-_SURPLUS, _SKILL = 20.0, 4  # wrong labels for each one of surplus, times the accuracy to this power
+_SURPLUS = 10.0  # wrong labels for each one of surplus, times the square of the accuracy
 _BLATANT = 30.0  # odds against a label, for each other class, at which it is doubted in any case
 _RECOGNISED = 3  # samples of a class that the model must get right before it may doubt the others
 _LEAST_SHARE = 0.01  # of wrong labels in a class, so that none is beyond suspicion
@@ -52,25 +53,35 @@ class Noise(NamedTuple):
 def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_table: bool) -> Noise:
     """For classes of the given `sizes`. `known` is the share of wrong labels, if the user gave it.
 
-    No label is doubted while it is the likeliest.
+    Unless its class has a surplus, no label is doubted while it is the likeliest.
     """
     logits, odds, classes, _, copies = probes
     best, second = logits.topk(2).values.unbind(1)
     by_margin = (best - second).argsort(descending=True, stable=True)
-    surest, disagrees = _leading(copies.float(), by_margin), odds >= 0
+    disagrees = odds >= 0
     counted = torch.stack([copies * disagrees, copies], 1).float()
     unlikely, seen = group_sums(counted, classes, len(sizes)).T
-    random, overall = (surest * disagrees).sum() / surest.sum(), unlikely.sum() / seen.sum()
+    random, overall = (
+        _rate_among_sure(disagrees, copies.float(), by_margin),
+        unlikely.sum() / seen.sum(),
+    )
     if is_table:
-        shares = (random - _OVERLAP * (overall - random)).clamp(min=0).expand_as(seen)
+        random, surplus = (random - _OVERLAP * (overall - random)).clamp(min=0), 0 * seen
     else:
-        shares = _HARDER * random + _systematic_errors(probes, sizes)
-    expected, priors = (shares * seen).minimum(unlikely).sum(), shares.logit(_LEAST_SHARE)
+        # Random errors move labels from large classes to small ones, which looks like a surplus.
+        surplus = (_systematic_errors(probes, sizes) - random).clamp_(min=0)
+        random = _HARDER * random
+    shares = random + surplus
+    expected, priors = (
+        (shares * seen).minimum(unlikely + surplus * seen).sum(),
+        shares.logit(_LEAST_SHARE),
+    )
+    lowest = -2 * surplus  # the model has learned a class's surplus, and finds it slightly likelier
 
     # The upper end of a Poisson count, or a few wrong labels would be cut off among themselves.
     wanted = expected + expected.sqrt() + 1 if known is None else known * copies.sum()
-    suspicion = (odds + priors[classes]).masked_fill_(odds <= 0, -math.inf)
-    cuts = (_level_above(suspicion, copies, wanted) - priors).clamp_(min=0)
+    suspicion = (odds + priors[classes]).masked_fill_(odds <= lowest[classes], -math.inf)
+    cuts = (_level_above(suspicion, copies, wanted) - priors).maximum(lowest)
     # A class that the model has not learned, for its size or its variety, has no wrong labels.
     is_unknown = sizes * (1 - unlikely / seen) < (sizes // 2 + 1).clamp_(max=_RECOGNISED)
     if known is not None:
@@ -90,10 +101,21 @@ def _level_above(values: Tensor, copies: Tensor, wanted: Tensor) -> Tensor:
     return values[last + torch.arange(2, device=last.device)].mean()
 
 
-def _leading(weights: Tensor, order: Tensor) -> Tensor:
-    """The `weights` of the samples that make up the first fifth in that `order`, and else 0."""
-    before = torch.empty_like(weights).scatter_(0, order, weights[order].cumsum(0)) - weights
-    return weights * (before < _SUREST * weights.sum())
+def _rate_among_sure(disagrees: Tensor, copies: Tensor, order: Tensor) -> Tensor:
+    """The disagreement in the surest fifth, or in all but the last fifth if that is as low.
+
+    A fifth of a small set may well hold none of its few wrong labels.
+    """
+    few, many = (_leading(copies, order, share) for share in (_SUREST, 1 - _SUREST))
+    count, rate = (few * disagrees).sum(), (many * disagrees).sum() / many.sum()
+    is_as_low = rate * few.sum() <= count + 2 * (count + 1).sqrt()
+    return rate.where(is_as_low, count / few.sum())
+
+
+def _leading(weights: Tensor, order: Tensor, share: float) -> Tensor:
+    """The `weights` of the samples that make up the first `share` in that `order`, and else 0."""
+    before = torch.empty_like(weights).scatter_(0, order, running_sum(weights[order], -1)) - weights
+    return weights * (before < share * weights.sum())
 
 
 def _skill(probes: Probes, weights: Tensor) -> Tensor:
@@ -108,7 +130,7 @@ def _errs_evenly(probes: Probes, order: Tensor) -> bool:
 
     Wrong labels lower its skill everywhere alike. Weak features leave it little but the surest.
     """
-    surest = _leading(probes.weights, order)
+    surest = _leading(probes.weights, order, _SUREST)
     chance = 2 * surest.norm() / surest.sum()  # two standard errors, at most
     return bool(2 * _skill(probes, probes.weights) >= _skill(probes, surest) + chance)
 
@@ -123,4 +145,4 @@ def _systematic_errors(probes: Probes, sizes: Tensor) -> Tensor:
     gaps = sizes - own - (sizes - own).clamp(-chance, chance)
     gaps *= sizes.minimum(own) / sizes.maximum(own).square()
     surplus = weights @ gaps.mul_(chances) / (weights @ chances + 1)
-    return _SURPLUS * _skill(probes, weights) ** _SKILL * surplus.clamp_(min=0)
+    return (_SURPLUS * _skill(probes, weights) ** 2 * surplus).clamp_(0, 1)

@@ -165,6 +165,16 @@ def by_class(
     return Cuts(_isolation_cut(usual, unrelated, noise).maximum(cuts[0]), far.maximum(cuts[1]))
 
 
+def by_class_as_in_format_4(
+    cuts: tuple[Tensor, Tensor], measures: tuple[Tensor, Tensor], classes: Tensor, count: int
+) -> Cuts:
+    """The cuts that an older file's scores rest on. They go by the nearest reference's class."""
+    codes, order = (classes % (count + 1)).sort(stable=True)
+    is_large = tally(codes, count + 1) > WITNESSES
+    usual = (-_quantile_by(codes, count, -values[order], 0.5) * is_large for values in measures)
+    return Cuts(*((LEAST_RATIO * x).maximum(cut) for x, cut in zip(usual, cuts, strict=True)))
+
+
 def _quantile_by(codes: Tensor, count: int, values: Tensor, share: float) -> Tensor:
     """(count + 1,) for each class, whose `codes` rise; 0 for an empty one and for the last."""
     values, order = values.sort()

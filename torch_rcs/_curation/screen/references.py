@@ -30,7 +30,8 @@ class References(NamedTuple):
     counts: Tensor  # (m,) of the pool's samples that each is, with its copies
     typical: int  # the first so many are a fair sample of the data; the rest are rare
     radius: float  # the separation within which two samples count as one
-    blur: float = 0.0  # what repair does to the usual sample; no outlier is nearer than that
+    blur: float  # what repair does to the usual sample; no outlier is nearer than that
+    by_own_class: bool = True  # false for a `Selection` up to format 4
 
 
 def separation(squared: Tensor, log_sizes: Tensor, other_log_sizes: Tensor) -> Tensor:
@@ -45,7 +46,7 @@ def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[Reference
     rows = counts.nonzero()[:, 0]
     fields = [x.index_select(0, rows) for x in (pool.features, pool.log_size, classes, counts)]
     blur = min(float(pool.damage.median()), _OF_ENERGY)  # of a direction's, which is 1
-    return References._make([*fields, len(rows), radius, blur]), counts > 0
+    return References._make([*fields, len(rows), radius, blur, True]), counts > 0
 
 
 def count_merged(samples: Encoded, classes: Tensor, flaws: Tensor, radius: float) -> Tensor:
