@@ -29,6 +29,7 @@ def photos(tmp_path, planted):
     (folder / "broken.jpg").write_text("no picture")
 
 
+@pytest.mark.filterwarnings("ignore:the clean data leaves out")
 def test_label_noise_says_how_much_is_doubted(run, planted):
     labels = np.arange(60) % 3
     labels[:12] = (labels[:12] + 1) % 3

@@ -27,7 +27,7 @@ _LEAST_NEED = 0.2  # of a learned sample; lower saves more steps, and makes its 
 _LEAST_TRUST = 0.01  # so that a sample is seen again at times, and can clear itself
 _SOFTNESS = 0.4  # the log odds against a label over which trust falls by e
 _USUAL_DOUBT = 1 / 8  # the share of suspects that hard data can have without any dirt
-_LEEWAY = 1.5  # the most log odds by which that share moves the bar
+_LEEWAY = 1.5  # the most log odds by which a smaller share raises the bar
 _FENCE = 1.5  # interquartile ranges above the upper quartile, as in Tukey's rule
 _VISITS = 3  # that a loss is given to fall
 _STUBBORNNESS = 8  # the power of the share of its first loss that a sample has kept
@@ -111,11 +111,10 @@ class Losses(NamedTuple):
 def _trust_in_labels(odds: Tensor) -> Tensor:
     """(n,) from the log odds against each label.
 
-    A few suspects are more likely hard than wrong, so they must be blatant. Where there are many,
-    those just short of suspicion are likely wrong too.
+    A few suspects are more likely hard than wrong, so they must be blatant.
     """
     suspects = (int((odds > 0).sum()) + 1) / (int((odds > -math.inf).sum()) + 1)
-    shift = min(max(2 * math.log(suspects / _USUAL_DOUBT), -_LEEWAY), _LEEWAY)
+    shift = min(max(2 * math.log(suspects / _USUAL_DOUBT), -_LEEWAY), 0)
     return (odds + shift).div_(-_SOFTNESS).sigmoid_()
 
 

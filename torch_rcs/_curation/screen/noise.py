@@ -23,9 +23,10 @@ from torch_rcs._devices.portable import running_sum
 
 PRIOR = 10  # samples added to each class, so that a handful cannot outvote the rest
 _SUREST = 0.2  # of the samples: fewer hold less of the model's own errors, and are noisier
+_VERY_SUREST = 300  # samples, likewise
 _HARDER = 1.25  # people err more on unclear pictures and texts than on the surest, by about this
 _OVERLAP = 0.25  # of a table's further disagreement, which is taken to reach its surest rows too
-_SURPLUS = 10.0  # wrong labels for each one of surplus, times the square of the accuracy
+_SURPLUS = 12.0  # wrong labels for each one of surplus, times the square of the accuracy
 _BLATANT = 30.0  # odds against a label, for each other class, at which it is doubted in any case
 _RECOGNISED = 3  # samples of a class that the model must get right before it may doubt the others
 _LEAST_SHARE = 0.01  # of wrong labels in a class, so that none is beyond suspicion
@@ -61,10 +62,8 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_table:
     disagrees = odds >= 0
     counted = torch.stack([copies * disagrees, copies], 1).float()
     unlikely, seen = group_sums(counted, classes, len(sizes)).T
-    random, overall = (
-        _rate_among_sure(disagrees, copies.float(), by_margin),
-        unlikely.sum() / seen.sum(),
-    )
+    random, in_fifth = _rate_among_sure(disagrees, copies.float(), by_margin)
+    overall = unlikely.sum() / seen.sum()
     if is_table:
         random, surplus = (random - _OVERLAP * (overall - random)).clamp(min=0), 0 * seen
     else:
@@ -87,7 +86,7 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_table:
     if known is not None:
         return Noise(cuts, ~is_unknown & (known > 0), known, True)
     # The surest samples must be half of the way from a guess of the largest class to perfect.
-    is_predictable = bool(2 * random < 1 - sizes.max() / sizes.sum())
+    is_predictable = bool(2 * in_fifth < 1 - sizes.max() / sizes.sum())
     is_predictable = is_predictable or (not is_table and _errs_evenly(probes, by_margin))
     cuts.clamp_(max=math.log(_BLATANT * (len(sizes) - 2)))
     share = float(expected / seen.sum()) * is_predictable
@@ -101,18 +100,23 @@ def _level_above(values: Tensor, copies: Tensor, wanted: Tensor) -> Tensor:
     return values[last + torch.arange(2, device=last.device)].mean()
 
 
-def _rate_among_sure(disagrees: Tensor, copies: Tensor, order: Tensor) -> Tensor:
-    """The disagreement in the surest fifth, or in all but the last fifth if that is as low.
+def _rate_among_sure(disagrees: Tensor, copies: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
+    """The disagreement where the model is sure of the class, and that in the surest fifth.
 
-    A fifth of a small set may well hold none of its few wrong labels.
+    The model's own errors keep falling towards the very surest samples, and wrong labels do not. So
+    the rate is that of a few hundred, or of a larger part as long as that is as low within chance.
     """
-    few, many = (_leading(copies, order, share) for share in (_SUREST, 1 - _SUREST))
-    count, rate = (few * disagrees).sum(), (many * disagrees).sum() / many.sum()
-    is_as_low = rate * few.sum() <= count + 2 * (count + 1).sqrt()
-    return rate.where(is_as_low, count / few.sum())
+    least = (_VERY_SUREST / copies.sum()).clamp(max=_SUREST)
+    parts = torch.stack([_leading(copies, order, x) for x in (least, _SUREST, 1 - _SUREST)])
+    counts, sizes = parts @ disagrees.float(), parts.sum(1)
+    rates = counts / sizes
+    excess = rates * sizes[0] - counts[0]
+    rate = rates[1].where(excess[1] <= 2 * (counts[0] + 1).sqrt(), rates[0])
+    # A fifth of a small set may hold none of its few wrong labels.
+    return rates[2].where(excess[2] <= 2, rate), rates[1]
 
 
-def _leading(weights: Tensor, order: Tensor, share: float) -> Tensor:
+def _leading(weights: Tensor, order: Tensor, share: float | Tensor) -> Tensor:
     """The `weights` of the samples that make up the first `share` in that `order`, and else 0."""
     before = torch.empty_like(weights).scatter_(0, order, running_sum(weights[order], -1)) - weights
     return weights * (before < share * weights.sum())
