@@ -49,7 +49,7 @@ def signatures_of(texts: Sequence[str]) -> np.ndarray:
             codes @ is_negation,
             int(codes @ is_number) ^ of_text(ascii(short)),
             is_number.sum() + len(short),
-            len(words),
+            max(len(words), len(text.split())),
             np.bincount(codes % _BUCKETS, minlength=_BUCKETS).astype(np.int8),
         )
     return signatures

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._containers.source import Source
+from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.request import Request
@@ -56,9 +57,8 @@ def find_repeats(
     appearance = peers.concatenate(source.appearance(rows))[peers.concatenate(places).argsort()]
     pooled = vectors_of(pool.encoded.features, pool.encoded.log_size, appearance)
     search = _Search(request, Evidence(values, keys.whole, classes), vectors.is_table)
-    search.place(
-        peers.concatenate(vectors.around), pool.indices[is_reference], pooled[is_reference]
-    )
+    kept = is_reference.nonzero()[:, 0]
+    search.place(peers.concatenate(vectors.around), pool.indices[kept], pooled[kept])
 
     found, leaks, near_misses = classes[:0], classes[:0].view(0, 2), None
     with serving(request) as read:
@@ -140,7 +140,7 @@ class _Search:
         groups = (
             first_of(keys, found) if self.is_table else find_groups(self.placed, self.reach, rule)
         )
-        rows = torch.cat([x[groups != found] for x in (groups, found)]).unique()
+        rows = (tally(groups, len(groups))[groups] > 1).nonzero()[:, 0]
         wins = torch.zeros_like(found)
         if not len(rows):
             return found, wins

@@ -84,6 +84,7 @@ class Screen:
     label_model: LabelModel | None
     confirming_cut: Tensor
     ordinary: Tensor  # the isolation up to which a sample is like any other
+    noise: Tensor | None  # the isolation of pure noise
 
     @property
     def estimate(self) -> tuple[float, bool]:
@@ -118,8 +119,11 @@ class Screen:
         """`isolation`, measured against every reference where it exceeds the `cuts`.
 
         The cells of an index fit unusual samples worst, and often part them from their neighbours.
+        One that looks like pure noise in its cell is spared the search.
         """
-        if len(self.index.centres) == 1 or not len(rows := (isolation > cuts).nonzero()[:, 0]):
+        is_open = isolation > cuts
+        is_open = is_open if self.noise is None else is_open & (isolation < self.noise)
+        if len(self.index.centres) == 1 or not len(rows := is_open.nonzero()[:, 0]):
             return isolation
         exact = look_around(self.index.exhaustive(), self.references, *encoded.take(rows)[:2])[0]
         return isolation.index_copy(0, rows, exact)
@@ -174,7 +178,9 @@ def fit_screen(
     else:
         raised = outliers.by_class_as_in_format_4(cuts, probed[:2], classes[probes], count)
     ordinary = outliers.LEAST_RATIO * isolation.median()
-    return Screen(references, index, bulk, raised, label_model, confirming, ordinary), of_pool
+    return Screen(
+        references, index, bulk, raised, label_model, confirming, ordinary, noise
+    ), of_pool
 
 
 def _measure(

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import BLOCK, group_sums, tally
+from torch_rcs._curation.rng import LARGE_SAMPLE
 from torch_rcs._curation.screen.grades import find_grades
 from torch_rcs._curation.screen.noise import PRIOR, Noise, Probes, estimate_noise
 from torch_rcs._devices import portable
@@ -151,7 +152,8 @@ def fit_label_model(
     usable = (class_weights[codes[probes]] > 0).nonzero()[:, 0]
     usable = usable[:: -(-len(usable) * count // BLOCK)]
     probes, near = probes[usable], Neighbours(*(field[usable] for field in near))
-    few = slice(None, None, -(-len(probes) * len(_SLOPES) * count // BLOCK))
+    tried = max(1, BLOCK // (len(_SLOPES) * count))
+    few = slice(None, None, -(-len(probes) // min(LARGE_SAMPLE, tried)))
 
     model = _fit_ridge(points, classes, class_weights, evidence * class_weights[codes], probes[few])
     own, totals = codes[probes], group_sums(copies.float()[:, None], codes, count + 1)[:, 0]
@@ -166,8 +168,8 @@ def fit_label_model(
     grades = find_grades(slopes[0] * linear + slopes[1] * vote, own, count + 1)
     model = replace(model, slopes=slopes, bias=bias, grades=grades)
     logits += bias
-    tried = Probes(logits, model._odds_against(logits, own)[0], own, weights, copies[probes])
-    return replace(model, noise=estimate_noise(tried, totals, noise, is_table))
+    seen = Probes(logits, model._odds_against(logits, own)[0], own, weights, copies[probes])
+    return replace(model, noise=estimate_noise(seen, totals, noise, is_table))
 
 
 def _fit_slopes(

@@ -38,8 +38,9 @@ class Pairs(NamedTuple):
     second: Tensor
     apart: Tensor
 
-    def take(self, rows: Tensor) -> "Pairs":
+    def take(self, mask: Tensor) -> "Pairs":
         """Some of the pairs."""
+        rows = mask.nonzero()[:, 0]
         return Pairs(*(field[rows] for field in self))
 
 

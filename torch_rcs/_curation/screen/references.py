@@ -12,13 +12,13 @@ from torch_rcs._curation.neighbours import distance_blocks, lowest, squared_norm
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
 from torch_rcs._curation.screen.groups import find_groups, find_originals, ordered_by
-from torch_rcs._curation.screen.pairs import Pairs, Placed, index_of, search_around
+from torch_rcs._curation.screen.pairs import Pairs, Placed, index_of, measured, search_around
 
 _ROUNDING = 2e-5  # of the mean squared norm: a separation that float32 cannot tell from zero
 _OF_SPACING = 0.1  # the radius over the usual spacing; higher merges true neighbours
 _OF_ENERGY = 0.02  # and over the mean squared norm, since a small tight class has no spacing
 _PAST_COPIES = 8  # spacing is measured to this neighbour, past a sample's own few copies
-_LEADING = 48  # coordinates that place a sample in the search for close ones
+_SHORT = 32  # random coordinates in which close samples are looked for
 
 
 class References(NamedTuple):
@@ -52,14 +52,17 @@ def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[Reference
 def count_merged(samples: Encoded, classes: Tensor, flaws: Tensor, radius: float) -> Tensor:
     """(n,) how many close samples of its class each stands for; 0 if one with less flaws does."""
 
-    def rule(pairs: Pairs) -> Tensor:
-        return pairs.apart < radius
+    vectors = short = torch.cat([samples.features, samples.log_size[:, None]], 1)
+    if vectors.shape[1] > _SHORT:
+        short = vectors @ Rng(0, vectors.device).normal(vectors.shape[1], _SHORT).div_(_SHORT**0.5)
 
-    vectors = torch.cat([samples.features, samples.log_size[:, None]], 1)
-    leading = vectors[:, :_LEADING]
-    landmarks = leading[:: 2 * _PAST_COPIES].contiguous()
-    placed = Placed(vectors, search_around(leading, index_of(landmarks)), len(landmarks), classes)
-    originals = find_originals(vectors, find_groups(placed, radius, rule), ordered_by(flaws), rule)
+    def rule(pairs: Pairs) -> Tensor:
+        return measured(vectors, pairs.first, pairs.second).apart < radius
+
+    landmarks = short[:: 2 * _PAST_COPIES].contiguous()
+    placed = Placed(short, search_around(short, index_of(landmarks)), len(landmarks), classes)
+    groups = find_groups(placed, 2 * radius, rule)  # further, as short vectors err
+    originals = find_originals(short, groups, ordered_by(flaws), rule)
     return tally(originals, len(originals))
 
 
