@@ -146,3 +146,71 @@ def test_a_small_budget_takes_sure_samples_and_a_large_one_hard_ones():
     hard = margins < np.quantile(margins, 0.2)
     assert hard[select(samples, 12, truth).indices].mean() == 0
     assert hard[select(samples, 0.35, truth).indices].mean() > 0.4
+
+
+def lost_of(chosen, labels):
+    return 1 - np.bincount(labels[chosen.clean], minlength=labels.max() + 1) / np.bincount(labels)
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.3])
+def test_the_estimate_follows_the_share_of_wrong_labels_and_is_saved(share, tmp_path):
+    samples, labels = (part.numpy() for part in blobs(6, 300, 80, spread=2))
+    rng = np.random.default_rng(0)
+    given = (labels + (rng.random(1800) < share) * rng.integers(1, 6, 1800)) % 6
+    (chosen := select(samples, 6, given)).save(tmp_path / "chosen.npz")
+    assert chosen.label_noise == pytest.approx(share, abs=0.04)
+    assert Selection.load(tmp_path / "chosen.npz").label_noise == chosen.label_noise
+
+
+def test_label_noise_is_the_given_one_and_none_without_classes():
+    samples, labels = blobs()
+    assert select(samples, 3, labels, label_noise=0.07).label_noise == 0.07
+    assert select(samples, 3).label_noise is None
+
+
+@pytest.mark.parametrize(("features", "signal"), [(6, 0), (6, 0.3), (100, 0), (100, 0.3)])
+def test_nothing_is_doubted_where_the_features_say_little(features, signal):
+    labels = np.arange(900) % 3
+    samples = np.random.default_rng(1).normal(size=(900, features))
+    chosen = select(samples + signal * np.eye(3, features)[labels], 6, labels)
+    assert (len(chosen.mislabelled), chosen.label_noise) == (0, 0)
+    assert chosen.label_scores.isfinite().all()
+
+
+@pytest.mark.parametrize("features", [5, 80])
+def test_neighbouring_grades_do_not_doubt_each_other_and_distant_ones_do(features):
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(1500, features)) * np.r_[3, np.ones(features - 1)]
+    truth = np.digitize(samples[:, 0] + rng.normal(size=1500), [-3, -1, 1, 3])
+    grades = truth.copy()
+    grades[np.flatnonzero(truth == 0)[:60]] = 4
+    names = np.array(["poor", "fair", "good", "fine", "best"])
+    chosen = select(samples, 10, names[grades])
+    suggested = [names.tolist().index(name) for name in chosen.suggested_labels]
+    assert (found := (grades != truth)[chosen.mislabelled].sum()) >= 30
+    assert (np.abs(grades[chosen.mislabelled] - suggested) > 1).all()
+    assert len(chosen.mislabelled) <= found + 5
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_a_small_class_of_its_own_kind_survives(size):
+    samples, groups = (part.numpy() for part in blobs(8, 80, spread=0.6))
+    rows = np.flatnonzero((groups < 4) | (np.arange(640) < 8 * size))
+    assert (lost_of(select(samples[rows], 8, groups[rows]), groups[rows])[4:] < 0.5).all()
+
+
+@pytest.mark.parametrize("features", [6, 100])
+def test_a_labelled_scattered_minority_is_no_outlier_but_a_stray_in_the_majority_is(features):
+    samples, groups = (part.numpy() for part in blobs(2, 400, features, spread=0.1))
+    scattered = np.arange(800) < 30
+    samples[:31] = 3 * np.random.default_rng(0).normal(size=(31, features))
+    labels = np.where(scattered, 2, groups)
+    chosen = select(samples, 6, labels)
+    assert 30 in chosen.outliers
+    assert lost_of(chosen, labels)[2] <= 0.2
+
+
+def test_minus_one_is_no_class_beside_ids_that_start_at_one():
+    samples, groups = blobs(3, 40)
+    labels = (groups + 1).masked_fill(torch.arange(120) >= 45, -1)
+    assert not select(samples, 6, labels).label_scores[45:].any()

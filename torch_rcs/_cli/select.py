@@ -167,11 +167,10 @@ def _findings(source: Input, chosen: Selection, review: Review, repeats: Repeats
         found.leaks = dict(repeats.leaks.tolist())
     if (misses := repeats.near_misses) is not None:
         rows, names = counted(misses.rows, source.noun), listed(misses.columns)
-        way = f" (--ignore {' '.join(map(shlex.quote, misses.columns))} would count them)"
-        source.notes.append(
-            f"No copies, as they differ from another in {names} alone: {rows}"
-            f"{way if source.used else ''}."
+        flag = f"; --ignore {shlex.quote(','.join(misses.columns))} would count them" * bool(
+            source.used
         )
+        source.notes.append(f"Not counted as copies: {rows} differing only in {names}{flag}.")
     if source.defects is not None:
         settled = {*review.kept, *review.dropped}
         bad = [(at, source.defects[at]) for at in review.spoiled if at not in settled]

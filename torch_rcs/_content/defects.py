@@ -23,6 +23,7 @@ _TINY = 1 / 3  # of the usual picture's side
 _BLURRY = 0.55  # sharpness: sound photographs have 0.7 or more, and 0.5 after a blur of 2 pixels
 _EDGES = 0.002  # the share of the pixels that sharpness rests on, so a soft background is no blur
 _USUAL = 0.5  # a fault of so many pictures is their nature, as with night skies or documents
+_LEVELS = 512  # above any difference of differences of 8-bit levels
 _LOT = 256  # pictures looked up together
 _LUMINANCE = np.array(LUMINANCE, np.float32)
 
@@ -94,9 +95,9 @@ def _measured(pixels: np.ndarray) -> np.ndarray:
 
 
 def _quantiles(parts: list[np.ndarray], *shares: float) -> list[np.ndarray]:
-    """Of the magnitudes, which are below 512, for each picture; by counting them."""
+    """Of the magnitudes, for each picture; by counting them."""
     n = len(parts[0])
-    bins = (np.abs(part) + 512 * np.arange(n)[:, None, None] for part in parts)
-    counts = np.sum([np.bincount(x.ravel(), minlength=512 * n) for x in bins], 0)
-    below = counts.reshape(n, 512).cumsum(1)
+    bins = (np.abs(part) + _LEVELS * np.arange(n)[:, None, None] for part in parts)
+    counts = np.sum([np.bincount(x.ravel(), minlength=_LEVELS * n) for x in bins], 0)
+    below = counts.reshape(n, _LEVELS).cumsum(1)
     return [(below < share * below[:, -1:]).sum(1) for share in shares]

@@ -78,7 +78,7 @@ class Losses:
         return np.argsort(-lost / self.sizes, kind="stable").tolist() if self.classes else []
 
     def _loss_of(self, at: int) -> str:
-        return f"{self.classes[at]!s:.40} {self.counts[at].sum():,} of {self.sizes[at]:,}"
+        return f"{self.classes[at]!s:.40} ({self.counts[at].sum():,} of {self.sizes[at]:,})"
 
 
 def _by_reason(counts: np.ndarray) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """The columns in which two rows must agree to be copies: all but the ids, used or not."""
 
+import re
 from collections.abc import Iterable
 
 from torch_rcs._columns.column import Column
@@ -10,6 +11,7 @@ from torch_rcs._roles.samples import Use, names_pictures
 
 # Digests of the data itself. No column has such a name.
 CATEGORIES, NUMBERS, TARGET = "\tcategories", "\tnumbers", "\ttarget"
+_OF_SOMETHING = re.compile(r"(?i:name|.+id)")
 _SAYS_NOTHING = ("id", "row number", "empty", "pictures", "as asked")
 
 
@@ -22,8 +24,16 @@ def unused_content(roles: Roles) -> list[Column]:
         column
         for column, why in roles.unused.items()
         if (why not in _SAYS_NOTHING and column.name not in paths)
-        or (why == "id" and not is_seen and _names_media(column))
+        or (why == "id" and (_is_foreign_key(column) or (not is_seen and _names_media(column))))
     ]
+
+
+def _is_foreign_key(column: Column) -> bool:
+    """An id that recurs, such as a customer's on each order, names something other than the row."""
+    if not _OF_SOMETHING.fullmatch(column.name):
+        return False
+    cells = column.values.tolist() if column.kind == "numbers" else column.texts()
+    return 2 * len(set(cells)) <= len(cells)
 
 
 def _names_media(column: Column) -> bool:

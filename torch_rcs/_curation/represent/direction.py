@@ -73,6 +73,11 @@ class Direction:
         lengths = (encoded.log_size - encoded.log_size.median()).atan().exp()
         return (encoded.features + self.centre) * lengths[:, None]
 
+    def moved_by_repair(self, encoded: Encoded) -> Tensor:
+        """(n,) as a squared distance between features, in which a sample's mean counts little."""
+        means = encoded.features[:, 0] + self.centre[0]
+        return encoded.damage * (1 + means.square() * (_OFFSET**-2 - 1))
+
     def noise(self, count: int, rng: Rng) -> Tensor | None:
         """The features of samples that are pure noise."""
         return self._place(rng.normal(count, len(self.centre)))[0]

@@ -67,6 +67,10 @@ class Position:
         spread = encoded.features.square().mean().sqrt().clamp(min=1 / _FARTHEST)
         return F.pad(encoded.features / spread, (0, 1), value=1.0)
 
+    def moved_by_repair(self, encoded: Encoded) -> Tensor:
+        """(n,) zeros: only wild cells are replaced, which says nothing of the others."""
+        return encoded.damage
+
     def noise(self, count: int, rng: Rng) -> Tensor | None:
         """None: unlike a direction, a position cannot be drawn without a model of the data."""
         return None

@@ -57,7 +57,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
         stream.prefetch(lambda share: advance(share / 2))
         encoded = stream.take(pooled)
     pool = gather_pool(request, pooled, encoded)
-    references, original = find_references(pool.encoded, request.classes(pool.strata), rng)
+    references, original = find_references(pool.encoded, encoder, request.classes(pool.strata), rng)
     everything = (pool.encoded, original) if peers.size == 1 and len(pooled) == source.n else None
     settings = encoder, count, request.seed, request.label_noise
     screen, of_pool = fit_screen(references, *settings, everything)

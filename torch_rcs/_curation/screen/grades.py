@@ -1,8 +1,10 @@
 """Ordered labels, such as stars or stages, whose neighbouring grades overlap by their nature.
 
 Names do not show an order: digits have none, and "mild" and "severe" have one. The features do.
-Grades lie along one axis of the model's predictions, and other classes do not.
+Grades lie along one axis of the linear model's predictions, and other classes do not.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +17,20 @@ _OVERLAPPING = 4.5  # median deviations within a class, which are three standard
 _POWER_STEPS = 8
 
 
-def find_grades(predictions: Tensor, classes: Tensor, count: int) -> Tensor | None:
-    """(count,) each class's place on the axis, or None if there is no order.
+class Grades(NamedTuple):
+    """In units within which samples of one class scatter."""
 
-    Classes less than 1 apart overlap. One without `predictions` (n, count) has the place NaN.
-    """
+    axis: Tensor  # (c,) among the predictions
+    places: Tensor  # (c,) of the classes on it; NaN for one without samples
+
+    def overlapping(self, predictions: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
+        """(n, c) the classes that overlap with each sample's; and (n,) if it lies within that."""
+        own = self.places[classes]
+        return (self.places - own[:, None]).abs() < 1, (predictions @ self.axis - own).abs() < 1
+
+
+def find_grades(predictions: Tensor, classes: Tensor, count: int) -> Grades | None:
+    """From `predictions` (n, count) for samples of these `classes`. None if there is no order."""
     sizes = tally(classes, count)
     is_there = (sizes > 0).to(predictions)
     if int(is_there.sum()) <= 2:
@@ -33,5 +44,9 @@ def find_grades(predictions: Tensor, classes: Tensor, count: int) -> Tensor | No
     places = means @ axis
     if not places.square().sum() > _ON_AXIS * means.square().sum():
         return None
-    deviation = ((predictions - centre) @ axis - places[classes]).abs().median()
-    return (places / (_OVERLAPPING * deviation)).masked_fill_(sizes == 0, torch.nan)
+    places += centre @ axis
+    unit = _OVERLAPPING * (predictions @ axis - places[classes]).abs().median()
+    # Classes that a linear model cannot tell apart at all lie along an axis by chance.
+    if not 2 * (places.max() - places.min()) > unit:
+        return None
+    return Grades(axis / unit, (places / unit).masked_fill_(sizes == 0, torch.nan))

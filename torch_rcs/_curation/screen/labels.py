@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_rcs._curation.neighbours import BLOCK, group_sums, tally
 from torch_rcs._curation.rng import LARGE_SAMPLE
-from torch_rcs._curation.screen.grades import find_grades
+from torch_rcs._curation.screen.grades import Grades, find_grades
 from torch_rcs._curation.screen.noise import PRIOR, Noise, Probes, estimate_noise
 from torch_rcs._devices import portable
 from torch_rcs._devices.portable import at_once
@@ -52,7 +52,7 @@ class LabelModel:
     intercept: Tensor  # (c + 1,)
     slopes: Tensor  # (2,) a and b
     bias: Tensor  # (c + 1,)
-    grades: Tensor | None = None  # (c + 1,) if the classes are ordered, as `find_grades` says
+    grades: Grades | None = None  # if the classes are ordered
     noise: Noise | None = None  # until it is fitted
 
     def judge(
@@ -70,7 +70,7 @@ class LabelModel:
             *(part.split(height) for part in (points, *near, codes)), strict=True
         ):
             linear, vote = self._predict(x, Neighbours(places, others), own)
-            found.append(self._odds_against(self._logits(linear, vote, own), own))
+            found.append(self._odds_against(self._logits(linear, vote, own), linear, own))
         odds, suggestions = map(torch.cat, zip(*found, strict=True))
         is_known = self.class_weights[codes] > 0
         judged = self.noise.judged[codes] & (is_known | is_ordinary)
@@ -82,13 +82,17 @@ class LabelModel:
         chances = odds.neg_().sigmoid_().masked_fill_(classes < 0, 1)
         return scores.masked_fill_(classes < 0, 0), chances, suggestions
 
-    def _odds_against(self, logits: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
+    def _odds_against(
+        self, logits: Tensor, linear: Tensor, classes: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The log odds of the likeliest other class against each sample's own, and that class."""
-        rivals = logits.scatter(1, classes[:, None], -torch.inf)
+        rivals, is_usual = logits.scatter(1, classes[:, None], -torch.inf), None
         if self.grades is not None:
-            rivals.masked_fill_((self.grades - self.grades[classes, None]).abs() < 1, -torch.inf)
+            neighbouring, is_usual = self.grades.overlapping(linear, classes)
+            rivals.masked_fill_(neighbouring, -torch.inf)
         best, suggestions = rivals.max(1)
-        return (best - logits.gather(1, classes[:, None])[:, 0]).clamp_(min=-_FAR), suggestions
+        odds = (best - logits.gather(1, classes[:, None])[:, 0]).clamp_(min=-_FAR)
+        return odds if is_usual is None else odds.where(~is_usual, odds.clamp(max=-1)), suggestions
 
     def _logits(self, linear: Tensor, vote: Tensor, classes: Tensor) -> Tensor:
         """A class without weight is possible only as a sample's own."""
@@ -165,11 +169,11 @@ def fit_label_model(
     logits = replace(model, slopes=slopes)._logits(linear, vote, own)
     weights = weights / weights.mean()
     bias = _fit_bias(logits, own, weights, share / (1 - share) * guess[own])
-    grades = find_grades(slopes[0] * linear + slopes[1] * vote, own, count + 1)
+    grades = find_grades(linear, own, count + 1)
     model = replace(model, slopes=slopes, bias=bias, grades=grades)
     logits += bias
-    seen = Probes(logits, model._odds_against(logits, own)[0], own, weights, copies[probes])
-    return replace(model, noise=estimate_noise(seen, totals, noise, is_table))
+    seen = Probes(logits, model._odds_against(logits, linear, own)[0], own, weights, copies[probes])
+    return replace(model, noise=estimate_noise(seen, totals, noise, is_table or grades is not None))
 
 
 def _fit_slopes(

@@ -3,13 +3,13 @@
 A model of the labels errs on hard samples too, so its errors alone prove nothing. Two things do:
 
 - *Random errors* also strike the samples that the model is surest of. Its margin does not depend on
-  a sample's own label, so the disagreement in the surest fifth measures them.
+  a sample's own label, so the disagreement among the surest measures them.
 - *Errors by rule or habit* are learned by the model, but they inflate a class. Its surplus is what
   a model that weighs all classes alike would hand to smaller ones. Overlapping classes of unequal
   size have a surplus too, so it counts only as far as the model is accurate.
 
-A table's label is often an outcome that its columns do not determine. There the surplus proves
-nothing, and nor does a disagreement that is as common among sure samples as among the rest.
+A table's label, or a grade, is often an *outcome* that the features do not determine. There the
+surplus proves nothing, and part of the disagreement is put down to overlap.
 """
 
 import math
@@ -51,7 +51,7 @@ class Noise(NamedTuple):
     is_predictable: bool  # whether the features say enough about the labels to doubt any
 
 
-def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_table: bool) -> Noise:
+def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_outcome: bool) -> Noise:
     """For classes of the given `sizes`. `known` is the share of wrong labels, if the user gave it.
 
     Unless its class has a surplus, no label is doubted while it is the likeliest.
@@ -64,30 +64,28 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_table:
     unlikely, seen = group_sums(counted, classes, len(sizes)).T
     random, in_fifth = _rate_among_sure(disagrees, copies.float(), by_margin)
     overall = unlikely.sum() / seen.sum()
-    if is_table:
+    if is_outcome:
         random, surplus = (random - _OVERLAP * (overall - random)).clamp(min=0), 0 * seen
     else:
         # Random errors move labels from large classes to small ones, which looks like a surplus.
         surplus = (_systematic_errors(probes, sizes) - random).clamp_(min=0)
         random = _HARDER * random
     shares = random + surplus
-    expected, priors = (
-        (shares * seen).minimum(unlikely + surplus * seen).sum(),
-        shares.logit(_LEAST_SHARE),
-    )
+    expected = (shares * seen).minimum(unlikely + surplus * seen).sum()
+    priors = shares.logit(_LEAST_SHARE)
     lowest = -2 * surplus  # the model has learned a class's surplus, and finds it slightly likelier
 
     # The upper end of a Poisson count, or a few wrong labels would be cut off among themselves.
     wanted = expected + expected.sqrt() + 1 if known is None else known * copies.sum()
     suspicion = (odds + priors[classes]).masked_fill_(odds <= lowest[classes], -math.inf)
     cuts = (_level_above(suspicion, copies, wanted) - priors).maximum(lowest)
-    # A class that the model has not learned, for its size or its variety, has no wrong labels.
+    # A class that the model has not learned, for its size or its variety, is not judged.
     is_unknown = sizes * (1 - unlikely / seen) < (sizes // 2 + 1).clamp_(max=_RECOGNISED)
     if known is not None:
         return Noise(cuts, ~is_unknown & (known > 0), known, True)
     # The surest samples must be half of the way from a guess of the largest class to perfect.
     is_predictable = bool(2 * in_fifth < 1 - sizes.max() / sizes.sum())
-    is_predictable = is_predictable or (not is_table and _errs_evenly(probes, by_margin))
+    is_predictable = is_predictable or (not is_outcome and _errs_evenly(probes, by_margin))
     cuts.clamp_(max=math.log(_BLATANT * (len(sizes) - 2)))
     share = float(expected / seen.sum()) * is_predictable
     return Noise(cuts, ~is_unknown & is_predictable, share, is_predictable)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import distance_blocks, lowest, squared_norms, tally
+from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
 from torch_rcs._curation.screen.groups import find_groups, find_originals, ordered_by
@@ -39,13 +40,17 @@ def separation(squared: Tensor, log_sizes: Tensor, other_log_sizes: Tensor) -> T
     return (log_sizes - other_log_sizes).square_().add_(squared)
 
 
-def find_references(pool: Encoded, classes: Tensor, rng: Rng) -> tuple[References, Tensor]:
+def find_references(
+    pool: Encoded, encoder: Encoder, classes: Tensor, rng: Rng
+) -> tuple[References, Tensor]:
     """The distinct samples of the pool, and a mask of them."""
     radius = _radius(pool, rng)
     counts = count_merged(pool, classes, pool.corruption, radius)
     rows = counts.nonzero()[:, 0]
     fields = [x.index_select(0, rows) for x in (pool.features, pool.log_size, classes, counts)]
-    blur = min(float(pool.damage.median()), _OF_ENERGY)  # of a direction's, which is 1
+    blur = min(
+        float(encoder.moved_by_repair(pool).median()), _OF_ENERGY
+    )  # of a direction's, which is 1
     return References._make([*fields, len(rows), radius, blur, True]), counts > 0
 
 
