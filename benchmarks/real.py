@@ -1,7 +1,8 @@
 """`select` on dirt that nobody planted, beside cleanlab and scikit-learn's detectors.
 
 Each .npz holds `samples`, and: for `labels`, `picks` and `keep`, the noisy `labels` and their
-`truth`; for `outliers`, a mask `outlier`; for `tables` and `first`, `labels`.
+`truth`; for `outliers`, a mask `outlier`; for `tables`, `first` and `stable`, `labels`; for `sound`,
+any of those.
 All figures are percentages.
 """
 
@@ -187,8 +188,37 @@ def tables(raw, data, seeds):
                 yield title, name, forest.score(raw[test], data["labels"][test])
 
 
+def sound(x, data, seeds):
+    """What is lost of rightly labelled data. An exact repeat of a kept row is no loss."""
+    y = next(data[name] for name in ("truth", "labels", "outlier") if name in data)
+    flat = x.reshape(len(x), -1)
+    distinct = np.unique(np.c_[flat, y], axis=0, return_inverse=True)[1].ravel()
+    flags = confident_learning(flat if flat.shape[1] > EMBEDDING else scale(flat), y)[1]
+    ours = [("select", select(x, 30, y, seed).clean.numpy()) for seed in seeds]
+    for name, kept in [("cleanlab", ~flags), *ours]:
+        lost, sizes = ~np.isin(distinct, distinct[kept]), np.bincount(y)
+        yield "rows lost", name, lost.mean()
+        yield "of the worst class", name, (np.bincount(y, lost) / sizes)[sizes >= 20].max()
+
+
+def stable(x, data, seeds):
+    """The outliers that two seeds and orders of the rows share, of those that either flags."""
+    for seed in seeds:
+        order = np.random.default_rng(seed).permutation(len(x))
+        first = set(select(x, 30, data["labels"], seed).outliers.tolist())
+        second = set(
+            order[select(x[order], 30, data["labels"][order], seed + 100).outliers.numpy()]
+        )
+        yield (
+            "outliers shared",
+            "select",
+            len(first & second) / len(first | second) if first | second else 1,
+        )
+
+
 if __name__ == "__main__":
-    trials = {trial.__name__: trial for trial in (labels, picks, first, keep, outliers, tables)}
+    every = (labels, picks, first, keep, outliers, tables, sound, stable)
+    trials = {trial.__name__: trial for trial in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("trial", choices=trials)
     parser.add_argument("files", nargs="+", type=Path)
