@@ -1,9 +1,8 @@
 """`select` on dirt that nobody planted, beside cleanlab and scikit-learn's detectors.
 
 Each .npz holds `samples`, and: for `labels`, `picks` and `keep`, the noisy `labels` and their
-`truth`; for `outliers`, a mask `outlier`; for `tables`, `first` and `stable`, `labels`; for `sound`,
-any of those.
-All figures are percentages.
+`truth`; for `outliers`, a mask `outlier`; for `tables`, `first` and `stable`, `labels`; for
+`sound`, any of those. All figures are percentages.
 """
 
 import argparse

@@ -2,6 +2,7 @@
 
 import io
 import random
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -155,6 +156,16 @@ def test_texts_are_confirmed_by_their_words_also_when_scored_later(form, tmp_pat
     assert copies(Selection.load(tmp_path / "chosen.npz").score([texts[1], f"{texts[9]} ok"])) == {
         1: 8
     }
+
+
+def test_selections_of_format_5_still_tell_copies_by_their_cells_and_words():
+    """The files are `select(orders()[:60], 4)` and `select(phrases(20, 20), 4, embed="fast")`."""
+    fixtures, texts = Path(__file__).parent / "fixtures", phrases(22, 20)
+    rows = Selection.load(fixtures / "selection-v5-rows.npz")
+    assert copies(rows.score(orders()[60:])) == {60: 7}
+    torch.testing.assert_close(rows.score(orders()[:60]).outlier_scores, rows.outlier_scores)
+    new = [texts[21], f"{texts[3]} ok", f"not {texts[4]}", texts[5].upper()]
+    assert copies(Selection.load(fixtures / "selection-v5-texts.npz").score(new)) == {1: 3, 3: 5}
 
 
 def receipt(total, zoom=1):

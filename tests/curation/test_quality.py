@@ -205,3 +205,12 @@ def test_repair_removes_a_fill_value_and_stays_in_the_range_of_pixels():
     dirty = torch.where((dirty - samples).abs() > 100, dirty, samples)
     repaired = select(dirty, 10).repair(dirty)
     assert (repaired.min(), repaired.max()) == (0, 16)
+
+
+def test_outliers_beyond_an_exact_search_hardly_depend_on_the_seed_or_the_order():
+    """Groups of five that cells may part from each other, among 30 samples that are alone."""
+    samples = torch.cat([blobs(20, 150, 100)[0], blobs(100, 5, 100, seed=1)[0]])
+    samples[:30] = torch.randn(30, 100, generator=torch.Generator().manual_seed(2))
+    for seed in range(2):
+        order = torch.randperm(len(samples), generator=torch.Generator().manual_seed(seed))
+        assert sorted(order[select(samples[order], 5, seed=seed).outliers].tolist()) == [*range(30)]

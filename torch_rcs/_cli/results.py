@@ -184,7 +184,7 @@ def selection_lines(source: Input, found: Findings) -> list[str]:
     lines.append(f"Found {counted(len(found.copies), 'duplicate')}{examples(found.copies)}")
     if found.conflicts:
         conflicts = counted(len(found.conflicts), "label conflict")
-        lines.append(f"  {conflicts}, where the majority's label stays{examples(found.conflicts)}")
+        lines.append(f"  {conflicts} between equal {source.noun}s{examples(found.conflicts)}")
     if found.leaks is not None:
         lines.append(f"Found {counted(len(found.leaks), 'leak')}{examples([*found.leaks])}")
     if found.defects:
