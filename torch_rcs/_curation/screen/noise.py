@@ -27,7 +27,7 @@ _VERY_SUREST = 300  # samples, likewise
 _HARDER = 1.25  # people err more on unclear pictures and texts than on the surest, by about this
 _OVERLAP = 0.25  # of a table's further disagreement, which is taken to reach its surest rows too
 _SURPLUS = 12.0  # wrong labels for each one of surplus, times the square of the accuracy
-_BLATANT = 30.0  # odds against a label, for each other class, at which it is doubted in any case
+_BLATANT = 30.0  # odds against a label at which it is doubted in any case
 _RECOGNISED = 3  # samples of a class that the model must get right before it may doubt the others
 _LEAST_SHARE = 0.01  # of wrong labels in a class, so that none is beyond suspicion
 
@@ -76,7 +76,7 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_outcom
     lowest = -2 * surplus  # the model has learned a class's surplus, and finds it slightly likelier
 
     # The upper end of a Poisson count, or a few wrong labels would be cut off among themselves.
-    wanted = expected + expected.sqrt() + 1 if known is None else known * copies.sum()
+    wanted = expected + expected.sqrt() if known is None else known * copies.sum()
     suspicion = (odds + priors[classes]).masked_fill_(odds <= lowest[classes], -math.inf)
     cuts = (_level_above(suspicion, copies, wanted) - priors).maximum(lowest)
     # A class that the model has not learned, for its size or its variety, is not judged.
@@ -86,7 +86,7 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_outcom
     # The surest samples must be half of the way from a guess of the largest class to perfect.
     is_predictable = bool(2 * in_fifth < 1 - sizes.max() / sizes.sum())
     is_predictable = is_predictable or (not is_outcome and _errs_evenly(probes, by_margin))
-    cuts.clamp_(max=math.log(_BLATANT * (len(sizes) - 2)))
+    cuts.masked_fill_(expected == 0, math.inf).clamp_(max=math.log(_BLATANT))
     share = float(expected / seen.sum()) * is_predictable
     return Noise(cuts, ~is_unknown & is_predictable, share, is_predictable)
 
