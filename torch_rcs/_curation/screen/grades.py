@@ -42,7 +42,9 @@ def find_grades(predictions: Tensor, classes: Tensor, count: int) -> Grades | No
     for _ in range(_POWER_STEPS):
         axis = F.normalize(means @ axis @ means, dim=0)
     places = means @ axis
-    if not places.square().sum() > _ON_AXIS * means.square().sum():
+    # Where the model has learned nothing, leaving a sample out makes its class the least likely.
+    is_learned = axis @ places > 0
+    if not is_learned & (places.square().sum() > _ON_AXIS * means.square().sum()):
         return None
     places += centre @ axis
     unit = _OVERLAPPING * (predictions @ axis - places[classes]).abs().median()

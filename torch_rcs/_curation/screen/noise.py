@@ -76,7 +76,7 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_outcom
     lowest = -2 * surplus  # the model has learned a class's surplus, and finds it slightly likelier
 
     # The upper end of a Poisson count, or a few wrong labels would be cut off among themselves.
-    wanted = expected + expected.sqrt() if known is None else known * copies.sum()
+    wanted = expected + expected.sqrt() + 1 if known is None else known * copies.sum()
     suspicion = (odds + priors[classes]).masked_fill_(odds <= lowest[classes], -math.inf)
     cuts = (_level_above(suspicion, copies, wanted) - priors).maximum(lowest)
     # A class that the model has not learned, for its size or its variety, is not judged.
@@ -86,7 +86,7 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_outcom
     # The surest samples must be half of the way from a guess of the largest class to perfect.
     is_predictable = bool(2 * in_fifth < 1 - sizes.max() / sizes.sum())
     is_predictable = is_predictable or (not is_outcome and _errs_evenly(probes, by_margin))
-    cuts.masked_fill_(expected == 0, math.inf).clamp_(max=math.log(_BLATANT))
+    cuts.clamp_(max=math.log(_BLATANT))
     share = float(expected / seen.sum()) * is_predictable
     return Noise(cuts, ~is_unknown & is_predictable, share, is_predictable)
 
