@@ -84,6 +84,14 @@ class TestWithoutTheReport:
         summary("train.csv", "--against", "test.parquet")
         assert [row["index"] for row in rows("out/leaks.csv")] == ["0", "1"]
 
+    @pytest.mark.parametrize("names", [("a.csv", "b.npy"), ("a.npy", "b.csv")])
+    def test_a_table_and_an_array_leak_into_each_other(self, summary, rows, names):
+        values = table().drop(columns="label").astype(float) * [1, 10, 100, 1, 1, 1]
+        for name, part in ("a", values[:100]), ("b", values[98:]):
+            part.to_csv(f"{name}.csv", index=False), np.save(f"{name}.npy", part)
+        summary(names[0], "--against", names[1])
+        assert [row["index"] for row in rows("out/leaks.csv")] == ["98", "99"]
+
     def test_recordings_are_refused_and_their_names_tell_rows_apart(self, run, summary):
         Path("set").mkdir()
         names = [f"take {at} of the day.wav" for at in range(30)]

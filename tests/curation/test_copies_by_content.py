@@ -74,6 +74,13 @@ def test_rows_that_differ_in_a_late_digit_or_a_gap_are_no_copies():
     assert copies(select(rows, 4)) == {3: 0}
 
 
+def test_one_cell_tells_the_rows_of_a_wide_table_apart():
+    frame = pd.DataFrame(blobs(3, 40, 100)[0].numpy()[np.r_[:120, 0, 1]]).add_prefix("gene")
+    frame.iloc[120, 7] += 0.05
+    assert copies(chosen := select(frame, 4)) == {121: 1}
+    assert chosen.compare == "direction"
+
+
 def test_repeated_measurements_of_a_target_all_stay():
     settings = np.random.default_rng(0).normal(size=(50, 3)).repeat(3, 0)
     target = np.random.default_rng(1).normal(size=150)

@@ -32,6 +32,7 @@ from torch_rcs._messages.words import counted, listed
 from torch_rcs._report.findings import Findings
 from torch_rcs._report.losses import Losses
 from torch_rcs._report.review import Desk
+from torch_rcs._roles.compared import USED
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
@@ -213,4 +214,5 @@ def _fold_pixels(source: Input) -> None:
     are_pixels = all(re.fullmatch(r"(?i)(pixel|pix|px)[\d_]+|\d+x\d+", name) for name in names)
     if are_pixels and side**2 == len(names) > 16 and source.scale is None:
         source.samples = source.samples.reshape(-1, side, side)
+        source.digests.pop(USED, None)
         source.notes.append(f"The rows are shown as pictures of {side} x {side} pixels.")

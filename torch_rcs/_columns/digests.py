@@ -28,11 +28,11 @@ def of_text(text: str) -> int:
     return of_bytes(text.encode(errors="surrogatepass"))
 
 
-def combined(parts: Iterable[np.ndarray], n: int) -> np.ndarray:
-    """(n,) one digest of several, in their order; 0 for none."""
-    total = np.zeros(n, np.uint64)
+def combined(parts: Iterable[np.ndarray], start: np.ndarray) -> np.ndarray:
+    """(n,) one digest of `start` and the `parts`, in their order."""
+    total = start
     for part in parts:
-        total = _mixed(total + part)
+        total = _mixed(total) + part
     return total
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from torch_rcs._columns.digests import Digests
 from torch_rcs._content.text_copies import signatures_of
+from torch_rcs._roles.compared import USED
 from torch_rcs._storage.cells import CellFile
 
 
@@ -54,4 +55,5 @@ def joined(parts: list[tuple[Digests, int]]) -> Digests:
     return {
         name: np.concatenate([x.get(name, np.zeros(n, np.uint64)) for x, n in parts])
         for name in (parts[0][0] if parts else ())
+        if name != USED or all(USED in x for x, _ in parts)  # a frame of numbers may have none
     }

@@ -9,8 +9,9 @@ from torch_rcs._content.items import names_recordings
 from torch_rcs._roles.choice import Roles
 from torch_rcs._roles.samples import Use, names_pictures
 
-# Digests of the data itself. No column has such a name.
-CATEGORIES, NUMBERS, TARGET = "\tcategories", "\tnumbers", "\ttarget"
+# Digests of the used columns as they came, of the numbers that they became, and of a continuous
+# target. No column has such a name.
+USED, NUMBERS, TARGET = "\tused", "\tnumbers", "\ttarget"
 _OF_SOMETHING = re.compile(r"(?i:name|.+id)")
 _SAYS_NOTHING = ("id", "row number", "empty", "pictures", "as asked")
 
@@ -42,12 +43,13 @@ def _names_media(column: Column) -> bool:
 
 
 def digests_of(used: list[tuple[Column, Use]], unused: Iterable[Column]) -> Digests:
-    """Those of each `unused` column, and of the categories, whose features blur their spelling."""
+    """Those of each `unused` column, and one of all the `used` numbers and categories."""
     digests: Digests = {}
     for column in unused:
         if len(cells := of_column(column)):
-            earlier = [digests[column.name]] if column.name in digests else []
-            digests[column.name] = combined([*earlier, cells], len(cells))
-    if parts := [of_column(column) for column, use in used if isinstance(use, tuple)]:
-        digests[CATEGORIES] = combined(parts, len(parts[0]))
+            namesake = [digests[column.name]] if column.name in digests else []
+            digests[column.name] = combined(namesake, cells)
+    plain = [x for x, use in used if isinstance(use, tuple) or x.kind in ("numbers", "flags")]
+    if plain:
+        digests[USED] = combined(map(of_column, plain[1:]), of_column(plain[0]))
     return digests

@@ -27,7 +27,7 @@ def read_other(path: Path, like: Input, like_path: Path, options: Options) -> In
     own: dict[str, Any] = {x: getattr(options, x) for x in _SHARED if is_same and x in flags}
     if like.used and "columns" in flags:
         own["columns"] = like.used
-    if "standardise" in flags and like.used:
+    if "standardise" in flags:
         own["standardise"] = False
     embed = options.embed if like.embed else "none"
     own |= {"size": options.size, "embed": embed, "device": options.device, "like": like}

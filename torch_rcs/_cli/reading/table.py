@@ -15,7 +15,6 @@ import numpy as np
 from torch_rcs._cli.reading.content import can_embed
 from torch_rcs._cli.reading.scaling import standardise
 from torch_rcs._columns.column import CellError, Column
-from torch_rcs._columns.digests import Digests, combined, of_column
 from torch_rcs._containers.batches import Batch
 from torch_rcs._containers.content import joined
 from torch_rcs._containers.streams import Spool
@@ -24,7 +23,7 @@ from torch_rcs._formats.input import Input, Job, Table
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, listed
 from torch_rcs._roles.choice import FEW_FEATURES, Roles, Wishes, choose, naming_column
-from torch_rcs._roles.compared import NUMBERS, digests_of, unused_content
+from torch_rcs._roles.compared import digests_of, unused_content
 from torch_rcs._roles.samples import Use, names_pictures, samples_of, warn_of_new_levels
 from torch_rcs._roles.texts import role_of_texts
 from torch_rcs._storage.cells import CellFile
@@ -55,7 +54,7 @@ def assemble(job: Job, table: Table) -> Input:
     source.used = [column.name for column, _ in roles.used]
     others = _compared(job, table, roles, wishes)
     if options.categories and table.pieces is None:
-        source.digests = _digests(roles.used, others)
+        source.digests = digests_of(roles.used, others)
     source.note_shards(job, job.files, table.counts)
     if rivals := [column.name for column in roles.rivals]:
         notes.append(f"{listed(rivals)} could be the data too: --columns {rivals[0]} takes that.")
@@ -123,13 +122,6 @@ def _compared(job: Job, table: Table, roles: Roles, wishes: Wishes) -> list[Colu
     if wishes.asked:
         return [x for x in wishes.asked if x not in dict(roles.used) and x.kind != "pictures"]
     return unused_content(roles)
-
-
-def _digests(used: list[tuple[Column, Use]], others: list[Column]) -> Digests:
-    """Also of the numbers before they are standardised, as a test set's would round otherwise."""
-    numbers = [x for x, use in used if use is None and x.kind not in ("arrays", "pictures")]
-    parts = [of_column(column) for column in numbers]
-    return digests_of(used, others) | ({NUMBERS: combined(parts, len(parts[0]))} if parts else {})
 
 
 @contextmanager
@@ -221,7 +213,7 @@ def _read_pieces(
                         cells.extend([None] * rows if isinstance(samples, np.ndarray) else samples)
                 if job.options.categories:
                     compared = [found.get(x.name) or replace(blank, name=x.name) for x in others]
-                    digests.append((_digests(used, compared), rows))
+                    digests.append((digests_of(used, compared), rows))
                 if roles.label and source.labels:
                     labels += [
                         known.setdefault(x, x) for x in _labels(found.get(roles.label.name, blank))

@@ -11,7 +11,7 @@ from torch_rcs._containers.source import Source
 from torch_rcs._curation.request import Request
 from torch_rcs._curation.rng import LARGEST_SAMPLE
 from torch_rcs._curation.scale.vectors import as_keys, row_digests
-from torch_rcs._roles.compared import CATEGORIES, NUMBERS, TARGET
+from torch_rcs._roles.compared import NUMBERS, TARGET, USED
 
 
 class NearMisses(NamedTuple):
@@ -36,8 +36,8 @@ class Keys:
         blank = np.zeros(source.n, np.uint64)
         self.columns: Digests = {name: self.joined(own.get(name, blank)) for name in names}
         self._exact = [self.joined(exact)] if is_table else []
-        self.whole = as_keys([*self._exact, *self._counted(self.columns)], self.n, self._device)
-        if is_table and has_other and NUMBERS not in names:
+        self.whole = as_keys([*self._exact, *self.columns.values()], self.n, self._device)
+        if is_table and has_other:
             self.columns[NUMBERS] = self.joined(row_digests(source, range(source.n), False))
 
     def joined(self, digests: np.ndarray) -> np.ndarray:
@@ -48,14 +48,14 @@ class Keys:
     def shared_with(self, other: Source) -> tuple[Tensor, Tensor]:
         """The keys of both sets, by the columns that both have."""
         mine, theirs = self._both(other)
-        keys = as_keys(self._counted(mine), self.n, self._device)
-        return keys, as_keys(self._counted(theirs), other.n, self._device)
+        keys = as_keys([*mine.values()], self.n, self._device)
+        return keys, as_keys([*theirs.values()], other.n, self._device)
 
     def near_misses(
         self, vectors: Tensor, other: Source | None, theirs: Tensor | None
     ) -> NearMisses | None:
         """Given the `vectors` of these samples, and those of the `other` set."""
-        if not self.columns.keys() - {CATEGORIES, NUMBERS, TARGET}:
+        if not self.columns.keys() - {USED, NUMBERS, TARGET}:
             return None
         used = self._exact or [_of_vectors(vectors)]
         found = _near_misses(used, self.columns)
@@ -66,12 +66,10 @@ class Keys:
             found = max(found, _near_misses(used, both)) if both else found
         return found if found.rows else None
 
-    def _counted(self, columns: Digests) -> list[np.ndarray]:
-        return [x for name, x in columns.items() if name != NUMBERS or self._is_table]
-
     def _both(self, other: Source) -> tuple[Digests, Digests]:
         theirs = other.content.digests()
-        if self._is_table and NUMBERS not in theirs:
+        # Cells as they came are the better witness: standardising rounds them.
+        if self._is_table and not (USED in theirs and USED in self.columns):
             theirs = theirs | {NUMBERS: row_digests(other, range(other.n), False)}
         names = [name for name in self.columns if name in theirs]
         return {name: self.columns[name] for name in names}, {name: theirs[name] for name in names}
@@ -83,9 +81,11 @@ def _of_vectors(vectors: Tensor) -> np.ndarray:
 
 
 def _near_misses(used: list[np.ndarray], columns: Digests) -> NearMisses:
-    n, data = len(next(iter(columns.values()))), (CATEGORIES, NUMBERS, TARGET)
-    key = combined([*used, *(x for name, x in columns.items() if name in data)], n)
+    n, data = len(next(iter(columns.values()))), (USED, NUMBERS, TARGET)
+    key = combined(
+        [*used, *(x for name, x in columns.items() if name in data)], np.zeros(n, np.uint64)
+    )
     _, firsts, groups = np.unique(key, return_index=True, return_inverse=True)
     names = [name for name, x in columns.items() if (x != x[firsts[groups]]).any()]
-    distinct = len(np.unique(combined([key, *(columns[name] for name in names)], n)))
+    distinct = len(np.unique(combined((columns[name] for name in names), key)))
     return NearMisses(distinct - len(firsts), names)

@@ -31,7 +31,9 @@ def row_digests(source: Source, rows: Tensor | range, exact: bool) -> np.ndarray
 
 def as_keys(parts: list[np.ndarray], n: int, device: torch.device) -> Tensor:
     """(n,) one digest of several, as a tensor."""
-    return torch.from_numpy(digests.combined(parts, n).view(np.int64)).to(device)
+    return torch.from_numpy(digests.combined(parts, np.zeros(n, np.uint64)).view(np.int64)).to(
+        device
+    )
 
 
 class Vectors:
