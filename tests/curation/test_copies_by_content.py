@@ -81,6 +81,13 @@ def test_one_cell_tells_the_rows_of_a_wide_table_apart():
     assert chosen.compare == "direction"
 
 
+def test_one_flag_tells_the_rows_of_an_array_apart():
+    flags = (np.random.default_rng(0).random((200, 120)) < 0.2)[np.r_[:200, 0, 1]]
+    flags[200, 5] ^= True
+    assert copies(chosen := select(flags, 4)) == {201: 1}
+    assert copies(chosen.score(flags[200:] ^ (np.arange(120) == 5))) == {0: 0}
+
+
 def test_repeated_measurements_of_a_target_all_stay():
     settings = np.random.default_rng(0).normal(size=(50, 3)).repeat(3, 0)
     target = np.random.default_rng(1).normal(size=150)
@@ -142,6 +149,15 @@ TEXT = phrases(1, 30, seed=5)[0]
 )
 def test_which_edits_make_another_text(first, second, likeness):
     assert TextComparison()(signatures_of([first]), signatures_of([second])) == [likeness]
+
+
+def test_one_word_of_a_question_or_of_a_chats_request_makes_another_sample():
+    passages, ask = phrases(40, 100), "Which of them all was the {} to arrive at the old house"
+    pairs = [(passages[at // 2], ask.format(["first", "last"][at % 2])) for at in [*range(80), 3]]
+    rows = [{"context": passage, "question": question} for passage, question in pairs]
+    chats = [{"messages": [{"role": "user", "content": text} for text in pair]} for pair in pairs]
+    for samples in (rows, chats):
+        assert copies(select(samples, 4, embed="fast")) == {80: 3}
 
 
 def test_the_blank_of_a_template_is_no_slip_of_the_pen():

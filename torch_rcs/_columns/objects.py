@@ -81,8 +81,9 @@ def _of_lists(name: str, cells: list[Any]) -> Column:
         leaf = leaf[0]
     if not isinstance(plain(leaf), numbers.Number):
         texts = list(map(_words, cells))
-        unread = Column(name, "unread", cells=cells.copy)
-        return Column(name, "words", texts=texts.copy) if any(texts) else unread
+        if not any(texts):
+            return Column(name, "unread", cells=cells.copy)
+        return Column(name, "words", texts=texts.copy, cells=partial(map, _messages, cells))
     column, rows = Column(name, "arrays", cells=cells.copy), []
     for row, cell in filled.items():
         try:
@@ -112,6 +113,10 @@ def _array(cell: Any) -> np.ndarray:
     if array.dtype == object and isinstance(array.flat[0], _LISTS):
         return np.stack([_array(part) for part in array])
     return array if array.dtype.kind in "biuf" else array.astype(float)
+
+
+def _messages(cell: Any) -> list[str]:
+    return list(map(_words, cell)) if isinstance(cell, _LISTS) else []
 
 
 def _words(cell: Any) -> str:

@@ -19,7 +19,8 @@ from torch_rcs._content.likeness import DIFFERENT, EQUAL, NEAR
 
 UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"  # Thai, Lao, kana and Han
 
-_ONE_IN = 10  # words, of which one may change; a line with fewer must not change at all
+_ONE_IN = 10  # words, of which one may change
+_SHORT_LINE = 30  # words; with fewer, a line beside a longer one is a question, a title or a field
 _BUCKETS = 128  # that words are counted in; with fewer, more changes would cancel
 _PUNCTUATION = re.escape(".,;:!?\"'()\u2018\u2019\u201c\u201d\u3001\u3002")
 _LETTER = rf"[^\s{UNSPACED}{_PUNCTUATION}]"
@@ -39,7 +40,8 @@ def signatures_of(texts: Sequence[str]) -> np.ndarray:
     for at, text in enumerate(texts):
         lines = [_WORD.findall(line) for line in normalize("NFKC", text).casefold().splitlines()]
         words = [word for line in lines for word in line]
-        short = [line for line in lines if len(lines) > 1 and 0 < len(line) < _ONE_IN]
+        longest = max(lines, key=len, default=None)
+        short = [line for line in lines if line is not longest and 0 < len(line) < _SHORT_LINE]
         table = np.array([vocabulary[word] for word in words] or [(0, False, False)], np.int64)
         codes, is_negation, is_number = table.T
         signatures[at] = (

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Iterable
+from itertools import chain
+
+import numpy as np
 
 from torch_rcs._columns.column import Column
-from torch_rcs._columns.digests import Digests, combined, of_column
+from torch_rcs._columns.digests import Digests, combined, of_column, of_text
 from torch_rcs._content.items import names_recordings
 from torch_rcs._roles.choice import Roles
 from torch_rcs._roles.samples import Use, names_pictures
@@ -43,13 +46,20 @@ def _names_media(column: Column) -> bool:
 
 
 def digests_of(used: list[tuple[Column, Use]], unused: Iterable[Column]) -> Digests:
-    """Those of each `unused` column, and one of all the `used` numbers and categories."""
+    """Those of each `unused` column, and one of all the `used` numbers, categories and chats."""
     digests: Digests = {}
     for column in unused:
         if len(cells := of_column(column)):
             namesake = [digests[column.name]] if column.name in digests else []
             digests[column.name] = combined(namesake, cells)
     plain = [x for x, use in used if isinstance(use, tuple) or x.kind in ("numbers", "flags")]
-    if plain:
-        digests[USED] = combined(map(of_column, plain[1:]), of_column(plain[0]))
+    parts = chain(map(of_column, plain), (_of_chats(x) for x, _ in used if x.kind == "words"))
+    if (first := next(parts, None)) is not None:
+        digests[USED] = combined(parts, first)
     return digests
+
+
+def _of_chats(column: Column) -> np.ndarray:
+    """Of all messages but the longest, in which alone a copy may have a word changed."""
+    rests = (sorted(messages, key=len)[:-1] for messages in column.cells())
+    return np.fromiter((of_text(ascii(rest)) for rest in rests), np.uint64)

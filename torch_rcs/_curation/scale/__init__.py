@@ -14,6 +14,7 @@ from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import COPY, Pool
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.represent.encoded import Encoded
+from torch_rcs._curation.represent.geometry import two_valued
 from torch_rcs._curation.request import Request
 from torch_rcs._curation.review import vouch
 from torch_rcs._curation.rng import Rng
@@ -62,7 +63,12 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
     settings = encoder, count, request.seed, request.label_noise
     screen, of_pool = fit_screen(references, *settings, everything)
     verdict, corruption = stream.blank_scores()
-    vectors = Vectors(stream, int(request.budget.sizes.sum()), Rng(request.seed, rng.device))
+    # Rows of flags may be compared by direction, and one flag still makes another row.
+    is_flat = len(source.shape or ()) == 1
+    is_table = encoder.compare == "position" or (is_flat and bool(two_valued(sketch[0]).all()))
+    vectors = Vectors(
+        stream, int(request.budget.sizes.sum()), is_table, Rng(request.seed, rng.device)
+    )
 
     def judge(rows: Tensor | slice) -> tuple[Encoded, Tensor]:
         encoded, known = stream.take(rows), of_pool and of_pool.take(rows)

@@ -39,8 +39,8 @@ def as_keys(parts: list[np.ndarray], n: int, device: torch.device) -> Tensor:
 class Vectors:
     """Those of this rank's samples, and the references around each. A table needs none."""
 
-    def __init__(self, stream: Stream, total: int, rng: Rng) -> None:
-        n, self.is_table = stream.source.n, stream.encoder.compare == "position"
+    def __init__(self, stream: Stream, total: int, is_table: bool, rng: Rng) -> None:
+        n, self.is_table = stream.source.n, is_table
         width = 0 if self.is_table else stream.width + 1 + stream.source.appearance_width
         is_whole = total * width <= _WHOLE or 2 * width <= _SHORT
         is_long = not is_whole and width > _SHORT
