@@ -115,6 +115,7 @@ def test_later_versions_keep_the_fields_of_format_1(run, rows, planted):
 
 
 @pytest.mark.usefixtures("photos", "no_report")
+@pytest.mark.filterwarnings("ignore:the clean data leaves out")
 @pytest.mark.parametrize("flag", ["--copy-to", "--link-to"])
 def test_picked_images_go_to_a_new_folder(run, rows, flag):
     status, printed, _ = run("select", "photos", "-k", 6, "-o", "out", flag, "out/best")
