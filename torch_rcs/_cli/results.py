@@ -14,7 +14,6 @@ from torch_rcs._messages.extras import require
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, listed
 from torch_rcs._report.findings import Findings
-from torch_rcs._report.losses import Losses
 from torch_rcs._report.review import Desk, render_review
 
 FILES = (
@@ -36,14 +35,12 @@ def write_results(
 ) -> dict[str, Any]:
     """Write all of `FILES` that apply but the summary, and return the facts for that."""
     chosen = found.chosen
-    names = [source.name_title] if source.names else []
-    identity = ["index", *names, *(["label"] if source.labels else [])]
+    described = _described(source)
 
     def table(file: str, indices: Any, **more: Sequence[Any]) -> list[dict[str, Any]]:
-        header = ["rank", *identity, *more]
-        shown = [values for values in (source.names, source.labels) if values]
+        header = ["rank", "index", *described, *more]
         rows = [
-            [rank, index, *(values[index] for values in shown), *rest]
+            [rank, index, *(values[index] for values in described.values()), *rest]
             for rank, (index, *rest) in enumerate(
                 zip(indices.tolist(), *more.values(), strict=True), 1
             )
@@ -66,14 +63,12 @@ def write_results(
         "label_conflicts": len(found.conflicts),
         "label_noise": chosen.label_noise and round(chosen.label_noise, _DIGITS),
         "clean": len(found.clean),
-        "left_out": Losses(found).facts(),
+        "left_out": found.losses.facts(),
         "dropped": len(found.dropped),
         "leaks": None if found.leaks is None else len(found.leaks),
         "bad_pictures": None,
     }
     pairs = list(zip(found.copies.tolist(), found.duplicates[found.copies].tolist(), strict=True))
-    known = {source.name_title: source.names, "label": source.labels}
-    described = {name: values for name, values in known.items() if values}
     write_csv(
         folder / "duplicates.csv",
         ["index", "original", *(x for name in described for x in (name, f"original_{name}"))],
@@ -125,10 +120,15 @@ def write_results(
     return facts
 
 
+def _described(source: Input) -> dict[str, list[str]]:
+    """The samples' names and labels, as far as they are known, under their headings."""
+    columns = {source.name_title: source.names, "label": source.labels}
+    return {name: values for name, values in columns.items() if values}
+
+
 def write_labels(folder: Path, source: Input) -> None:
     """Every sample's label, in a form that `--labels` reads."""
-    columns = {source.name_title: source.names, "label": source.labels}
-    filled = {name: values for name, values in columns.items() if values}
+    filled = _described(source)
     rows = (
         [*row[:-1], "" if row[-1] == NO_LABEL else row[-1]]
         for row in zip(*filled.values(), strict=True)
@@ -193,7 +193,7 @@ def selection_lines(source: Input, found: Findings) -> list[str]:
     if found.has_cells:
         rows = found.corrupted_cells[0]
         lines.append(f"Found {counted(len(rows), 'corrupted cell')}{examples(np.unique(rows))}")
-    return lines + Losses(found).lines()
+    return lines + found.losses.lines()
 
 
 def written_lines(summary: dict[str, Any]) -> list[str]:

@@ -30,7 +30,6 @@ from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.input import NO_LABEL
 from torch_rcs._messages.words import counted, listed
 from torch_rcs._report.findings import Findings
-from torch_rcs._report.losses import Losses
 from torch_rcs._report.review import Desk
 from torch_rcs._roles.compared import USED
 
@@ -168,9 +167,8 @@ def _findings(source: Input, chosen: Selection, review: Review, repeats: Repeats
         found.leaks = dict(repeats.leaks.tolist())
     if (misses := repeats.near_misses) is not None:
         rows, names = counted(misses.rows, source.noun), listed(misses.columns)
-        flag = f"; --ignore {shlex.quote(','.join(misses.columns))} would count them" * bool(
-            source.used
-        )
+        ignored = shlex.quote(",".join(misses.columns))
+        flag = f"; --ignore {ignored} would count them" if source.used else ""
         source.notes.append(f"Not counted as copies: {rows} differing only in {names}{flag}.")
     if source.defects is not None:
         settled = {*review.kept, *review.dropped}
@@ -202,7 +200,7 @@ def _write(
         )
     lines = results.input_lines(path, source, found.labels is not None)
     lines += results.selection_lines(source, found)
-    if warning := Losses(found).warning():
+    if warning := found.losses.warning():
         warnings.warn(warning, stacklevel=1)
     return summary, lines + exported + results.written_lines(summary)
 

@@ -13,6 +13,7 @@ from torch_rcs._content.items import channels_last, item_of, kind_of
 from torch_rcs._curation.request.strata import unlabelled
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._formats.input import NO_LABEL
+from torch_rcs._report.losses import Losses
 
 _MAP_POINTS = 1200  # more make a fuller map, at about a second of t-SNE for each 400
 _MAP_ENTRIES = 2048  # of each sample; more barely move the points
@@ -71,6 +72,11 @@ class Findings:
         """The samples that are neither flagged nor dropped, rising. Bad pictures are among them."""
         gone = np.append(self.dropped, np.array([*(self.leaks or ())], np.int64))
         return np.setdiff1d(self.chosen.clean.cpu().numpy(), gone)
+
+    @cached_property
+    def losses(self) -> Losses:
+        """What `clean` leaves out."""
+        return Losses(self)
 
     @cached_property
     def conflicts(self) -> list[int]:

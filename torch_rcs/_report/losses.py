@@ -1,12 +1,14 @@
 """What `clean` leaves out, by reason and by class, and a warning where that is much."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torch_rcs._messages.words import counted, listed
-from torch_rcs._report.findings import Findings
+
+if TYPE_CHECKING:
+    from torch_rcs._report.findings import Findings
 
 _OF_A_CLASS, _OF_ALL = 1 / 3, 1 / 5  # shares lost, beyond which the user is warned
 _NOUNS = {  # in this order: a sample with several reasons counts under the first
@@ -28,7 +30,7 @@ _WAYS_OUT = {
 class Losses:
     """`counts` has a row for each of the findings' classes, and a column for each reason."""
 
-    def __init__(self, found: Findings) -> None:
+    def __init__(self, found: "Findings") -> None:
         groups = found.dropped, [*(found.leaks or ())], found.copies, found.outliers
         reasons = np.full(found.count, len(_NOUNS))
         for reason, indices in reversed([*enumerate([*groups, found.mislabelled])]):

@@ -15,7 +15,6 @@ from torch_rcs._formats.input import NO_LABEL, Input
 from torch_rcs._messages.words import counted
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings
-from torch_rcs._report.losses import Losses
 from torch_rcs._report.shown import address_of, as_address, as_number, cells_of, name_of, trace_of
 from torch_rcs._version import __version__
 
@@ -90,8 +89,8 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
         bad=[entry(index, problem=problem) for index, problem in bad.items()],
         damaged=int((found.corruption > 0).sum()),
         repairs=_repairs(source, found),
-        losses=(losses := Losses(found)),
-        classes=_classes(found, losses),
+        losses=found.losses,
+        classes=_classes(found),
         no_label=NO_LABEL,
         named_colours=charts.NAMED_COLOURS,
         timeline=_timeline(found) if source.frame_rate else None,
@@ -163,11 +162,11 @@ def _repairs(source: Input, found: Findings) -> list[dict[str, Any]]:
     return repairs
 
 
-def _classes(found: Findings, losses: Losses) -> list[dict[str, Any]]:
+def _classes(found: Findings) -> list[dict[str, Any]]:
     """Of many, those that lose the largest share."""
     if found.labels is None:
         return []
-    picks = Counter(found.labels[index] for index in found.picks)
+    losses, picks = found.losses, Counter(found.labels[index] for index in found.picks)
     facts, shares = losses.facts()["classes"], losses.counts.sum(1) / losses.sizes
     return [
         {"colour": charts.colour(at), "picks": picks[found.classes[at]], "share": shares[at]}

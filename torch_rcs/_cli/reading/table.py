@@ -38,10 +38,9 @@ def assemble(job: Job, table: Table) -> Input:
     naming = wishes.naming or naming_column(roles)
     unused = roles.unused | ({roles.label: "labels"} if roles.label and options.no_labels else {})
     left = [f"{x.name} ({why})" for x, why in unused.items() if x is not naming or not roles.used]
-    heard = [x for x in table.columns if x.kind == "text" and names_recordings(x.texts())]
-    if not roles.used and heard:
-        raise ValueError(f"{path} names recordings in {heard[0].name}: {NO_RECORDINGS}")
     if not roles.used:
+        if heard := [x for x in table.columns if x.kind == "text" and names_recordings(x.texts())]:
+            raise ValueError(f"{path} names recordings in {heard[0].name}: {NO_RECORDINGS}")
         way_out = "--embed auto" if options.categories and options.embed == "none" else "--columns"
         raise ValueError(f"{path} has no column of numbers to use: {listed(left)}; see {way_out}")
     with _locating(path, table.place_of if table.pieces is None else "sampled row {}".format):

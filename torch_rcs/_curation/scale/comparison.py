@@ -25,7 +25,11 @@ class Comparison:
         self._readers, self._is_embedded = (first, second), is_embedded
         self._texts = TextComparison() if is_text else None
         self._known: dict[tuple[int, int], int] = {}
-        self.refuted: list[tuple[int, int]] = []  # pairs of pictures
+
+    @property
+    def refuted(self) -> list[tuple[int, int]]:
+        """The pairs of pictures that were found to differ."""
+        return [pair for pair, found in self._known.items() if found == DIFFERENT]
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         sides = first.tolist(), second.tolist()
@@ -47,8 +51,7 @@ class Comparison:
         for start in range(0, len(new), SMALL_SAMPLE):
             some = new[start : start + SMALL_SAMPLE]
             for pair, one, other in zip(some, *self._read(zip(*some, strict=True)), strict=True):
-                self._known[pair] = found = compare_pictures(one, other, self._is_embedded)
-                self.refuted += [pair] * (found == DIFFERENT)
+                self._known[pair] = compare_pictures(one, other, self._is_embedded)
         return [self._known[pair] for pair in pairs]
 
 

@@ -48,9 +48,8 @@ def find_references(
     counts = count_merged(pool, classes, pool.corruption, radius)
     rows = counts.nonzero()[:, 0]
     fields = [x.index_select(0, rows) for x in (pool.features, pool.log_size, classes, counts)]
-    blur = min(
-        float(encoder.moved_by_repair(pool).median()), _OF_ENERGY
-    )  # of a direction's, which is 1
+    # Only directions are moved, and their energy is 1.
+    blur = min(float(encoder.moved_by_repair(pool).median()), _OF_ENERGY)
     return References._make([*fields, len(rows), radius, blur, True]), counts > 0
 
 
