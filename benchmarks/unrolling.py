@@ -20,6 +20,7 @@ from torch_rcs._admm.batch import scaled_batch
 from torch_rcs._admm.prox import safe_norm
 from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.step import least_squares_gain, step
+from torch_rcs._admm.terms import checked_terms
 
 UNSEEN = 2 * 10**6  # the first seed of the test problems, far from those of training
 
@@ -59,7 +60,9 @@ def excess(objective, optimum):
 
 def fixed_curve(D, optimum, depth, mu=None, atoms=None, gamma_ratio=GAMMA_RATIO, lam=None, **times):
     """The excess after each fixed iteration, with the settings named in `times` multiplied."""
-    batch = scaled_batch(D, atoms, None, gamma_ratio, lam, lam is not None)
+    batch = scaled_batch(
+        D, checked_terms(D, atoms, None, None), None, gamma_ratio, lam, lam is not None
+    )
     settings, state, curve = batch.settings(mu), batch.start(None), []
     settings = settings._replace(**{name: getattr(settings, name) * x for name, x in times.items()})
     gain = least_squares_gain(batch.problem.X, settings)

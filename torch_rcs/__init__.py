@@ -24,8 +24,9 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
+    from torch_rcs._admm.fit import Fit
     from torch_rcs._admm.report import Unrolled
-    from torch_rcs._admm.solve import Fit, solve
+    from torch_rcs._admm.solve import solve
     from torch_rcs._admm.topk import topk_mask
     from torch_rcs._admm.unrolled import UnrolledADMM
     from torch_rcs._curation.result.selection import Scores, Selection
@@ -36,8 +37,9 @@ if _typing.TYPE_CHECKING:
     from torch_rcs._sampling.drivers import Sketch, sample_columns, sample_columns_and_rows
 else:  # the same on first use, so that `torch-rcs --help` need not load torch
     _MODULES = {
+        "_admm.fit": ["Fit"],
         "_admm.report": ["Unrolled"],
-        "_admm.solve": ["Fit", "solve"],
+        "_admm.solve": ["solve"],
         "_admm.topk": ["topk_mask"],
         "_admm.unrolled": ["UnrolledADMM"],
         "_curation.result.selection": ["Scores", "Selection"],

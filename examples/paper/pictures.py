@@ -71,7 +71,8 @@ def video(out, data, budget=18):
     D = frames.flatten(1).T[rows]
     picks = {
         "solve": torch_rcs.solve(D, tol=TOL).columns,
-        "solve, ratio 0.03": torch_rcs.solve(D, gamma_ratio=0.03, tol=TOL).columns,
+        "top": _top(D, budget),
+        "top, ratio 0.15": _top(D, budget, gamma_ratio=0.15),
         "module": PICKER(D, k=budget).columns,
         "select": torch_rcs.select(frames, k=budget).indices,
         "evenly spaced": torch.linspace(0, len(frames) - 1, budget).long(),
@@ -121,12 +122,17 @@ def _orders(images, seed=0):
     return {
         "solve": torch_rcs.solve(D, tol=TOL).columns,
         "solve, centred": torch_rcs.solve(_centred(D), tol=TOL).columns,
+        "solve and top": _top(D, 40, gamma_ratio=0.08),
         "select": torch_rcs.select(images, k=40, seed=seed).indices,
         f"module, k = {FACES}": PICKER(D, k=FACES).columns,
         "SMRS": rivals.ranked(rivals.smrs(D, 20, 200)),
         "l2,1": rivals.ranked(rivals.l21(D, 0.1, 30)),
         "uniform": rivals.ranked(rivals.uniform(D, seed)),
     }
+
+
+def _top(D, k, **settings):
+    return torch_rcs.solve(_centred(D), tol=TOL, **settings).top(k)
 
 
 def _centred(D):

@@ -27,6 +27,27 @@ def test_it_exports_and_maps_as_it_is(k):
         assert (out.columns is None) == (k is None)
 
 
+@pytest.mark.parametrize("k", [None, 3])
+@pytest.mark.parametrize("strict", [False, True])
+def test_an_exported_batch_size_is_free(k, strict):
+    class Norms(torch.nn.Module):
+        def forward(self, D):
+            return net(D, k=k).row_norms
+
+    net, shapes = UnrolledADMM(2), ({0: torch.export.Dim("batch")},)
+    exported = torch.export.export(Norms(), (D,), dynamic_shapes=shapes, strict=strict).module()
+    torch.testing.assert_close(exported(D.repeat(2, 1, 1))[3:], Norms()(D), atol=1e-4, rtol=0)
+
+
+def test_a_result_that_tools_have_rebuilt_still_has_its_gap_and_parts():
+    net = UnrolledADMM(20, lam=2.0)
+    out = net(D)
+    for other in tree_map(lambda x: x[1], out), tree_map(lambda x: x[1], torch.vmap(net)(D)):
+        for name in "gap", "dual", "sparse", "outlier_part":
+            expected = getattr(out, name)[1]
+            torch.testing.assert_close(getattr(other, name), expected, atol=1e-3, rtol=0)
+
+
 def test_an_average_of_checkpoints_loads_its_weights():
     nets = [UnrolledADMM(learnable=True).requires_grad_(False) for _ in range(3)]
     nets[1].schedule.offsets.fill_(1)

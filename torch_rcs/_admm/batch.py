@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import loss, masked, masked_mean, or_one, safe_norm, subgradient
+from torch_rcs._admm.readout import Bounds
 from torch_rcs._admm.step import Problem, Settings, State
 from torch_rcs._admm.terms import Terms, columns_of
 
@@ -23,7 +24,7 @@ class Batch(NamedTuple):
     scale: Tensor  # what the data was divided by
     worth: Tensor  # and what the weights were
     gamma: Tensor
-    lam: float | None
+    lam: Tensor | float | None
     unit: Tensor  # the size of a row of Y1: gamma, unless that is out of all proportion
     live: Tensor | None  # (..., m, 1) False for an atom that only fills its place; it is zero
     prices: Tensor | None  # (..., m, 1)
@@ -42,7 +43,7 @@ class Batch(NamedTuple):
         ratio: Tensor | float = columns / atoms
         return ratio**0.5
 
-    def settings(self, mu: float | None) -> Settings:
+    def settings(self, mu: Tensor | float | None) -> Settings:
         """The default settings, or those of the paper's iteration on the unscaled data.
 
         Their gamma is before prices.
@@ -54,6 +55,23 @@ class Batch(NamedTuple):
             return Settings(self.gamma, penalty / self.scale, penalty * self.scale, lam, one, one)
         mu_rows, relax = _MU_ROWS / self.row_size * self.unit, _RELAXATION * one
         return Settings(self.gamma, mu_rows, _MU_RESIDUAL * one, lam, relax, relax)
+
+    def stating(self, gamma: Any, gamma_ratio: Any, lam: Any) -> "Batch":
+        """The same data under these settings; `gamma` overrides `gamma_ratio`."""
+        D, X, _, allowed, weights = self.problem
+        scores = safe_norm(masked(X.mT @ masked(subgradient(D, lam), weights), allowed), -1)
+        critical = or_one(scores.amax(-2, keepdim=True))
+        gamma = gamma_ratio * critical if gamma is None else gamma / (self.scale * self.worth)
+        unit = gamma.clamp(_LEAST_UNIT * critical, critical)
+        return self._replace(gamma=gamma, lam=lam, unit=unit)
+
+    def bounds(self, state: State) -> Bounds:
+        """What the duality gap of `state` is computed from, in the shape of the batch."""
+        D, X, observed, allowed, weights = self.problem
+        allowed = None if allowed is None else allowed.expand_as(state.B)
+        lam = None if self.lam is None else self.lam * torch.ones_like(self.scale)
+        gamma = masked(self.gamma, self.prices)
+        return Bounds(D, X, observed, allowed, weights, gamma, lam, self.worth, state.B, state.Y2)
 
     def start(self, given: Any) -> State:
         """Zeros, as in the paper, or the `given` state brought to this scale."""
@@ -97,12 +115,7 @@ class Batch(NamedTuple):
 
 
 def scaled_batch(
-    D: Tensor,
-    terms: Terms,
-    gamma: float | None,
-    gamma_ratio: float,
-    lam: float | None,
-    zero_diagonal: bool,
+    D: Tensor, terms: Terms, gamma: Any, gamma_ratio: Any, lam: Any, zero_diagonal: bool
 ) -> Batch:
     """State the programs on `D` (..., N1, N2)."""
     atoms, live, prices, weights, real = terms
@@ -119,9 +132,6 @@ def scaled_batch(
     columns = torch.arange(D.shape[-1], device=D.device)
     X = masked(D if atoms is None else columns_of(D, atoms), None if live is None else live.mT)
     allowed = (columns if atoms is None else atoms)[..., None] != columns if zero_diagonal else None
-    scores = safe_norm(masked(X.mT @ masked(subgradient(D, lam), weights), allowed), -1)
-    critical = or_one(scores.amax(-2, keepdim=True))
-    scaled_gamma = gamma_ratio * critical if gamma is None else gamma / (scale * worth)
-    unit = scaled_gamma.clamp(_LEAST_UNIT * critical, critical)
     problem = Problem(D, X, observed.to(D.dtype), allowed, weights)
-    return Batch(problem, scale, worth, scaled_gamma, lam, unit, live, prices, real)
+    unstated = Batch(problem, scale, worth, mean, None, mean, live, prices, real)
+    return unstated.stating(gamma, gamma_ratio, lam)

@@ -6,6 +6,7 @@ over gamma. As in `inplace`, matrices hold one data point per row.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch_rcs._admm.inplace import stretch_rows, tile_rows
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.precision import widest
+from torch_rcs._messages.checks import index_tensor
 
 
 @dataclass(frozen=True)
@@ -95,3 +97,34 @@ class Program:
     def largest(self, scores: Tensor) -> Tensor:
         """The largest of every rank's scores."""
         return self.peers.max_(scores.amax() if len(scores) else scores.sum())
+
+
+def scaled_program(
+    D: Tensor, counts: list[int], atoms: Any, lam: float | None, zero_diagonal: bool, peers: Peers
+) -> tuple[Program, float]:
+    """Build the program on data of mean magnitude 1, and return the factor taken out."""
+    offset = sum(counts[: peers.rank])
+    eligible = torch.arange(D.shape[1], device=D.device)
+    with peers.together():
+        if atoms is not None:
+            atoms = index_tensor("atoms", atoms, sum(counts)).to(D.device) - offset
+            if not len(atoms):
+                raise ValueError("atoms is empty; pass at least one column index, or None for all")
+            eligible = atoms[(atoms >= 0) & (atoms < D.shape[1])]
+    data = D.T.clone(memory_format=torch.contiguous_format)
+    missing = data.isnan()
+    data.nan_to_num_()
+    magnitude = peers.sum_(torch.linalg.vector_norm(data, 1, 1).sum(dtype=widest(D.device)))
+    total, gaps = torch.stack([magnitude, missing.any().to(magnitude.dtype)]).tolist()
+    observed = (~missing).to(data.dtype) if gaps else None
+    scale = total / (len(D) * sum(counts)) or 1.0
+    if lam is not None and lam**2 >= len(D):
+        lam = None  # the ball of radius lam then holds the whole cube
+    return Program(data.div_(scale), observed, eligible, offset, lam, zero_diagonal, peers), scale
+
+
+def relative_gap(upper: float, lower: float) -> float:
+    """How far `upper` may be above an optimum of at least `lower`, as a share of it."""
+    if upper <= lower:
+        return 0.0
+    return (upper - lower) / lower if lower > 0 else float("inf")

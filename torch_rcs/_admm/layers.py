@@ -19,7 +19,7 @@ class Plan(NamedTuple):
 
     depth: int
     batch: Batch
-    base: Settings
+    bases: tuple[Settings, ...]  # for each layer, or one for all
     gain: Tensor | None  # of the least-squares update, if all layers share it
     benign: bool  # that update is known to be well conditioned
     budget: Budget | None
@@ -35,33 +35,59 @@ class Carry(NamedTuple):
 
 
 def run_layers(
-    layers: range, plan: Plan, carry: Carry, schedule: Callable[..., Any] | None
+    layers: range,
+    plan: Plan,
+    carry: Carry,
+    schedule: Callable[..., Any] | None,
+    prox: Callable[..., Any] | None,
 ) -> tuple[Carry, list[dict[str, Any]]]:
     """Run some of the layers, and report on those that are asked for."""
     (state, memory, contest), reports = carry, []
     rounds = max(1, plan.depth - 1)  # so that the last layer fits the picks alone
+    batch = plan.batch if contest is None else _restricted(plan.batch, contest)
     for layer in layers:
-        batch = plan.batch if contest is None else _restricted(plan.batch, contest)
-        start, settings = state, plan.base
+        start, settings = state, plan.bases[layer % len(plan.bases)]
         if schedule is not None:
-            start, settings, memory = schedule(layer, batch, plan.base, state, memory)
+            start, settings, memory = schedule(layer, batch, settings, state, memory)
         priced = settings._replace(gamma=masked(settings.gamma, batch.prices))  # type: ignore
         gain = plan.gain
         if gain is None:
             gain = least_squares_gain(batch.problem.X, settings, plan.benign)
-        state = step(batch.problem, start, priced, gain)
+        shrink = None if prox is None else _guarded(prox, batch, layer)
+        state = step(batch.problem, start, priced, gain, shrink)
         if plan.budget is not None and contest is not None and layer < rounds:
             markups = (settings.gamma / batch.gamma)[..., 0]
             contest, kept = prune(contest, plan.budget, state.B, markups, layer + 1, rounds)
             state = _rows_of(state, kept, contest.live)
             memory = memory and _remembered(memory, kept, contest.live)
+            batch = _restricted(plan.batch, contest)
         if plan.history or layer == plan.depth - 1:
             reports.append(
-                report(batch, state, priced)
-                if plan.budget is None or contest is None
-                else report_picks(plan.batch, state, priced, plan.budget, contest)
+                {"_bounds": batch.bounds(state)}
+                | (
+                    report(batch, state, priced)
+                    if plan.budget is None or contest is None
+                    else report_picks(plan.batch, state, priced, plan.budget, contest)
+                )
             )
     return Carry(state, memory, contest), reports
+
+
+def _guarded(
+    prox: Callable[..., Any], batch: Batch, layer: int
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """The user's operator for one layer; whatever it returns, padding stays zero."""
+
+    def shrink(target: Tensor, threshold: Tensor) -> Tensor:
+        B = prox(target, threshold, layer)
+        if not isinstance(B, Tensor) or B.shape != target.shape:
+            got = tuple(B.shape) if isinstance(B, Tensor) else type(B).__name__
+            raise ValueError(
+                f"prox must return a tensor of its target's shape, {tuple(target.shape)}; got {got}"
+            )
+        return masked(masked(B.to(target), batch.live), batch.real)
+
+    return shrink
 
 
 def _restricted(batch: Batch, contest: Contest) -> Batch:

@@ -79,6 +79,15 @@ def loss(residual: Tensor, lam: Tensor | float | None) -> Tensor:
     return (subgradient(residual, lam) * residual).sum(-2)
 
 
+def dense_part(residual: Tensor, lam: Tensor | float | None) -> Tensor:
+    """The e that attains h(r) = min |r - e|_1 + lam |e|_2 for each column r."""
+    if lam is None:
+        return torch.zeros_like(residual)
+    unit, peak = _by_peak(residual)
+    level = peak / stretch(unit, lam)
+    return residual.clamp(-level, level) * ((residual != 0).sum(-2, keepdim=True) > lam**2)
+
+
 def _by_peak(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each column over its largest magnitude, so that squares stay in range, and that divisor."""
     peak = values.detach().abs().amax(-2, keepdim=True)

@@ -1,7 +1,7 @@
 """`Unrolled`, and its fields from the variables of a layer."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch.utils import _pytree as pytree
 from torch_rcs._admm.batch import Batch
 from torch_rcs._admm.prox import masked, or_one, safe_norm, take
 from torch_rcs._admm.pruning import Budget, Contest
+from torch_rcs._admm.readout import Bounds, Explained
 from torch_rcs._admm.step import Settings, State
 from torch_rcs._admm.unexplained import unexplained
 
@@ -33,9 +34,12 @@ class Unrolled:
         columns: (..., k) distinct columns of D, best first; None without `k`.
         mask: (..., N2) 1 at those and 0 elsewhere, with a smooth gradient; None without `k`.
 
+    `gap`, `dual`, `sparse` and `outlier_part` are computed each time that they are read.
+
     With `k`, the layers work on standardised columns, which `gamma`, `state` and `settings` refer
-    to. The rows of dropped atoms are zero, the k highest `scores` are those of `columns`, and
-    `objective` is the share of the other columns' energy that the picks leave unexplained.
+    to, and so do `gap` and `dual`, for the atoms still held. The rows of dropped atoms are zero,
+    the k highest `scores` are those of `columns`, and `objective` is the share of the other
+    columns' energy that the picks leave unexplained.
     """
 
     coefficients: Tensor
@@ -48,6 +52,28 @@ class Unrolled:
     history: tuple["Unrolled", ...] = ()
     columns: Tensor | None = None
     mask: Tensor | None = None
+    _bounds: Any = field(default=None, kw_only=True)
+    _explained: Any = field(default=None, kw_only=True)
+
+    @property
+    def gap(self) -> Tensor:
+        """(...,) an upper bound on (objective - optimum) / optimum; infinite if there is none."""
+        return self._bounds.gap()
+
+    @property
+    def dual(self) -> Tensor:
+        """(..., N1, N2) a feasible point Y of the dual program: no objective is below `<Y, D>`."""
+        return self._bounds.dual()
+
+    @property
+    def sparse(self) -> Tensor:
+        """(..., N1, N2) the part of the residual that the l1 norm pays for; 0 where missing."""
+        return self._explained.parts(self.coefficients)[0]
+
+    @property
+    def outlier_part(self) -> Tensor:
+        """(..., N1, N2) the rest of the residual, the paper's -E; all 0 without `lam`."""
+        return self._explained.parts(self.coefficients)[1]
 
     def __repr__(self) -> str:
         shape = tuple(self.coefficients.shape)
@@ -63,9 +89,8 @@ def _present(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _flatten(out: Unrolled) -> tuple[list[Any], list[str]]:
-    fields = _present(vars(out)) | {
-        name: _present(getattr(out, name)._asdict()) for name in _TUPLES
-    }
+    fields = _present(vars(out))
+    fields |= {name: _present(fields[name]._asdict()) for name in _TUPLES if name in fields}
     return list(fields.values()), list(fields)
 
 
@@ -77,12 +102,18 @@ def _flatten_with_keys(out: Unrolled) -> tuple[list[Any], list[str]]:
 def _unflatten(values: Iterable[Any], names: list[str]) -> Unrolled:
     fields = dict(zip(names, values, strict=True))
     for name, kind in _TUPLES.items():
-        fields[name] = kind._make(map(fields[name].get, kind._fields))
+        if name in fields:
+            fields[name] = kind._make(map(fields[name].get, kind._fields))
     return Unrolled(**fields)
 
 
 # DDP, `torch.export` and `vmap` look for tensors in a result only if it is a pytree.
-_TUPLES: dict[str, Any] = {"state": State, "settings": Settings}
+_TUPLES: dict[str, Any] = {
+    "state": State,
+    "settings": Settings,
+    "_bounds": Bounds,
+    "_explained": Explained,
+}
 pytree.register_pytree_node(
     Unrolled,
     _flatten,

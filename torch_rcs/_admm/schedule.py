@@ -84,10 +84,7 @@ class Schedule(nn.Module):
                 if knob == "mu_residual" and batch.lam is not None:
                     value = value.mean(-2, keepdim=True)  # h then ties a column's entries together
                 raw[knob] = raw[knob] + value
-        knobs = {}
-        for name, value in raw.items():
-            _, _, rate, bound = _KNOBS[name]
-            knobs[name] = bound * torch.tanh(value * (self.pace * rate / bound))
+        knobs = {name: self._bounded(name, value) for name, value in raw.items()}
         moved = [
             torch.addcmul(now, knobs[name], now - before) if name in knobs else now
             for name, now, before in zip(State._fields, state, previous, strict=True)
@@ -97,6 +94,15 @@ class Schedule(nn.Module):
             for name, value in base._asdict().items()
         ]
         return State(*moved), Settings(*settings), Memory(state, hidden)
+
+    def factors(self) -> dict[str, Tensor]:
+        """Each setting's factor in every layer, before the networks have their say."""
+        offsets = zip(self.knobs, self.offsets.T, strict=True)
+        return {name: self._bounded(name, values).exp() for name, values in offsets}
+
+    def _bounded(self, name: str, value: Tensor) -> Tensor:
+        _, _, rate, bound = _KNOBS[name]
+        return bound * torch.tanh(value * (self.pace * rate / bound))
 
     def _knobs_of(self, side: str) -> list[str]:
         return [knob for knob in self.knobs if _KNOBS[knob].side == side]

@@ -3,60 +3,29 @@
 import math
 import warnings
 from contextlib import nullcontext
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_rcs._admm.certificate import Program
+from torch_rcs._admm.certificate import Program, scaled_program
+from torch_rcs._admm.fit import Fit, Proof
+from torch_rcs._admm.implicit import ROUGH_TOL, differentiable_fit
+from torch_rcs._admm.readout import Explained
 from torch_rcs._admm.working_set import Iterate, WorkingSetSolver
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.precision import full_precision, widest
-from torch_rcs._messages.checks import check_matrix, index_tensor, positive, real_tensor, whole
+from torch_rcs._messages.checks import check_matrix, positive, real_tensor, whole
 from torch_rcs._messages.progress import progress_bar
 
 GAMMA_RATIO = 0.25  # lower explains more, and below about 0.02 every column explains itself
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A solution of one of the convex programs.
-
-    Attributes:
-        columns: (m,) the non-zero rows of A, as column indices of D, largest first.
-        coefficients: (m, N2) those rows: D is approximately `D[:, columns] @ coefficients`.
-        row_norms: (N2,) the l2 norm of every row of A, the paper's p.
-        gamma: the absolute value of gamma that was used.
-        objective: the objective at A.
-        gap: an upper bound on (objective - optimum) / optimum.
-        iterations: how many ADMM iterations ran.
-        converged: whether `gap` reached the tolerance.
-    """
-
-    columns: Tensor
-    coefficients: Tensor
-    row_norms: Tensor
-    gamma: float
-    objective: float
-    gap: float
-    iterations: int
-    converged: bool
-    _dual: Tensor = field(kw_only=True)  # (N1, N2) the multiplier Y, for warm starts
-
-    def __repr__(self) -> str:
-        return (
-            f"Fit({len(self.columns)} of {len(self.row_norms)} columns, "
-            f"objective={self.objective:.6g}, gap={self.gap:.1e}, "
-            f"iterations={self.iterations}, converged={self.converged})"
-        )
-
-
 def solve(
     D: Any,
-    gamma: float | None = None,
-    gamma_ratio: float = GAMMA_RATIO,
-    lam: float | None = None,
+    gamma: float | Tensor | None = None,
+    gamma_ratio: float | Tensor = GAMMA_RATIO,
+    lam: float | Tensor | None = None,
     zero_diagonal: bool | None = None,
     atoms: Any = None,
     tol: float = 1e-3,
@@ -64,6 +33,7 @@ def solve(
     max_iterations: int = 10_000,
     warm_start: Fit | None = None,
     group: "torch.distributed.ProcessGroup | None" = None,
+    differentiable: bool = False,
 ) -> Fit:
     """Find the few columns of `D` that explain all of them.
 
@@ -71,7 +41,7 @@ def solve(
 
         |D - X A + E|_1 + gamma * sum_i |A[i, :]|_2 + lam * sum_j |E[:, j]|_2
 
-    Time and memory are linear in the number of columns. No gradient flows through the result.
+    Time and memory are linear in the number of columns.
 
     Args:
         D: (N1, N2) one data point per column. NaN is left out of the loss and is 0 in an atom.
@@ -86,6 +56,8 @@ def solve(
         warm_start: an earlier fit to as many columns; its rows and settings may differ.
         group: a process group whose ranks each pass their own columns. Indices then count through
             the ranks in order, and `coefficients` covers this rank's columns.
+        differentiable: go on to the exact optimum, and pass gradients from there to `D` and to a
+            `gamma`, `gamma_ratio` or `lam` that is a tensor. A degenerate optimum warns.
 
     >>> generator = torch.Generator().manual_seed(0)
     >>> lines = torch.randn(30, 2, generator=generator).repeat_interleave(20, dim=1)
@@ -93,9 +65,19 @@ def solve(
     >>> sorted((fit.columns // 20).unique().tolist()), fit.converged
     ([0, 1], True)
     """
-    fit = solve_quietly(
-        D, gamma, gamma_ratio, lam, zero_diagonal, atoms, tol, max_iterations, warm_start, group
-    )
+    if differentiable and group is not None:
+        raise ValueError("differentiable=True needs all of D in one process; leave out group=")
+    zero_diagonal = lam is not None if zero_diagonal is None else bool(zero_diagonal)
+    program = gamma, gamma_ratio, lam, zero_diagonal, atoms
+    if differentiable:
+        D, tol = real_tensor("D", D), positive("tol", tol)
+        wide = D.detach().to(widest(D.device))
+        fit = solve_quietly(wide, *program, ROUGH_TOL, max_iterations, warm_start)
+        fit = differentiable_fit(fit, D, *program, tol)
+    else:
+        fit = solve_quietly(D, *program, tol, max_iterations, warm_start, group)
+        if torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in program):
+            warnings.warn("solve passes gradients only with differentiable=True", stacklevel=2)
     if not fit.converged:
         single = fit.coefficients.dtype == torch.float32 and tol < 1e-4
         warnings.warn(
@@ -111,9 +93,9 @@ def solve(
 @torch.no_grad()
 def solve_quietly(
     D: Any,
-    gamma: float | None = None,
-    gamma_ratio: float = GAMMA_RATIO,
-    lam: float | None = None,
+    gamma: float | Tensor | None = None,
+    gamma_ratio: float | Tensor = GAMMA_RATIO,
+    lam: float | Tensor | None = None,
     zero_diagonal: bool | None = None,
     atoms: Any = None,
     tol: float = 1e-3,
@@ -142,7 +124,7 @@ def solve_quietly(
     # Inference mode trims each small operation, but collectives write from threads outside it.
     lean = torch.inference_mode() if peers.size == 1 else nullcontext()
     with lean, full_precision(D.device), progress_bar("solve", peers.rank == 0) as advance:
-        program, scale = _program(D, counts, atoms, lam, zero_diagonal, peers)
+        program, scale = scaled_program(D, counts, atoms, lam, zero_diagonal, peers)
         empty = program.data[:0]
         Y = program.subgradient(program.data)
         start = Iterate(program.eligible[:0], empty, empty.new_zeros(len(Y), 0), Y)
@@ -154,11 +136,13 @@ def solve_quietly(
             scores = program.scores(start.dual)
         positive_gamma = max(scaled_gamma, torch.finfo(D.dtype).tiny)
         solver = WorkingSetSolver(program, positive_gamma, start, sum(counts))
-        iterate, objective, gap, iterations = solver.run(
+        iterate, objective, gap, iterations, best, excess = solver.run(
             scores, tol, max_iterations, lambda gap: advance(_share_done(gap, tol))
         )
         row_norms = D.new_zeros(sum(counts))
         row_norms[iterate.columns] = program.column_norms(iterate.coefficients)
+    observed = None if program.observed is None else program.observed.T
+    explained = Explained(program.data.T, iterate.atoms.T, observed, program.lam, scale)
     return Fit(
         iterate.columns.clone(),  # ordinary tensors, which autograd may use
         iterate.coefficients.T.clone(),
@@ -169,6 +153,7 @@ def solve_quietly(
         iterations,
         gap <= tol,
         _dual=iterate.dual.T,
+        _proof=Proof(explained, best.T, excess),
     )
 
 
@@ -193,30 +178,6 @@ def _check_warm_start(fit: Fit | None, D: Tensor) -> None:
         raise ValueError(
             f"warm_start was fitted to {fit.coefficients.shape[1]} columns and D has {D.shape[1]}"
         )
-
-
-def _program(
-    D: Tensor, counts: list[int], atoms: Any, lam: float | None, zero_diagonal: bool, peers: Peers
-) -> tuple[Program, float]:
-    """Build the program on data of mean magnitude 1, and return the factor taken out."""
-    offset = sum(counts[: peers.rank])
-    eligible = torch.arange(D.shape[1], device=D.device)
-    with peers.together():
-        if atoms is not None:
-            atoms = index_tensor("atoms", atoms, sum(counts)).to(D.device) - offset
-            if not len(atoms):
-                raise ValueError("atoms is empty; pass at least one column index, or None for all")
-            eligible = atoms[(atoms >= 0) & (atoms < D.shape[1])]
-    data = D.T.clone(memory_format=torch.contiguous_format)
-    missing = data.isnan()
-    data.nan_to_num_()
-    magnitude = peers.sum_(torch.linalg.vector_norm(data, 1, 1).sum(dtype=widest(D.device)))
-    total, gaps = torch.stack([magnitude, missing.any().to(magnitude.dtype)]).tolist()
-    observed = (~missing).to(data.dtype) if gaps else None
-    scale = total / (len(D) * sum(counts)) or 1.0
-    if lam is not None and lam**2 >= len(D):
-        lam = None  # the ball of radius lam then holds the whole cube
-    return Program(data.div_(scale), observed, eligible, offset, lam, zero_diagonal, peers), scale
 
 
 def _resume(program: Program, fit: Fit) -> Iterate:

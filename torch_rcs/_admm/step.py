@@ -7,6 +7,7 @@ constraints, which have a penalty each. With equal penalties and no relaxation t
 iteration, except that it shrinks the rows of B, which is what the objective asks for.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -53,8 +54,17 @@ class Settings(NamedTuple):
     relax_residual: Tensor | float = 1.0
 
 
-def step(problem: Problem, state: State, settings: Settings, gain: Tensor | None = None) -> State:
-    """Run the paper's four updates once. Pass `gain` to reuse one `least_squares_gain`."""
+def step(
+    problem: Problem,
+    state: State,
+    settings: Settings,
+    gain: Tensor | None = None,
+    prox: Callable[[Tensor, Tensor], Tensor] | None = None,
+) -> State:
+    """Run the paper's four updates once.
+
+    Pass `gain` to reuse one `least_squares_gain`, and `prox` to replace the shrinkage of rows.
+    """
     D, X, observed, allowed, weights = problem
     B, Q, Y1, Y2 = state
     gamma, mu_rows, mu_residual, lam, relax_rows, relax_residual = settings
@@ -71,8 +81,11 @@ def step(problem: Problem, state: State, settings: Settings, gain: Tensor | None
     Q = (pull + Y2) / mu_residual
 
     target = torch.addcmul(torch.lerp(B, A, one * relax_rows), Y1, -one / mu_rows)
-    offered = masked(target, allowed)
-    B = offered * shrinkage(offered, gamma / mu_rows)
+    offered, threshold = masked(target, allowed), gamma / mu_rows
+    if prox is None:
+        B = offered * shrinkage(offered, threshold)
+    else:
+        B = masked(prox(offered, one * threshold), allowed)
     Y1 = mu_rows * (B - target)
     return State(B, Q, Y1, Y2)
 

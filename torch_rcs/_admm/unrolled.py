@@ -2,28 +2,33 @@
 
 import math
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
+from torch.utils.checkpoint import checkpoint as torch_checkpoint
 
-from torch_rcs._admm.batch import scaled_batch
+from torch_rcs._admm import given
+from torch_rcs._admm.batch import Batch, scaled_batch
 from torch_rcs._admm.layers import Carry, Plan, run_layers
 from torch_rcs._admm.pruning import open_contest
+from torch_rcs._admm.readout import Explained
 from torch_rcs._admm.recompute import recomputed
 from torch_rcs._admm.report import Unrolled
 from torch_rcs._admm.schedule import LEARNABLE, Schedule
 from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.standardise import budgeted_batch
-from torch_rcs._admm.step import least_squares_gain
-from torch_rcs._admm.terms import Terms, checked_budget, checked_terms
+from torch_rcs._admm.step import Settings, least_squares_gain
+from torch_rcs._admm.terms import Terms, checked_budget, checked_terms, columns_of
 from torch_rcs._devices.precision import without_autocast
-from torch_rcs._messages.checks import check_memory, positive, real_tensor, whole
+from torch_rcs._messages.checks import check_memory, real_tensor, whole
 
-_FORMAT = 1  # of the state_dict; it covers the meaning of the weights in `schedule`
+# Of the state_dict; it covers the meaning of the weights in `schedule`. Format 2 adds settings that
+# are no single number, and a module without any still writes format 1.
+_FORMAT = 2
 # Memory, in pairs of one (m, N2) and one (N1, N2) matrix, rounded down from measurements.
 _WORKING, _PER_FIXED_LAYER, _PER_LEARNED_LAYER, _PER_STATE = 8, 4, 10, 2
 _LEAST_BENIGN = 0.05  # gamma_ratio; the condition number grows with its inverse
@@ -37,6 +42,9 @@ class UnrolledADMM(nn.Module):
         |D - X A + E|_1 + gamma * sum_i |A[i, :]|_2 + lam * sum_j |E[:, j]|_2
 
     A call's `weights` multiply the terms of each column j, and its `prices` those of each atom i.
+
+    `gamma`, `gamma_ratio`, `mu` and `lam` each take a number, one for each layer, or a Parameter of
+    either size, which is then trained. The last layer's values state the program of the result.
 
     Args:
         layers: how many iterations run.
@@ -52,6 +60,8 @@ class UnrolledADMM(nn.Module):
         shared: learn one set of weights for all layers.
         checkpoint: recompute layers in the backward pass, so that memory grows only with the
             square root of the depth. It rules out second derivatives and `torch.func`.
+        prox: `prox(target, threshold, layer)` gives B in place of the shrinkage of the rows of
+            `target` (..., m, N2) by `threshold` (..., m or 1, 1). Layers count from 0.
 
     >>> generator = torch.Generator().manual_seed(0)
     >>> lines = torch.randn(30, 2, generator=generator).repeat_interleave(20, dim=1)
@@ -66,22 +76,33 @@ class UnrolledADMM(nn.Module):
     def __init__(
         self,
         layers: int = 10,
-        gamma: float | None = None,
-        gamma_ratio: float = GAMMA_RATIO,
-        mu: float | None = None,
-        lam: float | None = None,
+        gamma: given.Given | None = None,
+        gamma_ratio: given.Given = GAMMA_RATIO,
+        mu: given.Given | None = None,
+        lam: given.Given | None = None,
         learnable: bool | str | Collection[str] = False,
         *,
         zero_diagonal: bool | None = None,
         shared: bool = False,
         checkpoint: bool = False,
+        prox: Callable[[Tensor, Tensor, int], Tensor] | None = None,
     ) -> None:
         super().__init__()
         self.layers = whole("layers", layers)
-        self.gamma = None if gamma is None else positive("gamma", gamma)
-        self.gamma_ratio = positive("gamma_ratio", gamma_ratio)
-        self.mu = None if mu is None else positive("mu", mu)
-        self.lam = None if lam is None else positive("lam", lam)
+        self.gamma = given.checked("gamma", gamma, self.layers)
+        self.gamma_ratio = given.checked("gamma_ratio", gamma_ratio, self.layers)
+        self.mu = given.checked("mu", mu, self.layers)
+        self.lam = given.checked("lam", lam, self.layers)
+        if gamma_ratio is None or (gamma is not None and isinstance(self.gamma_ratio, Tensor)):
+            raise ValueError(
+                "gamma_ratio must be a positive number; it can be trained only without gamma, "
+                "which overrides it"
+            )
+        if prox is not None and not callable(prox):
+            raise ValueError(
+                f"prox must be callable as prox(target, threshold, layer), got {prox!r}"
+            )
+        self.prox = prox
         self.zero_diagonal = lam is not None if zero_diagonal is None else bool(zero_diagonal)
         self.learnable = _learnable_names(learnable, lam is not None)
         self.shared, self.checkpoint = bool(shared), bool(checkpoint)
@@ -128,54 +149,81 @@ class UnrolledADMM(nn.Module):
             D,
             *terms,
             *learned.values(),
+            *self._given(),
             *(state if isinstance(state, (tuple, list)) else ()),
         ]
-        recording = torch.is_grad_enabled() and any(
-            isinstance(source, Tensor) and source.requires_grad for source in sources
+        recording = torch.is_grad_enabled() and (
+            self.prox is not None
+            or any(isinstance(source, Tensor) and source.requires_grad for source in sources)
         )
         # A layer keeps about four times what a checkpoint does, so this span needs least memory.
         span = math.ceil(self.layers**0.5 / 2) if recording and self.checkpoint else self.layers
-        self._check_memory(D, terms.atoms, k or 0, recording, span, history)
+        if not torch.compiler.is_compiling():  # a graph must not hold the size of this machine
+            self._check_memory(D, terms.atoms, k or 0, recording, span, history)
 
         with without_autocast(D.device):
             plan, carry = self._start(D, terms, k, state, history)
-            results = []
+            explained, results = _explained(D, terms, plan), []
             for first in range(0, self.layers, span):
-                given = (range(first, min(first + span, self.layers)), plan, carry)
-                carry, more = (
-                    recomputed(self._run, *given, learned)
-                    if span < self.layers
-                    else self._run(*given)
-                )
-                results += [Unrolled(**fields) for fields in more]
+                stage = (range(first, min(first + span, self.layers)), plan, carry)
+                if span == self.layers:
+                    carry, more = self._run(*stage)
+                elif self.prox is None:
+                    carry, more = recomputed(self._run, *stage, learned)
+                else:  # it may hold weights or draw random numbers, which only torch's own follows
+                    carry, more = torch_checkpoint(self._run, *stage, use_reentrant=False)
+                results += [Unrolled(**fields, _explained=explained) for fields in more]
         return replace(results[-1], history=tuple(results)) if history else results[-1]
+
+    def factors(self) -> dict[str, Tensor]:
+        """What each layer has learned to multiply its `settings` by: their names, to (layers,).
+
+        A setting that is not learned has ones. With "adaptive", the layers add to these by atom
+        and by feature: the values used are the `settings` of each result in `history`.
+        """
+        learned = {} if self.schedule is None else self.schedule.factors()
+        like = next(iter(learned.values()), torch.ones(1))
+        ones = torch.ones_like(like)
+        return {name: learned.get(name, ones).expand(self.layers) for name in Settings._fields}
+
+    def _given(self) -> list[Any]:
+        return [getattr(self, name) for name in given.NAMES]
 
     def _start(
         self, D: Tensor, terms: Terms, k: int | None, state: Any, history: bool
     ) -> tuple[Plan, Carry]:
-        program = (self.gamma, self.gamma_ratio, self.lam, self.zero_diagonal)
+        values = self._given()
+
+        def base(batch: Batch, layer: int) -> Settings:
+            gamma, gamma_ratio, mu, lam = (given.at_layer(x, layer, D) for x in values)
+            return batch.stating(gamma, gamma_ratio, lam).settings(mu)
+
+        gamma, gamma_ratio, mu, lam = (given.at_layer(x, self.layers - 1, D) for x in values)
+        program = (gamma, gamma_ratio, lam, self.zero_diagonal)
         if k is None:
             batch, budget, contest = scaled_batch(D, terms, *program), None, None
         else:
             batch, budget = budgeted_batch(D, terms, k, *program)
             contest = open_contest(budget, terms.prices, distinct=terms.atoms is None)
-        base = batch.settings(self.mu)
-        constant = k is None and "mu" not in self.learnable
-        gain = least_squares_gain(batch.problem.X, base) if constant else None
+        earlier = self.layers - 1 if any(given.varies(x) for x in values) else 0
+        bases = (*(base(batch, layer) for layer in range(earlier)), batch.settings(mu))
+        constant = k is None and "mu" not in self.learnable and not earlier
+        gain = least_squares_gain(batch.problem.X, bases[0]) if constant else None
         # On standardised columns, the default penalties keep the condition number near 4 sqrt(N2).
-        usual = self.mu is self.gamma is self.lam is None and self.gamma_ratio >= _LEAST_BENIGN
+        usual = mu is gamma is lam is None and not earlier and not isinstance(gamma_ratio, Tensor)
+        usual = usual and gamma_ratio >= _LEAST_BENIGN
         benign = k is not None and usual and "mu" not in self.learnable
-        plan = Plan(self.layers, batch, base, gain, benign, budget, history)
+        plan = Plan(self.layers, batch, bases, gain, benign, budget, history)
         return plan, Carry(batch.start(state), None, contest)
 
     def _run(
         self, layers: range, plan: Plan, carry: Carry, learned: dict[str, Tensor] | None = None
     ) -> tuple[Carry, list[dict[str, Any]]]:
         """Run some of the layers, on the `learned` parameters if given."""
-        schedule: Any = self.schedule
-        if learned:
-            return run_layers(layers, plan, carry, lambda *x: functional_call(schedule, learned, x))
-        return run_layers(layers, plan, carry, schedule)
+        module: Any = self.schedule
+        schedule = (lambda *x: functional_call(module, learned, x)) if learned else module
+        with without_autocast(plan.batch.scale.device):
+            return run_layers(layers, plan, carry, schedule, self.prox)
 
     def _check_memory(
         self, D: Tensor, atoms: Tensor | None, k: int, recording: bool, span: int, history: bool
@@ -189,15 +237,14 @@ class UnrolledADMM(nn.Module):
             pairs += span * (per_layer + k // self.layers) + self.layers // span * _PER_STATE
             way_out += " For gradients, checkpoint=True keeps less; without, use torch.no_grad()."
         size = pairs * (m + features) * (D.numel() // features) * D.element_size()
-        what = "UnrolledADMM"
-        if not torch.compiler.is_compiling():  # formatting a size would pin it in the graph
-            what += f" with {m:,} atoms on data of shape {tuple(D.shape)}"
+        what = f"UnrolledADMM with {m:,} atoms on data of shape {tuple(D.shape)}"
         check_memory(what, size, D.device, way_out)
 
     def get_extra_state(self) -> Tensor:
         """The format and the program, as a tensor so that any checkpoint format can hold it."""
-        program = (self.gamma, self.gamma_ratio, self.mu, self.lam, self.zero_diagonal)
-        values = [_FORMAT, *self._structure(), *(value or 0 for value in program)]
+        marks, by_layer = given.packed(self._given())
+        version = _FORMAT if min(marks) < 0 else 1
+        values = [version, *self._structure(), *marks, self.zero_diagonal, *by_layer]
         # As raw bits, which casting a checkpoint's floats to half precision leaves alone.
         return torch.tensor(values, dtype=torch.float64, device="cpu").view(torch.int64)
 
@@ -212,12 +259,12 @@ class UnrolledADMM(nn.Module):
                 stacklevel=1,
             )
             return
-        if version != _FORMAT:
+        if version > _FORMAT:
             raise ValueError(
-                f"this state_dict has format {version:g}, and this torch_rcs reads format "
+                f"this state_dict has format {version:g}, and this torch_rcs reads up to "
                 f"{_FORMAT}; upgrade torch_rcs"
             )
-        layers, learned, gamma, gamma_ratio, mu, lam, zero_diagonal = values
+        layers, learned, gamma, gamma_ratio, mu, lam, zero_diagonal, *by_layer = values
         if (layers, learned) != self._structure():
             names = tuple(name for i, name in enumerate(LEARNABLE) if int(learned) >> i & 1)
             depth = f"layers={layers:g}, " if layers else "shared=True, " if names else ""
@@ -225,8 +272,25 @@ class UnrolledADMM(nn.Module):
                 f"this state_dict is of UnrolledADMM({depth}learnable={names or False}), "
                 f"and cannot be loaded into {self!r}"
             )
-        self.gamma, self.gamma_ratio, self.mu = gamma or None, gamma_ratio, mu or None
-        self.lam, self.zero_diagonal = lam or None, bool(zero_diagonal)
+        rest, marks = iter(by_layer), (gamma, gamma_ratio, mu, lam)
+        stored = {
+            name: given.unpacked(name, mark, rest, getattr(self, name), self.layers)
+            for name, mark in zip(given.NAMES, marks, strict=True)
+        }
+        for name, value in stored.items():
+            own = getattr(self, name)
+            if not isinstance(own, Tensor):
+                setattr(self, name, value)
+            elif value is not own and value is not None:  # fixed values start the training
+                own.detach().copy_(own.new_tensor(value))
+        self.zero_diagonal = bool(zero_diagonal)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        """A Parameter is not missing from a state_dict that holds fixed values for it."""
+        if prefix + "_extra_state" in state_dict:
+            own = {prefix + name: x for name, x in self.named_parameters(recurse=False)}
+            state_dict = own | state_dict
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _structure(self) -> tuple[int, int]:
         """What gives the weights their meaning: the depth if they depend on it, and their names."""
@@ -245,8 +309,25 @@ class UnrolledADMM(nn.Module):
             "shared",
             "checkpoint",
         )
-        shown = [f"{name}={getattr(self, name)}" for name in names if getattr(self, name)]
+        values = {name: getattr(self, name) for name in (*names, "prox")}
+        shown = [
+            f"{name}={given.shown(value)}"
+            for name, value in values.items()
+            if isinstance(value, Tensor) or value
+        ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _explained(D: Tensor, terms: Terms, plan: Plan) -> Explained:
+    """The data that the coefficients refer to, which with a budget is not what the layers see."""
+    batch = plan.batch
+    lam = plan.bases[-1].lam
+    if plan.budget is None:
+        return Explained(batch.problem.D, batch.problem.X, batch.problem.observed, lam, batch.scale)
+    observed = ~D.isnan() if terms.real is None else ~D.isnan() & terms.real
+    D = D.where(observed, 0)
+    X = D if terms.atoms is None else columns_of(D, plan.budget.atoms)
+    return Explained(D, X, observed, lam, torch.ones_like(batch.scale))
 
 
 def _learnable_names(learnable: Any, has_lam: bool) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Solve a program on a few atoms at a time, growing the set until the whole dual is feasible."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._admm.certificate import Program
+from torch_rcs._admm.certificate import Program, relative_gap
 from torch_rcs._admm.dense import DenseADMM, is_small
 from torch_rcs._admm.inplace import InPlaceADMM
 from torch_rcs._admm.step import Settings
@@ -40,6 +41,8 @@ class Outcome(NamedTuple):
     objective: float
     gap: float
     iterations: int
+    best: Tensor  # (n, d) the dual point that gave the gap,
+    excess: float  # once divided by this
 
 
 class _Survey(NamedTuple):
@@ -65,7 +68,7 @@ class WorkingSetSolver:
         self.S = torch.addmm(self.Y, self.B, self.atoms, beta=-1 / _MU_RESIDUAL)
         self.W = self.B + self._multipliers(self.atoms, self.columns)
         self.drops = self.columns.new_zeros(total)  # of every rank's data points
-        self.iterations = 0
+        self.iterations, self.best, self.excess = 0, self.Y, math.inf
         self.admm: DenseADMM | InPlaceADMM | None = None
         self._evaluate()
 
@@ -81,9 +84,10 @@ class WorkingSetSolver:
             values = (self.objective, self.dual_value, program.largest(scores), raw_loss)
             counts = (mask.sum() for mask in (norms > 0, ~leaving, excess > 0))
             now = _Survey(*torch.stack([*values, norms @ norms / norms.sum(), *counts]).tolist())
-            lower = max(lower, now.dual_value / max(1.0, now.top_score / self.gamma))
+            if (bound := now.dual_value / (over := max(1.0, now.top_score / self.gamma))) > lower:
+                lower, self.best, self.excess = bound, self.Y, over
             rounding = _ROUNDING * torch.finfo(self.B.dtype).eps * now.raw_loss
-            gap = _relative(now.objective + rounding, lower)
+            gap = relative_gap(now.objective + rounding, lower)
             advance(gap)
             if gap <= tol or self.iterations >= max_iterations:
                 break
@@ -95,13 +99,14 @@ class WorkingSetSolver:
             scores = program.scores(self.Y)
         order = self.row_norms.argsort(descending=True, stable=True)[: int(now.used)]
         iterate = Iterate(self.columns[order], self.atoms[order], self.B[:, order], self.Y)
-        return Outcome(iterate, now.objective, gap, self.iterations)
+        return Outcome(iterate, now.objective, gap, self.iterations, self.best, self.excess)
 
     def _round(self, steps: int) -> None:
         admm = self.admm = self.admm or self._prepare()
         admm.run(steps)
         self.iterations += steps
-        self.B, self.Y = admm.coefficients(), admm.dual(self.Y)
+        spare = torch.empty_like(self.Y) if self.Y is self.best else self.Y
+        self.B, self.Y = admm.coefficients(), admm.dual(spare)
         self._evaluate()
 
     def _prepare(self) -> DenseADMM | InPlaceADMM:
@@ -188,9 +193,3 @@ class WorkingSetSolver:
         overlap = (directions @ directions.T).square_().triu_(1).amax(0)
         chosen = peers.from_first(order[(excess * (1 - overlap)).topk(growth).indices])
         return columns[chosen], atoms[chosen]
-
-
-def _relative(upper: float, lower: float) -> float:
-    if upper <= lower:
-        return 0.0
-    return (upper - lower) / lower if lower > 0 else float("inf")

@@ -11,6 +11,11 @@ from torch import Tensor
 from torch_rcs._devices.precision import widest
 from torch_rcs._storage.memory import check_fits, check_host_memory
 
+_COMPLEX = (
+    "make the real and the imaginary parts two sets of features: torch.cat([D.real, D.imag], -2) "
+    "for data points in columns, or along the last dimension for samples in rows"
+)
+
 
 def real_tensor(name: str, values: Any) -> Tensor:
     """Return `values` as float32, or as float64 if they have that precision.
@@ -19,7 +24,7 @@ def real_tensor(name: str, values: Any) -> Tensor:
     """
     if isinstance(values, Tensor):
         if values.is_complex():
-            raise ValueError(f"{name} must be real, got {values.dtype}; try torch.view_as_real")
+            raise ValueError(f"{name} must be real, got {values.dtype}; {_COMPLEX}")
         values = values if values.layout == torch.strided else values.to_dense()
         wide = values.dtype in (torch.float64, torch.int64, torch.int32)
         return values.to(widest(values.device) if wide else torch.float32)
@@ -28,7 +33,8 @@ def real_tensor(name: str, values: Any) -> Tensor:
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}")
+        advice = f"; {_COMPLEX}" if array.dtype.kind == "c" else ""
+        raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}{advice}")
     wide = array.dtype.itemsize >= (8 if array.dtype.kind == "f" else 4)
     dtype = np.float64 if wide else np.float32
     if isinstance(array, np.ma.MaskedArray):

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._admm.solve import Fit, solve_quietly
+from torch_rcs._admm.fit import Fit
+from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._messages.checks import positive, real_tensor, whole
 from torch_rcs._sampling.candidates import Vetting, spread, tamed, trim, typical
 
