@@ -14,6 +14,7 @@ __all__ = [
     "SketchRPCA",
     "Unrolled",
     "UnrolledADMM",
+    "UnrolledRPCA",
     "__version__",
     "plot",
     "sample_columns",
@@ -34,6 +35,7 @@ if _typing.TYPE_CHECKING:
     from torch_rcs._report.figure import plot
     from torch_rcs._rpca.module import SketchRPCA
     from torch_rcs._rpca.result import Decomposition
+    from torch_rcs._rpca.unrolled import UnrolledRPCA
     from torch_rcs._sampling.drivers import Sketch, sample_columns, sample_columns_and_rows
 else:  # the same on first use, so that `torch-rcs --help` need not load torch
     _MODULES = {
@@ -47,6 +49,7 @@ else:  # the same on first use, so that `torch-rcs --help` need not load torch
         "_report.figure": ["plot"],
         "_rpca.module": ["SketchRPCA"],
         "_rpca.result": ["Decomposition"],
+        "_rpca.unrolled": ["UnrolledRPCA"],
         "_sampling.drivers": ["Sketch", "sample_columns", "sample_columns_and_rows"],
     }
 

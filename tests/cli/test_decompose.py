@@ -76,11 +76,14 @@ def test_a_folder_of_frames_is_treated_as_its_video(run, clip, mode):
     assert len(np.load("out/sparse.npy")) == len(clip)
 
 
+@pytest.mark.filterwarnings("always:the split cannot be trusted")
 def test_unrelated_pictures_are_no_clip(run):
     Path("faces").mkdir()
     for at, pixels in enumerate(np.random.default_rng(0).integers(0, 255, (20, 8, 8), np.uint8)):
         Image.fromarray(pixels).save(f"faces/{at}.png")
-    assert run("decompose", "faces", "-o", "out")[0] == 0
+    status, _, errors = run("decompose", "faces", "-o", "out")
+    assert (status, "cannot be trusted" in errors) == (0, True)
+    assert json.loads(Path("out/summary.json").read_text())["converged"] is False
     assert not Path("out/foreground.mp4").exists()
 
 

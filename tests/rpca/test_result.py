@@ -64,8 +64,10 @@ def test_a_saved_fit_judges_new_columns_by_its_own_threshold(tmp_path):
         _ = loaded.sparse
 
 
-def test_format_1_opens_whole():
-    parts = Decomposition.load(FIXTURE)
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_opens_whole(version):
+    parts = Decomposition.load(FIXTURE.with_stem(f"decomposition_format_{version}"))
+    assert parts.converged is True
     assert (parts.rank, parts.outliers.tolist(), parts.low_rank.shape) == (2, [7], (40, 60))
     new = parts.low_rank[:, :2].clone()
     new[3, 0], new[::2, 1], new[1::2, 1] = 99, 5, -5
@@ -76,7 +78,7 @@ def test_format_1_opens_whole():
 
 def test_other_files_are_refused_by_name(tmp_path):
     with np.load(FIXTURE) as stored:
-        header = json.dumps(json.loads(stored["header"].item()) | {"version": 2})
+        header = json.dumps(json.loads(stored["header"].item()) | {"version": 3})
         np.savez(tmp_path / "newer.npz", **{**stored, "header": header})
     with pytest.raises(ValueError, match="upgrade"):
         Decomposition.load(tmp_path / "newer.npz")

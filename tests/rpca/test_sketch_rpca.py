@@ -151,6 +151,7 @@ def test_without_refinement_a_memmap_is_never_read_whole(tmp_path):
     assert subspace_error(parts.basis, clean) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:the split cannot be trusted")
 @given(st.integers(1, 9), st.integers(1, 9), st.sampled_from([None, 1, 3, 20]), st.booleans())
 def test_the_parts_of_any_tiny_matrix_add_up(height, width, rank, refine):
     D = torch.randn(height, width, generator=seeded(10 * height + width))

@@ -24,7 +24,7 @@ from torch_rcs._admm.standardise import budgeted_batch
 from torch_rcs._admm.step import Settings, least_squares_gain
 from torch_rcs._admm.terms import Terms, checked_budget, checked_terms, columns_of
 from torch_rcs._devices.precision import without_autocast
-from torch_rcs._messages.checks import check_memory, real_tensor, whole
+from torch_rcs._messages.checks import check_matrices, check_memory, real_tensor, whole
 
 # Of the state_dict; it covers the meaning of the weights in `schedule`. Format 2 adds settings that
 # are no single number, and a module without any still writes format 1.
@@ -134,11 +134,7 @@ class UnrolledADMM(nn.Module):
             history: also return the result of every layer.
         """
         D = real_tensor("D", D)
-        if D.ndim < 2 or D.shape[-2] == 0 or D.shape[-1] == 0:
-            raise ValueError(
-                "D must be a non-empty matrix with one data point per column, or a batch of them, "
-                f"got shape {tuple(D.shape)}"
-            )
+        check_matrices(D.shape)
         terms = checked_terms(D, atoms, prices, weights)
         if k is not None:
             k = checked_budget(k, D, terms.atoms, atoms)

@@ -68,6 +68,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
             _write_preview(draft, source, parts, is_clip=bool(rate))
         facts = results.input_facts(source) | {
             "rank": parts.rank,
+            "converged": parts.converged,
             "outliers": parts.outliers.tolist(),
             "files": source.names if source.folder else None,
         }

@@ -44,6 +44,7 @@ normal_quantile = _anywhere(torch.special.ndtri)
 inverse = _anywhere(lambda A: torch.linalg.inv_ex(A).inverse)
 solve = _anywhere(lambda A, B: torch.linalg.solve_ex(A, B).result)
 solve_definite = _anywhere(lambda A, B: torch.cholesky_solve(B, torch.linalg.cholesky_ex(A).L))
+inverse_root = _anywhere(lambda A: _inverse_cholesky(A))
 
 
 def solve_benign(A: Tensor, B: Tensor) -> Tensor:
@@ -62,15 +63,19 @@ def _inverse_factor(A: Tensor) -> Tensor:
     """The inverse of the Cholesky factor, by halves."""
     size, half = A.shape[-1], A.shape[-1] // 2
     if size <= _SMALLEST_HALVED:
-        identity = torch.eye(size, dtype=A.dtype, device=A.device)
-        factor = torch.linalg.cholesky_ex(A).L
-        inverted: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
-        return inverted
+        return _inverse_cholesky(A)
     first = _inverse_factor(A[..., :half, :half])
     below = A[..., half:, :half] @ first.mT
     second = _inverse_factor(A[..., half:, half:] - below @ below.mT)
     bottom = torch.cat([-second @ below @ first, second], -1)
     return torch.cat([F.pad(first, (0, size - half)), bottom], -2)
+
+
+def _inverse_cholesky(A: Tensor) -> Tensor:
+    identity = torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+    factor = torch.linalg.cholesky_ex(A).L
+    inverted: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return inverted
 
 
 def running_sum(values: Tensor, dim: int) -> Tensor:

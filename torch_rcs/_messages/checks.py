@@ -55,6 +55,15 @@ def check_matrix(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
+def check_matrices(shape: tuple[int, ...]) -> None:
+    """As `check_matrix`, for one matrix or a batch, which may be empty."""
+    if len(shape) < 2 or shape[-2] == 0 or shape[-1] == 0:
+        raise ValueError(
+            "D must be a non-empty matrix with one data point per column, or a batch of them, "
+            f"got shape {tuple(shape)}"
+        )
+
+
 def positive(name: str, value: Any) -> float:
     """Return `value` as a float, if it is a finite number above zero."""
     if isinstance(value, Tensor) and value.numel() == 1:

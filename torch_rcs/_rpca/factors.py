@@ -1,199 +1,164 @@
-"""Fit U V' to a corrupted matrix by alternating robust regressions, and find its outliers."""
+"""Fit U V' to a batch of corrupted matrices by alternating robust regressions."""
 
-import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_rcs._devices import portable
-from torch_rcs._devices.quantiles import lower_median
-from torch_rcs._rpca.regression import Huber, Vectors, observed_part
-from torch_rcs._sampling.candidates import magnitudes, typical
+from torch_rcs._admm.prox import masked, or_one, take
+from torch_rcs._rpca.regression import WIDE, cauchy_weights, clipped_sum, weighted_move, whitening
+from torch_rcs._rpca.side import HOPELESS, ODD, SAMPLE, Side, middle, ranks
 
-# Regression steps that give a new basis its coefficients. A basis that is nearly right gets more,
-# as a step on the rows would spoil it while the thresholds are high.
-_WARM_UP, _LONG_WARM_UP = 3, 6
-_MOST_STEPS = 60  # enough for about 30% corruption; real data gains little beyond
-_SETTLED = 0.05  # a step this small beside the noise that the fit absorbs changes nothing
-_STALLED = 0.01  # relative fall of the residual over three steps that is not worth more
-_ODD = 2.5  # an outlier's residual over the usual one, in long columns
-UNEXPLAINED = 0.2  # an outlier's residual over its own spread, at least
-_HOPELESS = 0.6  # and from here on, it need not stand out by this measure as well
-_OUTLIER_VOTE = 0.1  # not 0, or columns of a direction that is still being learned lose it
-_CUT = 3.0  # trusted residual over the Huber threshold: about 4 standard deviations of noise
-_SIZE_SAMPLE = 256  # entries behind each vector's magnitude
-CENTRE_SAMPLE = 64  # and behind an offset
+_MOST_STEPS = 40, 12  # of a narrow fit, which is enough at 45% of corruption, and of a wide one
+SETTLED = 0.05  # a change of a level, or a move beside it, that is not worth another step
+_STRAGGLERS = 0.01  # share of the vectors that may still move in a settled fit
+_PATIENCE = 1.5  # a scale over the furthest that the last step moved an entry; more lets spikes in
+_LEAST_VOTE = 1 / 8  # of the entry of highest leverage; with less, narrow peaks are lost
+CUT = 6.0  # levels up to which a residual is trusted: about 4 standard deviations of noise
+_UNLUCKY = 3  # standard deviations by which a vector's corruption may exceed the usual
+_ROUGHEST = 0.1  # error of a trusted low-rank part, judged by the noise that it has absorbed
+STATE = ("factor", "levels", "holds")
 
 
-class Factors:
-    """A robust fit `U @ V.T` to `D`, with U (N1, r) orthonormal.
+class Factors(NamedTuple):
+    """The fit `rows.factor @ columns.factor.mT`."""
 
-    Args:
-        D: (N1, N2), NaN where missing.
-        basis: (N1, r) columns that roughly span the low-rank part.
-        tol: the relative change at which the fit has settled.
-        fixed: keep the basis, and only regress the columns of `D` on it.
-        close: the basis needs only small corrections.
-        centre: (N1,) the usual column, if it is not that of `D`.
-    """
+    rows: Side
+    columns: Side
 
-    def __init__(
-        self,
-        D: Tensor,
-        basis: Tensor,
-        tol: float,
-        fixed: bool = False,
-        close: bool = False,
-        centre: Tensor | None = None,
-    ) -> None:
-        data, mask = observed_part(D)
-        self.D, self.tol, self.fixed = D, tol, fixed
-        self.columns = Huber(
-            Vectors.of(data.T, None if mask is None else mask.T), *_sizes(D.T, centre)
+    @classmethod
+    def of(cls, D: Tensor, width: float, centre: Tensor | None = None) -> "Factors":
+        """The fit of rank 0 to `D` (b, N1, N2), whose usual column is `centre` (b, N1)."""
+        D = D.detach()
+        mask = (~D.isnan()).to(D.dtype) if D.sum().isnan() else None
+        data, across = (D, None) if mask is None else (D.nan_to_num(), mask.mT)
+        return cls(
+            Side.of(D, data, mask, None, width), Side.of(D.mT, data.mT, across, centre, width)
         )
-        self.rows = Huber(Vectors.of(data, mask), *_sizes(D), alike=True)
-        # Tolerances refer to this share of the data, which is not an offset.
-        self.varying = float((self.columns.spreads / self.columns.sizes).median())
-        self.U, self.V = basis[:, :0], basis.new_zeros(D.shape[1], 0)
-        self.extend(basis, _LONG_WARM_UP if close else _WARM_UP)
 
     @property
-    def rank(self) -> int:
-        return self.U.shape[1]
+    def T(self) -> "Factors":
+        return Factors(self.columns, self.rows)
 
     @property
-    def odd(self) -> float:
-        """The residual over the usual one that chance does not reach, the more in short columns."""
-        return _ODD * math.exp(6 / max(1, len(self.U) - self.rank))
+    def ranks(self) -> Tensor:
+        """(b, 1, 1)."""
+        return ranks(self.rows.factor)
 
-    def settle(self, advance: Callable[[float], object] = lambda _: None) -> "Factors":
-        """Alternate until the fit barely moves, or the residual stops falling."""
-        probe, losses = Probe(self.U, self.V), [math.inf] * 3
-        for step in range(_MOST_STEPS if self.rank else 0):
-            if not self.fixed:
-                self._step_rows()
-            self.V = self.columns.step(self.V, self.U)
-            change, goal = (
-                probe.change(self.U, self.V),
-                max(self.tol * self.varying, self.absorbed_noise()),
-            )
-            losses.append(float(self.columns.levels.maximum(self.columns.floor / 100).log().mean()))
-            if (losses[-4] - losses[-1] < _STALLED or change <= goal) and not self.columns.loose():
+    def holding(self, U: Tensor, V: Tensor) -> "Factors":
+        """The same data and levels with other factors."""
+        return Factors(self.rows._replace(factor=U), self.columns._replace(factor=V))
+
+    def remeasured(self) -> "Factors":
+        """With the levels taken afresh from the residual."""
+        rows, columns = self
+        return Factors(rows.remeasured(columns.factor), columns.remeasured(rows.factor))
+
+    def settled(self, steps: int = 2, advance: Callable[[float], object] = bool) -> "Factors":
+        """Alternate, with so many `steps` of conjugate gradients, until each matrix stays put."""
+        rows, columns = self
+        inexact = [(side.levels.maximum(side.holds) > side.floor).any(1, True) for side in self]
+        moving = inexact[0] | inexact[1]
+        for sweep in range(_MOST_STEPS[rows.width == WIDE]):
+            if not moving.any():
                 break
-            advance(max(step / _MOST_STEPS, goal / max(change, goal)))
-        return self
+            columns, across = _stepped(columns, rows.factor, 1 / rows.excess(), moving, steps)
+            rows, down = _stepped(rows, columns.factor, 1 / columns.excess(), moving, steps)
+            moving = across.float().mean(1, True).maximum(down.float().mean(1, True)) > _STRAGGLERS
+            advance(1 - 0.5**sweep)
+        return Factors(rows, columns)
 
-    def absorbed_noise(self) -> float:
-        """A change of the fit, relative to its size, that the noise in it would hide."""
-        load = self.rank * (1 / len(self.U) + (0 if self.fixed else 1 / len(self.V)))
-        noise = float(self.columns.levels.median() / self.columns.sizes.median())
-        return _SETTLED * noise * math.sqrt(min(1.0, load))
-
-    def usual(self) -> tuple[float, float]:
-        """An inlier's residual, absolute and over its spread, even if most are outliers."""
-        live = self.columns.levels > 0
-        if not live.any():
-            return 0.0, 0.0
-        levels = self.columns.levels[live]
-        both = torch.stack([levels, levels / self.columns.spreads[live]])
-        quartile, median = (
-            both.topk(len(levels) // part + 1, largest=False, sorted=False).values.amax(1)
-            for part in (4, 2)
+    def regressed(self, basis: Tensor) -> "Factors":
+        """The columns' fit to a fixed `basis`, from where they are. Each stops on its own."""
+        basis, (rows, columns) = basis.detach(), self
+        T = whitening(basis)
+        V = columns.factor @ (rows.factor.mT @ (basis @ T) @ T.mT)
+        side = done = columns._replace(
+            factor=V, levels=columns.levels.clone(), holds=0 * columns.holds
         )
-        absolute, relative = torch.minimum(median, 2 * quartile).tolist()
-        return absolute, relative
+        places, moving = torch.arange(V.shape[1], device=V.device), done.counts > 0
+        for _ in range(_MOST_STEPS[columns.width == WIDE]):
+            side, moving = _stepped(side, basis, None, moving, 2)
+            for name in STATE:
+                getattr(done, name)[:, places] = getattr(side, name)
+            left = moving.any(0).nonzero()[:, 0]
+            if not len(left):
+                break
+            if 2 * len(left) < len(places):
+                side, places, moving = side.at(slice(None), left), places[left], moving[:, left]
+        return Factors(rows._replace(factor=basis), done)
 
-    def cuts(
-        self, unexplained: float = UNEXPLAINED, usual: tuple[float, float] | None = None
-    ) -> Tensor:
-        """(N2, 1) the residual that is large beside a column's spread and the `usual` one."""
-        absolute, relative = usual or self.usual()
-        share = min(max(self.odd * relative, unexplained), _HOPELESS)
-        return (
-            (share * self.columns.spreads)
-            .clamp_(min=self.odd * absolute)
-            .maximum(self.columns.floor)
-        )
-
-    def outlying(self) -> Tensor:
-        """(N2, 1) the columns whose residual is dense and large."""
-        return self.columns.levels > self.cuts()
-
-    def trusted(self) -> Tensor:
-        """(N1, N2) 1 where an entry is observed and its residual is small, else 0."""
-        rows = self.rows.vectors
-        trusted, scratch = torch.empty_like(rows.data), rows.scratch()
-        by_column = _CUT * self.columns.thresholds.T
-        for tile in rows.tiles():
-            cut = by_column
-            if not self.fixed:
-                cut = torch.maximum(_CUT * self.rows.thresholds[tile], cut, out=trusted[tile])
-            torch.le(rows.residual(tile, self.U, self.V, scratch).abs_(), cut, out=trusted[tile])
+    def trusted(self, fixed: bool = False) -> Tensor:
+        """(b, N1, N2) 1 where an entry is observed and its residual is small, else 0."""
+        rows, columns = self
+        trusted, start, across = torch.empty_like(rows.data), 0, CUT * columns.noise.mT
+        # A row that is far noisier than the others is taken to be more corrupted.
+        most = ODD * middle(rows.levels / rows.sizes) * rows.sizes
+        rows = rows._replace(levels=rows.levels.minimum(most))
+        for tile, residual, room, _ in rows.tiles(columns.factor):
+            cut = across if fixed else torch.maximum(across, CUT * tile.noise, out=room)
+            # Several times as fast as a comparison, which goes through booleans.
+            torch.sub(cut, residual.abs_(), out=room).sign_()
+            torch.clamp(room, min=0, out=trusted[:, start : (start := start + room.shape[1])])
         return trusted if rows.mask is None else trusted.mul_(rows.mask)
 
-    def votes(self) -> Tensor:
-        """(N2, 1) each column's say in the basis: 1, or little for an outlier of any size."""
-        sizes = self.columns.sizes
-        little = _OUTLIER_VOTE * (sizes.median() / sizes).clamp_(max=1).square_()
-        return torch.where(self.outlying(), little, 1)
+    def unexplained_share(self) -> Tensor:
+        """(b, 1, 1) the residual of the rows, over what it is without a fit."""
+        rows = self.rows
+        return rows.levels.norm(dim=1, keepdim=True) / or_one(
+            rows.medians.norm(dim=1, keepdim=True)
+        )
 
-    def _step_rows(self) -> None:
-        votes = self.votes()
-        _, values, Wh = portable.svd(portable.triangle(self.V * votes.sqrt()))
-        info = torch.finfo(values.dtype)
-        values = values.clamp(min=info.eps * float(values[0]) + info.tiny**0.5)
-        basis = self.V @ (Wh.T / values)
-        self.U, R = portable.qr(self.rows.step(self.U @ (Wh.T * values), basis, votes))
-        self.V = basis @ R.T
+    def is_close(self) -> Tensor:
+        """(b, 1, 1) whether every row and every column has a residual far below its size."""
+        rows, columns = ((side.levels <= SETTLED * side.sizes).all(1, True) for side in self)
+        return rows & columns
 
-    def extend(self, basis: Tensor, steps: int = _WARM_UP) -> None:
-        """Add the span of `basis` to U, and regress the columns on the result."""
-        U = portable.qr(torch.cat([self.U, basis], 1))[0]
-        self.U, self.V = U, self.V @ (self.U.T @ U)
-        for _ in range(steps):
-            self.V = self.columns.step(self.V, self.U)
-        # The rows have seen none of that progress; they start where the columns are.
-        self.rows.restart(float((self.columns.thresholds / self.columns.sizes).clamp(max=1).mean()))
+    def converged(self, trusted: Tensor) -> Tensor:
+        """(b, 1, 1) whether the fit explains most of the data, and has not followed corruption.
 
-    def restrict(self, kept: Tensor) -> None:
-        """Keep the orthonormal combinations `kept` (r, k) of the directions, and fit again."""
-        self.U, self.V = self.U @ kept, self.V @ kept
-        self.columns.restart(1)
-        self.extend(self.U[:, :0])
-        self.settle()
-
-
-class Probe:
-    """Measures how far U V' moves between calls, without forming it."""
-
-    def __init__(self, U: Tensor, V: Tensor) -> None:
-        generator = torch.Generator().manual_seed(0)
-        signs = torch.randn(len(V), 4, generator=generator, device="cpu").sign_()
-        # A few huge columns would otherwise decide for all.
-        lengths = V.norm(dim=1, keepdim=True)
-        self.signs = signs.to(V) / lengths.clamp_(min=typical(lengths))
-        self.image = U @ (V.T @ self.signs)
-
-    def change(self, U: Tensor, V: Tensor) -> float:
-        """The distance to the previous product over the size of this one."""
-        before, self.image = self.image, U @ (V.T @ self.signs)
-        size = float(self.image.norm())
-        return float((self.image - before).norm()) / size if size else 0.0
+        Even in an unlucky vector, the sound entries must outnumber the corrupted ones by twice the
+        rank. A smaller lead will do if every row and column is fitted closely.
+        """
+        rows, columns = self
+        inliers = ~columns.outlying()
+        sound = (trusted.sum(1)[..., None] * inliers).sum(1, keepdim=True)
+        sound /= or_one((columns.counts * inliers).sum(1, keepdim=True))
+        lengths = middle(rows.counts), middle(columns.counts)
+        length, rank, left = torch.minimum(*lengths), self.ranks, self.unexplained_share()
+        lead, deviation = length * (2 * sound - 1), 2 * (length * sound * (1 - sound)).sqrt()
+        close = self.is_close() & ((lead >= 2 * deviation) | (rank == 0))
+        safe = (lead >= _UNLUCKY * deviation + 2 * rank) & (rank > 0)
+        absorbed = left * (rank * sum(1 / or_one(each) for each in lengths)).sqrt()
+        return (safe | close) & (left < HOPELESS) & (absorbed < _ROUGHEST)
 
 
-def _sizes(vectors: Tensor, centre: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Each row's robust magnitude, above zero, and its spread: the same less any offset."""
-    if vectors.shape[1] > _SIZE_SAMPLE:
-        generator = torch.Generator().manual_seed(0)
-        order = torch.randperm(vectors.shape[1], generator=generator, device="cpu")
-        sample = order[:_SIZE_SAMPLE].sort().values.to(vectors.device)
-        vectors, centre = vectors[:, sample], None if centre is None else centre[sample]
-    if centre is None:
-        centre = lower_median(vectors[:: max(1, len(vectors) // CENTRE_SAMPLE)].T)[:, 0]
-    own = lower_median(vectors[:, :: max(1, vectors.shape[1] // CENTRE_SAMPLE)])
-    # The offset is common to the rows or, in a transposed fit, to each row's entries.
-    spreads = magnitudes(vectors - centre.nan_to_num()).minimum(magnitudes(vectors - own))
-    sizes = magnitudes(vectors)
-    sizes.clamp_(min=1e-3 * typical(sizes))
-    return sizes, spreads.clamp_(min=1e-3 * typical(spreads)).minimum(sizes)
+def _stepped(
+    side: Side, basis: Tensor, shares: Tensor | None, moving: Tensor, steps: int
+) -> tuple[Side, Tensor]:
+    """One step for what is `moving`, and which vectors still are. `shares` scale each entry."""
+    scaled = masked(basis, shares)
+    # Entries of high leverage get less of a vote, so that no single one outvotes the others.
+    reach = (scaled / or_one(scaled.norm(dim=1, keepdim=True))).norm(dim=2, keepdim=True)
+    usual = reach.mean(1, keepdim=True).maximum(_LEAST_VOTE * reach.amax(1, keepdim=True))
+    votes = 1 / (reach / or_one(usual)).clamp(min=1)
+    T = whitening(scaled * votes.sqrt())
+    Q, rank, moves, levels = scaled @ T, ranks(basis), [], []
+    for tile, residual, weights, scratch in side.tiles(basis):
+        residual = residual if shares is None else residual.mul_(shares.mT)
+        total = clipped_sum(residual, (side.width * tile.levels).maximum(tile.floor), scratch)
+        levels.append(total / (tile.counts - rank).clamp(min=1))
+        scale = (side.width * levels[-1]).maximum(tile.floor).maximum(tile.holds)
+        weights = cauchy_weights(residual, scale, votes.mT, weights)
+        weights = weights if tile.mask is None else weights.mul_(tile.mask)
+        moves.append(weighted_move(residual, weights, Q, steps, scratch))
+    move = torch.cat(moves, 1)
+    watched = take(Q, reach[..., 0].topk(min(Q.shape[1], SAMPLE + 2 * Q.shape[2])).indices, -2)
+    furthest = (move @ watched.mT).abs_().amax(2, keepdim=True)
+    new = side._replace(
+        factor=side.factor + moving * move @ T.mT,
+        levels=torch.cat(levels, 1).where(moving, side.levels),
+        holds=(_PATIENCE * furthest).where(moving, side.holds),
+    )
+    return new, moving & (((new.noise / side.noise).log().abs() > SETTLED) | (furthest > new.noise))

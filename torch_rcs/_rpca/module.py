@@ -1,5 +1,6 @@
 """`SketchRPCA`."""
 
+import warnings
 from typing import Any
 
 from torch import nn
@@ -45,4 +46,13 @@ class SketchRPCA(nn.Module):
         """
         if basis is not None:
             return decomposition(*split_each(D, real_tensor("basis", basis)))
-        return decomposition(*learn_each(D, self.rank, self.refine, self.seed))
+        split, D = learn_each(D, self.rank, self.refine, self.seed)
+        if doubted := int((~split.converged).sum()):
+            which = f" of {doubted} of these matrices" if split.converged.ndim else ""
+            warnings.warn(
+                f"the split{which} cannot be trusted: the low-rank part leaves much of the data "
+                "unexplained, or too much is corrupted or missing for its rank. Try another rank",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        return decomposition(split, D)

@@ -7,55 +7,65 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_rcs._devices import portable
 from torch_rcs._devices.precision import full_precision
-from torch_rcs._rpca.factors import Factors, Probe
-from torch_rcs._rpca.regression import Vectors, least_squares_step, projector
+from torch_rcs._rpca.factors import SETTLED, Factors
+from torch_rcs._rpca.regression import weighted_move, whitening
+from torch_rcs._rpca.side import ROUNDINGS, Side
 
-_SMALL = 2**16  # entries up to which converging to rounding error costs next to nothing
-_TOL = 2e-5  # relative change at which a larger fit stops
-_MOST_LARGE_STEPS = 8  # the robust fit is already close
-_MOST_STEPS = 30  # of a large backward pass, which starts from nothing
-_MOST_SMALL_STEPS = 300
-
-Step = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+SMALL = 2**16  # entries up to which converging to rounding error costs next to nothing
+_MOST_STEPS = 30, 300  # of a large fit and of a small one, forward and back
+_LONGEST_STEP = 1.8  # makes up for missing entries; from 2 on the iteration may diverge
 
 
-def recover(D: Tensor, fit: Factors, basis: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """U and V that minimise the squared error of U V' on the trusted entries of `D`.
+def recover(
+    D: Tensor, fit: Factors, trusted: Tensor, basis: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """U and V that minimise the squared error of U V' on the `trusted` entries of `D`.
 
-    Unlike Huber's fit this has no bias towards the corruption. If `basis` is given, U is that.
+    Outlying rows and columns have no say in the other factor. If `basis` is given, U is that.
     Gradients reach `D` and `basis` with the set of trusted entries held fixed.
     """
+    small, fixed = D[0].numel() <= SMALL, basis is not None
+    steps = _MOST_STEPS[small]
     with torch.no_grad():
-        trusted = fit.trusted()
-        votes = (~fit.outlying()).to(D.dtype)
-        U, V = fit.U, fit.V
-        if basis is not None:
-            U, V = basis.detach(), V @ (U.T @ projector(basis))
-        else:
-            Wh = portable.svd(V * votes)[2]
-            U, V = U @ Wh.T, V @ Wh.T  # orthogonal columns keep the Gram matrices accurate
-        rows, columns = Vectors.of(D, trusted), Vectors.of(D.T, trusted.T)
+        rows, columns = fit.rows._replace(mask=trusted), fit.columns._replace(mask=trusted.mT)
+        votes = [(~side.outlying()).to(D.dtype) for side in fit]
+        if fixed:
+            votes[0] = torch.ones_like(votes[0])
+        rounding = ROUNDINGS * torch.finfo(D.dtype).eps * columns.sizes
+        for _ in range(steps):
+            if not fixed:
+                rows, _ = _solved(rows, columns.factor, votes[1])
+            columns, moved = _solved(columns, rows.factor, votes[0])
+            enough = rounding if small else (SETTLED * columns.noise).maximum(rounding)
+            if (moved / enough).square().mean(1).max() <= 1:
+                break
+    U, V = rows.factor if basis is None else basis, columns.factor
+    if not (torch.is_grad_enabled() and (D.requires_grad or U.requires_grad)):
+        return U, V
 
     def step(U: Tensor, V: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
-        if basis is None:
-            U = least_squares_step(rows._replace(data=data), U, V, projector(V, votes))
-        return U, least_squares_step(columns._replace(data=data.T), V, U, projector(U))
+        U = U if fixed else _plain_step(data, trusted, U, V, votes[1])
+        return U, _plain_step(data.mT, trusted.mT, V, U, votes[0])
 
-    small = D.numel() <= _SMALL
-    tol = 10 * torch.finfo(D.dtype).eps if small else max(_TOL * fit.varying, fit.absorbed_noise())
-    steps = _MOST_SMALL_STEPS if small else _MOST_STEPS
-    with torch.no_grad():
-        probe = Probe(U, V)
-        for _ in range(steps if small else _MOST_LARGE_STEPS):
-            U, V = step(U, V, fit.rows.vectors.data)
-            if probe.change(U, V) <= tol:
-                break
-    if torch.is_grad_enabled() and (D.requires_grad or (basis is not None and basis.requires_grad)):
-        U = U if basis is None else basis
-        return _FixedPoint.apply(U, V, D.nan_to_num(), step, basis is not None, steps)
-    return U, V
+    return _FixedPoint.apply(U, V, D.nan_to_num(), step, fixed, steps)
+
+
+def _solved(side: Side, basis: Tensor, votes: Tensor) -> tuple[Side, Tensor]:
+    """One step of least squares, and how far it moved the typical entry of each vector."""
+    T = whitening(basis * votes)
+    Q = basis * votes @ T
+    tiles: Any = side.tiles(basis)
+    move = torch.cat([weighted_move(R, tile.mask, Q, out=out) for tile, R, out, _ in tiles], 1)
+    moved = move.norm(dim=2, keepdim=True) / basis.shape[1] ** 0.5
+    return side._replace(factor=side.factor + move @ T.mT), moved
+
+
+def _plain_step(data: Tensor, mask: Tensor, factor: Tensor, basis: Tensor, votes: Tensor) -> Tensor:
+    """A step with the fixed points of `_solved` and a length that does not depend on the data."""
+    T = whitening(basis * votes).detach()
+    length = (mask.shape[2] / mask.sum(2, keepdim=True)).clamp(max=_LONGEST_STEP)
+    return factor + length * ((data - factor @ basis.mT) * mask @ (basis * votes @ T)) @ T.mT
 
 
 class _FixedPoint(torch.autograd.Function):
@@ -63,7 +73,13 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, U: Tensor, V: Tensor, data: Tensor, step: Step, fixed: bool, steps: int
+        ctx: Any,
+        U: Tensor,
+        V: Tensor,
+        data: Tensor,
+        step: Callable[..., Any],
+        fixed: bool,
+        steps: int,
     ) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(U, V, data)
         ctx.step, ctx.fixed, ctx.steps = step, fixed, steps

@@ -20,7 +20,7 @@ from torch_rcs._messages.checks import real_tensor
 from torch_rcs._rpca.split import Split, split_each
 from torch_rcs._storage.atomic import atomic_file
 
-_FORMAT, _VERSION = "torch_rcs.Decomposition", 1
+_FORMAT, _VERSION = "torch_rcs.Decomposition", 2
 # The arrays of the file, in the order of the fields. To change them, raise the version.
 _STORED = (
     "basis",
@@ -31,6 +31,7 @@ _STORED = (
     "outlier_scores",
     "usual",
     "centre",
+    "converged",  # from format 2 on
 )
 
 
@@ -67,7 +68,13 @@ class Decomposition:
     outlier_scores: Tensor
     _usual: Tensor  # (..., 2) the residual that `outliers` were judged against
     _centre: Tensor  # (..., N1) the usual column, from which a column's spread is measured
+    _converged: Tensor  # (...,)
     _data: _Data = field(kw_only=True)
+
+    @property
+    def converged(self) -> Any:
+        """False if the split cannot be trusted; in a batch, a tensor with one answer for each."""
+        return self._converged if self._converged.ndim else bool(self._converged)
 
     @property
     def rank(self) -> int:
@@ -93,7 +100,7 @@ class Decomposition:
 
     def transform(self, D: Any) -> "Decomposition":
         """Split new columns (..., N1, n) with this basis, and flag them by this fit's threshold."""
-        return decomposition(*split_each(D, self.basis, self._usual, self._centre))
+        return decomposition(*split_each(D, self.basis, self._usual, self._centre, self._converged))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all but `sparse`, which is as large as the data, to an `.npz` archive."""
@@ -115,7 +122,10 @@ class Decomposition:
                     if header["format"] != _FORMAT:
                         raise KeyError(header["format"])
                     if header["version"] <= _VERSION:
-                        tensors = (torch.from_numpy(archive[name]) for name in _STORED)
+                        arrays = dict(archive)
+                        if header["version"] == 1:  # whose fits came with no warning
+                            arrays["converged"] = np.ones(arrays["usual"].shape[:-1], bool)
+                        tensors = (torch.from_numpy(arrays[name]) for name in _STORED)
                         return cls(*tensors, _data=_Data(None))
             except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
                 raise ValueError(f"{path} is not a saved Decomposition, or is damaged") from None
@@ -142,7 +152,7 @@ def decomposition(split: Split, D: Any) -> Decomposition:
 
 
 def _tensors(parts: Decomposition) -> list[Tensor]:
-    return [getattr(parts, f"_{name}" if name in ("usual", "centre") else name) for name in _STORED]
+    return [getattr(parts, f"_{name}" if name in _STORED[-3:] else name) for name in _STORED]
 
 
 def _flatten(parts: Decomposition) -> tuple[list[Tensor], _Data | None]:

@@ -1,7 +1,6 @@
-"""Split one matrix, with a basis that is learned or given, and join the splits of a batch."""
+"""Split a batch of matrices, with a basis that is learned or given."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,45 +9,59 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._devices import portable
-from torch_rcs._devices.precision import full_precision, widest
-from torch_rcs._devices.quantiles import lower_median
-from torch_rcs._messages.checks import check_memory
+from torch_rcs._devices.precision import full_precision, moved_to, widest
+from torch_rcs._messages.checks import check_matrices, check_memory
 from torch_rcs._messages.progress import progress_bar
-from torch_rcs._rpca.factors import CENTRE_SAMPLE, Factors
-from torch_rcs._rpca.recovery import recover
-from torch_rcs._rpca.short import mend_short
-from torch_rcs._rpca.sketching import learn
+from torch_rcs._rpca.factors import Factors
+from torch_rcs._rpca.rank import searched
+from torch_rcs._rpca.recovery import SMALL, recover
+from torch_rcs._rpca.side import SAMPLE, usual_row
+from torch_rcs._rpca.sketching import Spare, learn, picked_columns, picked_rows
 from torch_rcs._sampling.candidates import magnitudes, typical
+from torch_rcs._sampling.drivers import shuffled
 from torch_rcs._sampling.matrix import LazyMatrix, indexable
 
-_TOL = 3e-4  # of the robust fit to all the data; least squares takes it from there
 _SAFE_SCALE = 2.0**20  # data further than this from 1 is rescaled, lest its squares overflow
 _COPIES = 4  # of the matrix that a refinement may hold: data, filled data and two masks
 
 
 class Split(NamedTuple):
-    """The fields of a `Decomposition`."""
+    """The fields of a `Decomposition`, at first with one dimension for the batch."""
 
     basis: Tensor
     coefficients: Tensor
-    columns: Tensor
-    rows: Tensor
-    outliers: Tensor
+    columns: Any
+    rows: Any
+    outliers: Any
     scores: Tensor
     usual: Tensor
     centre: Tensor
+    converged: Tensor
 
 
 def learn_each(D: Any, rank: int | None, refine: bool, seed: int) -> tuple[Split, Any]:
     """Decompose every matrix of `D`. Also returns `D` in a form that can be indexed."""
     D = _checked(D)
-    return _each(tuple(D.shape[:-2]), lambda at: _learned(_matrix(D, at), rank, refine, seed)), D
+    rank = rank if rank and rank <= min(D.shape[-2:]) else None  # a larger bound says nothing
+    matrices = _matrices(D)
+    device = D.device if isinstance(D, Tensor) else torch.device("cpu")
+    if refine:
+        size = _COPIES * torch.float32.itemsize * math.prod(D.shape[-2:])
+        check_memory("Refining on all of D", size, device, "Pass refine=False.")
+    spare = shuffled(matrices[0], seed)
+    with full_precision(device):
+        if math.prod(D.shape[-2:]) <= SMALL:
+            splits = [_small(matrices, rank, refine, spare)]
+        else:
+            splits = [_large(matrix, rank, refine, spare) for matrix in matrices]
+    return _joined(splits, matrices, tuple(D.shape[:-2])), D
 
 
-def split_each(
-    D: Any, basis: Tensor, usual: Tensor | None = None, centre: Tensor | None = None
-) -> tuple[Split, Any]:
-    """As `learn_each`, with one given basis for all matrices, or one for each."""
+def split_each(D: Any, basis: Tensor, *earlier: Tensor) -> tuple[Split, Any]:
+    """As `learn_each`, with one given basis for all matrices, or one for each.
+
+    `earlier` are the last three fields of the split that the basis is from.
+    """
     D = _checked(D)
     *batch, rows, _ = D.shape
     fits = basis.ndim >= 2 and basis.shape[-2] == rows >= basis.shape[-1]
@@ -57,135 +70,142 @@ def split_each(
             f"D has {rows} rows and shape {tuple(D.shape)}, which does not match a basis of shape "
             f"{tuple(basis.shape)}; pass one data point per column"
         )
+    matrices, leading = _matrices(D), basis.ndim - 2
+    data = _stacked(matrices)
 
-    def split(at: tuple[int, ...]) -> Split:
-        own = at if basis.ndim > 2 else ()
-        judged = None if usual is None or centre is None else (usual[own], centre[own])
-        return _given(_matrix(D, at), basis[own], judged)
+    def for_each(values: Tensor) -> Tensor:
+        shape, values = values.shape[leading:], moved_to(values, data.device)
+        return values.expand((*batch, *shape)).reshape(len(data), *shape)
 
-    return _each(tuple(batch), split), D
+    basis, usual = for_each(basis).to(data), tuple[Tensor, ...]()
+    centre, converged = _centres(matrices), data.new_ones(len(data), dtype=torch.bool)
+    if earlier:
+        levels, centre, converged = map(for_each, earlier)
+        units = levels.new_tensor([[matrix.unit] for matrix in matrices])
+        centre = (centre / units).to(data)
+        usual = (levels[:, :1] / units).to(data)[..., None], levels[:, 1:, None].to(data)
+    with full_precision(data.device):
+        used = basis.any(1).to(basis).diag_embed()  # in a batch, zeros make up the rank
+        if not torch.allclose(basis.mT @ basis, used, atol=1e-2):
+            raise ValueError("basis must have orthonormal columns; try torch.linalg.qr(basis).Q")
+        # Between the two widths, since the basis may be from either.
+        fit = Factors.of(data, 2, centre).regressed(basis)
+        V = recover(data, fit, fit.trusted(fixed=True), basis)[1]
+    none = [data.new_zeros(0, dtype=torch.int64)] * len(data)
+    split = Split(basis, V.mT, none, none, *_judged(fit, usual), centre, converged)
+    return _joined([split], matrices, tuple(batch)), D
 
 
 def _checked(D: Any) -> Any:
     D = indexable(D)
-    if len(D.shape) < 2 or 0 in D.shape:
-        raise ValueError(
-            "D must be a non-empty matrix with one data point per column, or a batch of them, "
-            f"got shape {tuple(D.shape)}"
-        )
+    check_matrices(D.shape)
+    if 0 in D.shape:
+        raise ValueError(f"D must hold at least one matrix, got shape {tuple(D.shape)}")
     return D
 
 
-def _matrix(D: Any, at: tuple[int, ...]) -> LazyMatrix:
-    return LazyMatrix(D[at] if at else D)
+def _matrices(D: Any) -> list[LazyMatrix]:
+    """Each in units near its typical entry, if that is far from 1."""
+    matrices = [LazyMatrix(D[at] if at else D) for at in np.ndindex(*D.shape[:-2])]
+    for matrix in matrices:
+        size = typical(magnitudes(_probed(matrix, 0)))
+        matrix.unit = 1.0 if 1 / _SAFE_SCALE < size < _SAFE_SCALE else 2.0 ** round(math.log2(size))
+    return matrices
 
 
-def _each(batch: tuple[int, ...], split: Callable[[tuple[int, ...]], Split]) -> Split:
-    """One matrix after another, since each takes its own decisions."""
-    if not batch:
-        return split(())
-    places = list(np.ndindex(*batch))
-    splits = [split(at) for at in places]
-    rank = max(each.basis.shape[1] for each in splits)
-
-    def widened(at: tuple[int, ...], each: Split) -> Split:
-        spare, place = rank - each.basis.shape[1], each.rows.new_tensor(at)
-        columns, rows, outliers = (
-            torch.cat([place.expand(len(indices), -1), indices[:, None]], 1)
-            for indices in (each.columns, each.rows, each.outliers)
-        )
-        factors = F.pad(each.basis, (0, spare)), F.pad(each.coefficients, (0, 0, 0, spare))
-        return Split(*factors, columns, rows, outliers, each.scores, each.usual, each.centre)
-
-    return Split._make(
-        torch.stack(parts).unflatten(0, batch) if parts[0].is_floating_point() else torch.cat(parts)
-        for parts in zip(*map(widened, places, splits), strict=True)
-    )
+def _probed(matrix: LazyMatrix, axis: int) -> Tensor:
+    count = matrix.shape[axis]
+    some = torch.arange(0, count, math.ceil(2 * count / SAMPLE), device="cpu")
+    return matrix.read(axis, some).detach()
 
 
-def _learned(original: LazyMatrix, rank: int | None, refine: bool, seed: int) -> Split:
-    matrix, device = _rescaled(original)
-    if refine:
-        size = _COPIES * 4 * math.prod(matrix.shape)
-        check_memory("Refining on all of D", size, device, "Pass refine=False.")
-    with full_precision(device), progress_bar("decompose") as advance:
-        with torch.no_grad():
-            columns, rows, fit = learn(matrix, rank, seed, refine)
-            centre = _centre(matrix)
-        advance(0.3)
+def _stacked(matrices: list[LazyMatrix]) -> Tensor:
+    wholes = [matrix.whole() for matrix in matrices]
+    return torch.stack(wholes) if len(wholes) > 1 else wholes[0][None]
+
+
+def _centres(matrices: list[LazyMatrix]) -> Tensor:
+    return usual_row(torch.stack([_probed(matrix, 1) for matrix in matrices]))
+
+
+def _small(matrices: list[LazyMatrix], rank: int | None, refine: bool, spare: Spare) -> Split:
+    """Matrices that a sketch would save nothing of, all at once."""
+    data, centre = _stacked(matrices), _centres(matrices)
+    fit = searched(data, rank, centre)
+    each = [Factors(*(side.at(slice(at, at + 1)) for side in fit)) for at in range(len(data))]
+    columns = [picked_columns(one, spare, refine) for one in each]
+    rows, trusted = [picked_rows(one, spare) for one in each], fit.trusted()
+    U, V = _principal_axes(*recover(data, fit, trusted, None), fit)
+    return Split(U, V.mT, columns, rows, *_judged(fit), centre, fit.converged(trusted)[:, 0, 0])
+
+
+def _large(matrix: LazyMatrix, rank: int | None, refine: bool, spare: Spare) -> Split:
+    centre = _centres([matrix])
+    with progress_bar("decompose") as advance:
+        columns, rows, fit, V = learn(matrix, rank, spare, refine)
+        advance(0.5)
+        data = matrix.whole()[None] if refine else matrix.read(1, columns).mT[None]
         if refine:
-            data = matrix.whole()
-            with torch.no_grad():
-                fit = Factors(data.detach(), fit.V, _TOL, close=True, centre=centre)
-                fit.settle(lambda share: advance(0.3 + 0.6 * share))
-                mend_short(fit, fit.usual()[0])
-            U, V = recover(data, fit)
-        else:
-            U = portable.qr(recover(matrix.read(1, columns), fit)[1])[0]
-            data = matrix.read(0, rows)
-            with torch.no_grad():
-                fit = Factors(data.detach(), U[rows], _TOL, fixed=True, centre=centre[rows])
-                mend_short(fit.settle(), fit.usual()[0])
-            V = recover(data, fit, U[rows])[1]
-        outliers, *verdict = _judged(fit, fit.usual(), centre, matrix.unit)
-        U, V = _principal_axes(U, V, outliers)
-    return Split(U, V.T * matrix.unit, columns, rows, outliers, *verdict)
+            fit = Factors.of(data, fit.rows.width, centre).holding(fit.rows.factor, V)
+            fit = fit.remeasured().settled(1, lambda share: advance((1 + share) / 2))
+        trusted = fit.trusted()
+        (U, V), converged = recover(data, fit, trusted, None), fit.converged(trusted)[:, 0, 0]
+        if not refine:
+            rows = picked_rows(fit, spare)
+            data = matrix.read(0, rows)[None]
+            fit = Factors.of(data, fit.rows.width, centre[:, rows]).regressed(U[:, rows])
+            V = recover(data, fit, fit.trusted(fixed=True), U[:, rows])[1]
+    U, V = _principal_axes(U, V, fit)
+    return Split(U, V.mT, [columns], [rows], *_judged(fit), centre, converged)
 
 
-def _given(original: LazyMatrix, basis: Tensor, judged: tuple[Tensor, Tensor] | None) -> Split:
-    matrix, device = _rescaled(original)
-    data, unit = matrix.whole(), matrix.unit
-    basis = basis.to(data.dtype).to(device)
-    basis = basis[:, basis.any(0)]  # in a batch, zeros make up the rank
-    with full_precision(device):
-        identity = torch.eye(basis.shape[1], dtype=basis.dtype, device=basis.device)
-        if not torch.allclose(basis.T @ basis, identity, atol=1e-2):
-            raise ValueError("basis must have orthonormal columns; try torch.linalg.qr(basis).Q")
-        with torch.no_grad():
-            centre = (
-                _centre(matrix) if judged is None else judged[1].to(data.dtype).to(device) / unit
-            )
-            fit = Factors(data.detach(), basis, _TOL, fixed=True, centre=centre).settle()
-            usual = (
-                fit.usual() if judged is None else (float(judged[0][0]) / unit, float(judged[0][1]))
-            )
-            mend_short(fit, usual[0])
-        V = recover(data, fit, basis)[1]
-    outliers, *verdict = _judged(fit, usual, centre, unit)
-    return Split(basis, V.T * unit, outliers[:0], outliers[:0], outliers, *verdict)
+def _judged(fit: Factors, usual: tuple[Tensor, ...] = ()) -> tuple[list[Tensor], Tensor, Tensor]:
+    """The outliers, worst first, all scores, and the levels that they were judged against."""
+    usual = usual or fit.columns.usual()
+    scores = (fit.columns.levels / fit.columns.cuts(usual=usual))[..., 0]
+    orders = scores.argsort(dim=1, descending=True, stable=True)
+    outliers = [order[:n] for order, n in zip(orders, (scores > 1).sum(1).tolist(), strict=True)]
+    return outliers, scores, torch.cat(usual, 1)[..., 0].to(widest(scores.device))
 
 
-def _rescaled(matrix: LazyMatrix) -> tuple[LazyMatrix, torch.device]:
-    """The matrix in units near its typical entry, if that is far from 1, and its device."""
-    rows = torch.arange(0, matrix.shape[0], max(1, matrix.shape[0] // 16), device="cpu")
-    sample = matrix.read(0, rows).detach()
-    size = typical(magnitudes(sample))
-    safe = 1 / _SAFE_SCALE < size < _SAFE_SCALE
-    return LazyMatrix(matrix.values, 1.0 if safe else 2.0 ** round(math.log2(size))), sample.device
-
-
-def _centre(matrix: LazyMatrix) -> Tensor:
-    count = matrix.shape[1]
-    columns = torch.arange(0, count, max(1, count // CENTRE_SAMPLE), device="cpu")
-    return lower_median(matrix.read(1, columns).T)[:, 0].nan_to_num_()
-
-
-def _judged(
-    fit: Factors, usual: tuple[float, float], centre: Tensor, unit: float
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The outliers, worst first, all scores, and their yardsticks in the caller's units."""
-    scores = (fit.columns.levels / fit.cuts(usual=usual))[:, 0]
-    flagged = (scores > 1).nonzero()[:, 0]
-    worst_first = flagged[scores[flagged].argsort(descending=True, stable=True)]
-    kept = scores.new_tensor([usual[0] * unit, usual[1]], dtype=widest(scores.device))
-    return worst_first, scores, kept, centre * unit
-
-
-def _principal_axes(U: Tensor, V: Tensor, outliers: Tensor) -> tuple[Tensor, Tensor]:
+def _principal_axes(U: Tensor, V: Tensor, fit: Factors) -> tuple[Tensor, Tensor]:
     """The same product with U orthonormal, and ordered by the energy of the inliers."""
-    U, R = portable.qr(U)
-    V = V @ R.T
+    used = U.detach().any(1, keepdim=True)
+    # Anything independent stands in for the zeros that make up the rank, so that QR has a gradient.
+    spare = torch.rand(U.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu")
+    U, R = portable.qr(U.where(used, spare.to(U)))
+    V = V * used @ R.mT
     # The rotation is a constant: its gradient is unstable and changes neither U V' nor the span.
-    W = portable.svd(V.detach().index_fill(0, outliers, 0))[2].T
-    W = W * (1 - 2 * ((U.detach() @ W).sum(0) < 0))  # a background comes out positive
+    W = portable.svd(V.detach() * ~fit.columns.outlying())[2].mT
+    W = W * (1 - 2 * ((U.detach() @ W).sum(1, keepdim=True) < 0)) * used  # a background is positive
     return U @ W, V @ W
+
+
+def _in_units(split: Split, units: Tensor) -> Split:
+    """For data that is `units` (b, 1) times as large."""
+    usual = split.usual * torch.cat([units, torch.ones_like(units)], 1)
+    units = units.to(split.centre)
+    coefficients = split.coefficients * units[..., None]
+    return split._replace(coefficients=coefficients, usual=usual, centre=split.centre * units)
+
+
+def _joined(splits: list[Split], matrices: list[LazyMatrix], batch: tuple[int, ...]) -> Split:
+    """In the caller's units and batch shape, with the place of its matrix before each index."""
+    rank = max(each.basis.shape[2] for each in splits)
+    for at, each in enumerate(splits):
+        spare = rank - each.basis.shape[2]
+        factors = F.pad(each.basis, (0, spare)), F.pad(each.coefficients, (0, 0, 0, spare))
+        splits[at] = Split(*factors, *each[2:])
+
+    def joined(parts: tuple[Any, ...]) -> Tensor:
+        if isinstance(parts[0], Tensor):
+            return torch.cat(parts)
+        lists = zip(np.ndindex(*batch), (x for part in parts for x in part), strict=True)
+        rows = [torch.cat([x.new_tensor(at).expand(len(x), -1), x[:, None]], 1) for at, x in lists]
+        return torch.cat(rows) if batch else rows[0][:, 0]
+
+    split = Split._make(map(joined, zip(*splits, strict=True)))
+    split = _in_units(split, split.usual.new_tensor([[matrix.unit] for matrix in matrices]))
+    return Split._make(
+        x if x.dtype == torch.int64 else x.reshape((*batch, *x.shape[1:])) for x in split
+    )

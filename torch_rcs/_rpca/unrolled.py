@@ -1,0 +1,176 @@
+"""`UnrolledRPCA`: the robust regressions at a fixed depth, as a differentiable module."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
+
+from torch_rcs._admm.prox import or_one
+from torch_rcs._devices.precision import without_autocast
+from torch_rcs._devices.quantiles import quantiles
+from torch_rcs._messages.checks import check_matrices, real_tensor, whole
+from torch_rcs._rpca.regression import (
+    NARROW,
+    cauchy_weights,
+    clipped_sum,
+    product,
+    projected,
+    weighted_move,
+    whitening,
+)
+from torch_rcs._rpca.side import ROUNDINGS, SAMPLE
+
+_FORMAT = 1  # of the state_dict; it covers the meaning of the weights
+_POWER_STEPS = 2  # of the start; the layers go on with them, so more buy nothing
+_FARTHEST = 1e6  # typical entries; squares stay in range with nothing further out
+_STRIDE = 0.7548776662466927  # an irrational number, whose multiples stand in for random ones
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Parts:
+    """A batch of matrices after some layers.
+
+    Attributes:
+        low_rank: (..., N1, N2) of at most the given rank. It fills in missing entries.
+        sparse: (..., N1, N2) the data less `low_rank`, so with any noise; 0 where missing.
+        history: the parts after each layer if that was asked for, else empty.
+    """
+
+    low_rank: Tensor
+    sparse: Tensor
+    history: tuple["Parts", ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Parts(low_rank and sparse of shape {tuple(self.low_rank.shape)})"
+
+
+pytree.register_pytree_node(
+    Parts,
+    lambda parts: (list(vars(parts).values()), None),
+    lambda values, _: Parts(*values),
+    serialized_type_name="torch_rcs.UnrolledRPCA.Parts",
+    flatten_with_keys_fn=lambda x: ([(pytree.GetAttrKey(k), v) for k, v in vars(x).items()], None),
+)
+
+
+class UnrolledRPCA(nn.Module):
+    """Robust PCA, D = U V' + S, in a fixed number of layers; differentiable and batched.
+
+    It starts from a randomised SVD of the clipped data. A layer takes one step on V and then one on
+    U, each preconditioned by the other's Gram matrix, in which an entry counts less the further its
+    residual is beyond a scale. Every row and column has a scale that follows its own residual down.
+
+    Args:
+        rank: the rank of the low-rank part.
+        layers: how many iterations run.
+        learnable: learn a factor on the scale and one on the length of each step. Before training,
+            the module computes what the fixed one does.
+
+    >>> generator = torch.Generator().manual_seed(0)
+    >>> L = torch.randn(60, 2, generator=generator) @ torch.randn(2, 90, generator=generator)
+    >>> parts = UnrolledRPCA(2)(L + 20 * (torch.rand(60, 90, generator=generator) < 0.1))
+    >>> torch.allclose(parts.low_rank, L, atol=1e-3)
+    True
+    """
+
+    def __init__(self, rank: int, layers: int = 10, learnable: bool = False) -> None:
+        super().__init__()
+        self.rank, self.layers = whole("rank", rank), whole("layers", layers)
+        if not isinstance(learnable, bool):
+            raise ValueError(f"learnable must be True or False, got {learnable!r}")
+        self.learnable = learnable
+        for name in "scales", "steps":  # each is (layers, 2): for V, and for U
+            weights = nn.Parameter(torch.zeros(self.layers, 2)) if learnable else None
+            self.register_parameter(name, weights)
+
+    def extra_repr(self) -> str:
+        return f"rank={self.rank}, layers={self.layers}, learnable={self.learnable}"
+
+    def forward(self, D: Any, history: bool = False) -> Parts:
+        """Split `D` (..., N1, N2), in which NaN is missing. Infinity counts as a huge value."""
+        D = real_tensor("D", D).contiguous()
+        check_matrices(D.shape)
+        if self.rank > min(D.shape[-2:]):
+            raise ValueError(
+                f"rank={self.rank} is more than matrices of shape {tuple(D.shape)} have"
+            )
+        with without_autocast(D.device):
+            known, seen, unit = D.nan_to_num(), (D == D).to(D.dtype), _typical(D)
+            data = (known * (1 / unit)).clamp(-_FARTHEST, _FARTHEST)
+            rooms = self._rooms(data)
+            across = [room if room is None else room.mT for room in rooms]
+            sides = [(data.mT, seen.mT, across), (data, seen, rooms)]
+            freedoms = [(mask.sum(-1, True) - self.rank).clamp(min=1) for _, mask, _ in sides]
+            factors, scales = _start(data, self.rank), [D.new_full((), NARROW)] * 2
+            results, floor = [], D.new_full((), ROUNDINGS * torch.finfo(D.dtype).eps)
+            for layer in range(self.layers):
+                for own, (vectors, mask, (first, second, third)) in enumerate(sides):
+                    width, length = self._settings(layer, own, D)
+                    basis = factors[1 - own]
+                    fitted = product(factors[own], basis, vectors, first)
+                    residual = torch.addcmul(vectors, fitted, mask, value=-1, out=first)
+                    total = clipped_sum(residual, scales[own], second)
+                    scales[own] = torch.addcdiv(floor, width * total, freedoms[own])
+                    weights = cauchy_weights(residual, scales[own], mask, second)
+                    T = whitening(basis)
+                    move = weighted_move(residual, weights, projected(basis, T), out=third)
+                    factors[own] = projected(move, length * T.mT) + factors[own]
+                if history or layer == self.layers - 1:
+                    low_rank = (factors[1] * unit) @ factors[0].mT
+                    results.append(Parts(low_rank, torch.addcmul(known, low_rank, seen, value=-1)))
+        return replace(results[-1], history=tuple(results)) if history else results[-1]
+
+    def _rooms(self, data: Tensor) -> list[Any]:
+        """Three tensors for every step to write in, if nothing records or transforms the steps."""
+        recorded = data.requires_grad or (self.learnable and torch.is_grad_enabled())
+        lean = not (recorded or torch.compiler.is_compiling() or torch.jit.is_tracing())
+        lean = lean and not torch._C._are_functorch_transforms_active()
+        lean = lean and torch.autograd.forward_ad.unpack_dual(data).tangent is None
+        return [torch.empty_like(data) if lean else None for _ in ("residual", "weights", "spare")]
+
+    def _settings(self, layer: int, side: int, D: Tensor) -> tuple[Any, Any]:
+        """The width of the scale, and the length of the step. From a step of 2 on, fits diverge."""
+        if not self.learnable:
+            return NARROW, 1
+        scale, step = (self.get_parameter(name)[layer, side].to(D) for name in ("scales", "steps"))
+        return NARROW * (2 * scale.tanh()).exp(), 1 + (2 * step).tanh()
+
+    def get_extra_state(self) -> Tensor:
+        """The format, as a tensor so that any checkpoint format can hold it."""
+        return torch.tensor(_FORMAT, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Refuse weights whose meaning is not known."""
+        if (version := round(float(state))) > _FORMAT:
+            raise ValueError(
+                f"this state_dict has format {version}, and this torch_rcs reads up to {_FORMAT}; "
+                "upgrade torch_rcs"
+            )
+
+
+def _typical(D: Tensor) -> Tensor:
+    """(..., 1, 1) the median magnitude above zero, of a few entries in every row and column."""
+    entries = D.flatten(-2)
+    if entries.shape[-1] > 2 * SAMPLE:
+        entries = entries[..., (_uniform(2 * SAMPLE, D) * entries.shape[-1]).long()]
+    sizes = entries.abs().where((entries != 0) & entries.isfinite(), torch.nan)
+    return or_one(quantiles(sizes.movedim(-1, 0), 0.5)[0])[..., None, None]
+
+
+def _start(data: Tensor, rank: int) -> list[Tensor]:
+    """V and U, by subspace iteration on the data clipped at twice its typical entry."""
+    clipped = data.clamp(-2, 2)
+    V = (_uniform(data.shape[-1] * rank, data) * _FARTHEST).sin().view(-1, rank)
+    for _ in range(_POWER_STEPS):
+        U = projected(clipped, V @ whitening(V))
+        U = U @ whitening(U)
+        V = projected(clipped.mT, U)
+    return [V, U]
+
+
+def _uniform(count: int, like: Tensor) -> Tensor:
+    """Evenly spread in [0, 1), and the same on every device. No generator can be exported."""
+    steps = torch.arange(count, dtype=torch.float64, device="cpu")
+    return (steps * _STRIDE).frac().to(like.dtype).to(like.device)
