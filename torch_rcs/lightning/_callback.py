@@ -162,8 +162,8 @@ class SelectExemplars(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        if isinstance(self.sampler, Redrawing):
-            self.sampler._expect(batch_idx)
+        if isinstance(self.sampler, Redrawing) and (cursor := self.sampler._cursor) is not None:
+            cursor.seek(batch_idx)  # even if a step left its own losses out
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self.sampler is not None
@@ -272,8 +272,8 @@ class SelectExemplars(Callback):
             rows = sampler._rows_of(peers)
             features = embed_rows(trainer, self._embed, dataset, self._loader, rows, peers)
             sampler._choose(features, peers, device)
-        else:
-            sampler._choose_once(peers, device)
+        elif sampler._indices is None and not isinstance(sampler, Redrawing):  # its draws decide
+            sampler._choose(None, peers, device)
         sampler._warming_up = False
         self._selected_for = epoch
         self._unlogged = {"seconds": time.perf_counter() - start}

@@ -57,7 +57,11 @@ def embed_rows(
             batch = module._on_before_batch_transfer(batch)
             batch = trainer.strategy.batch_to_device(batch, device)
             with trainer.precision_plugin.forward_context():
-                part = _as_features(embed(module, batch))
+                part = embed(module, batch)
+            if not isinstance(part, Tensor | np.ndarray) or part.ndim == 0:
+                got = "a scalar" if isinstance(part, Tensor | np.ndarray) else type(part).__name__
+                raise ValueError(f"embed must return a tensor of shape (batch, ...), got {got}")
+            part = real_tensor("the result of embed", part)
             if not done:
                 features = torch.empty(len(rows), *part.shape[1:], dtype=part.dtype, device="cpu")
             if part.shape[1:] != features.shape[1:]:
@@ -76,13 +80,6 @@ def embed_rows(
         if features.isinf().any() or (done and features.isnan().all()):
             raise ValueError("embed returned infinite values, or only NaN; has training diverged?")
     return features
-
-
-def _as_features(output: Any) -> Tensor:
-    if not isinstance(output, Tensor | np.ndarray) or output.ndim == 0:
-        got = "a scalar" if isinstance(output, Tensor | np.ndarray) else type(output).__name__
-        raise ValueError(f"embed must return a tensor of shape (batch, ...), got {got}")
-    return real_tensor("the result of embed", output)
 
 
 def _batches(dataset: Any, like: DataLoader, rows: range) -> DataLoader:

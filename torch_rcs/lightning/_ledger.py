@@ -75,18 +75,14 @@ class Ledger:
         """All samples with a loss, and those losses, on the CPU."""
         drawn, held = self.draw.indices, self.notes["by_position"]
         indices, losses = drawn[:0], self.draw.weights[:0]
-        if self.notes["by_index"]:
-            parts = zip(*self.notes["by_index"], strict=True)
-            indices, losses = (_on_host(part) for part in parts)
+        if noted := self.notes["by_index"]:
+            fields = ([x.to(parts[-1].device) for x in parts] for parts in zip(*noted, strict=True))
+            indices, losses = (torch.cat(parts).cpu() for parts in fields)
         indices, losses = peers.concatenate(indices), peers.concatenate(losses)
         check_indices(indices, self._n)
         if held is None:
             return indices, losses
         return torch.cat([drawn, indices]), torch.cat([held[: len(drawn)].cpu(), losses])
-
-
-def _on_host(parts: tuple[Tensor, ...]) -> Tensor:
-    return torch.cat([part.to(parts[-1].device) for part in parts]).cpu()
 
 
 def check_indices(indices: Tensor, n: int) -> None:

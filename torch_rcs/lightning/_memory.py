@@ -18,10 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.result.selection import Scores
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.screen.labels import odds_over_cut
-from torch_rcs._devices.peers import Peers
 
 _LEAST_NEED = 0.2  # of a learned sample; lower saves more steps, and makes its weight noisier
 _LEAST_TRUST = 0.01  # so that a sample is seen again at times, and can clear itself
@@ -48,14 +45,6 @@ class Findings(NamedTuple):
         """Of samples that nobody has looked at."""
         flags = torch.zeros(n, dtype=torch.bool, device=_CPU)
         return cls(torch.full((n,), -math.inf, dtype=torch.float32, device=_CPU), flags, flags)
-
-    @classmethod
-    def of(cls, scores: Scores, lone: Tensor, peers: Peers) -> "Findings":
-        """From each rank's `scores` of its own rows."""
-        assert scores.duplicates is not None
-        labels = 0 * scores.outlier_scores if scores.label_scores is None else scores.label_scores
-        fields = odds_over_cut(labels).float(), lone, scores.duplicates >= 0
-        return cls(*(peers.concatenate(field).cpu() for field in fields))
 
 
 class Losses(NamedTuple):
@@ -108,7 +97,7 @@ class Losses(NamedTuple):
         return odds.mul_(self.visits >= _VISITS).nan_to_num_(0).add_(1).reciprocal_()
 
 
-def _trust_in_labels(odds: Tensor) -> Tensor:
+def trust_in_labels(odds: Tensor) -> Tensor:
     """(n,) from the log odds against each label.
 
     A few suspects are more likely hard than wrong, so they must be blatant.
@@ -126,19 +115,9 @@ class Opinion(NamedTuple):
     outliers: Tensor
     copies: Tensor
 
-    @classmethod
-    def of(cls, findings: Findings, losses: Losses) -> "Opinion":
-        """Weigh the evidence."""
-        labels = _trust_in_labels(findings.label_odds)
-        return cls(labels, losses.trust(), ~findings.outliers, ~findings.copies)
-
     def own(self) -> Tensor:
         """Trust in the samples themselves: to be a copy is no fault."""
         return (self.mislabelled * self.stuck).mul_(self.outliers)
-
-    def left_out(self) -> dict[str, float]:
-        """How many samples each kind of evidence has cost over half their turns."""
-        return {name: float((trust < 0.5).sum()) for name, trust in self._asdict().items()}
 
 
 class Draw(NamedTuple):

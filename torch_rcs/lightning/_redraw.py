@@ -16,13 +16,22 @@ from torch_rcs._content.items import item_of
 from torch_rcs._curation.neighbours import members_of
 from torch_rcs._curation.request.strata import stratify
 from torch_rcs._curation.result.selection import Scores
+from torch_rcs._curation.screen.labels import odds_over_cut
 from torch_rcs._curation.select import screen
 from torch_rcs._curation.shares import share_out
 from torch_rcs._devices.peers import Peers
 from torch_rcs._messages.checks import index_tensor, whole
 from torch_rcs.lightning._consumer import Consumer, find_consumer
 from torch_rcs.lightning._ledger import Cursor, Ledger, Seat, check_indices
-from torch_rcs.lightning._memory import Draw, Findings, Losses, Opinion, draw, first_credit
+from torch_rcs.lightning._memory import (
+    Draw,
+    Findings,
+    Losses,
+    Opinion,
+    draw,
+    first_credit,
+    trust_in_labels,
+)
 from torch_rcs.lightning._packages import isolate_rng
 from torch_rcs.lightning._sampler import (
     POSITION_VERSION,
@@ -214,18 +223,14 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         self._unfinished = None
         self.set_epoch(epoch)
 
-    def _expect(self, batch: int) -> None:
-        """The next losses are of this batch of the epoch, even if a step left its own out."""
-        if self._cursor is not None:
-            self._cursor.seek(batch)
-
     def _with_latest(self, peers: Peers) -> Losses:
         return (
             self._losses if self._ledger is None else self._losses.after(*self._ledger.read(peers))
         )
 
     def _opinion(self, losses: Losses) -> Opinion:
-        return Opinion.of(self._findings or Findings.nothing(self._length), losses)
+        odds, outliers, copies = self._findings or Findings.nothing(self._length)
+        return Opinion(trust_in_labels(odds), losses.trust(), ~outliers, ~copies)
 
     def _settle(self, peers: Peers) -> None:
         """Take in what all ranks have observed."""
@@ -257,7 +262,9 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         if before is not None:
             is_new[before.draw.indices] = False
         turnover = float(is_new[self._ledger.draw.indices].float().mean())
-        self._report = {"turnover": turnover, **opinion.left_out()}
+        # How many samples each kind of evidence has cost over half their turns.
+        left_out = {name: float((trust < 0.5).sum()) for name, trust in opinion._asdict().items()}
+        self._report = {"turnover": turnover, **left_out}
 
     def _share_findings(self, peers: Peers) -> None:
         """`select` may have run on one rank, or on features that differ: the lowest rank's hold."""
@@ -291,12 +298,13 @@ class Redrawing(ExemplarSampler, DistributedSampler):
     def _choose(self, features: Any, peers: Peers, device: torch.device | None) -> Scores:
         samples, labels = self._own_rows(features, peers)
         with isolate_rng():
-            self.selection, lone = screen(samples, labels, self._seed, device, peers)
-        self._findings, self._unshared = Findings.of(self.selection, lone, peers), peers.size == 1
-        return self.selection
-
-    def _choose_once(self, peers: Peers, device: torch.device | None) -> None:
-        """Each draw decides whether to look at the samples themselves."""
+            scores, lone = screen(samples, labels, self._seed, device, peers)
+        assert scores.duplicates is not None
+        doubts = 0 * scores.outlier_scores if scores.label_scores is None else scores.label_scores
+        own = odds_over_cut(doubts).float(), lone, scores.duplicates >= 0
+        self._findings = Findings(*(peers.concatenate(field).cpu() for field in own))
+        self.selection, self._unshared = scores, peers.size == 1
+        return scores
 
     def _take_over(self, other: ExemplarSampler) -> None:
         if isinstance(other, Redrawing) and other is not self:

@@ -112,7 +112,10 @@ class ExemplarSampler(Sampler[int]):
         self.selection: Any = None
         self._length = len(dataset)
         self._k, self._balance, self._solver = k, balance, solver
-        self._labels = _read_labels(labels, self._length)
+        self._labels: list[Hashable] | None = None
+        if labels is not None:
+            names, codes = number_labels(labels, self._length)
+            self._labels = [names[place] for place in codes.tolist()]
         quotas = read_quotas(self._labels, k, self._length)  # now, and not after the warm-up
         self._size = int(quotas.sum()) if isinstance(quotas, Tensor) else quotas
         self._shuffle = shuffle
@@ -267,11 +270,6 @@ class ExemplarSampler(Sampler[int]):
         self.selection, self._indices = chosen, chosen.indices.cpu()
         return chosen
 
-    def _choose_once(self, peers: Peers, device: torch.device | None) -> None:
-        """Select from the samples themselves, unless there is a subset already."""
-        if self._indices is None:
-            self._choose(None, peers, device)
-
     def _take_over(self, other: "ExemplarSampler") -> None:
         self.selection, self._indices = other.selection, other._indices
 
@@ -288,13 +286,6 @@ class ExemplarSampler(Sampler[int]):
             "shuffle": self._shuffle,
             "redraw": self._STATE_VERSION > 1,
         }
-
-
-def _read_labels(labels: Any, n: int) -> list[Hashable] | None:
-    if labels is None:
-        return None
-    names, codes = number_labels(labels, n)
-    return [names[place] for place in codes.tolist()]
 
 
 def read_quotas(labels: list[Hashable] | None, k: Any, n: int) -> int | Tensor | None:
