@@ -20,12 +20,9 @@ _SPARE_BITS = np.uint64(np.finfo(np.float64).nmant - np.finfo(np.float32).nmant)
 _THOUSANDTHS = 1000
 
 
-def of_bytes(data: bytes) -> int:
-    return int.from_bytes(hashlib.sha256(data).digest()[: MIX.itemsize], "little")
-
-
 def of_text(text: str) -> int:
-    return of_bytes(text.encode(errors="surrogatepass"))
+    digest = hashlib.sha256(text.encode(errors="surrogatepass")).digest()
+    return int.from_bytes(digest[: MIX.itemsize], "little")
 
 
 def combined(parts: Iterable[np.ndarray], start: np.ndarray) -> np.ndarray:

@@ -17,8 +17,10 @@ def number_labels(labels: Any, n: int) -> tuple[list[Hashable], Tensor]:
     labels = cells_of(labels)
     if isinstance(labels, str | bytes | dict | set) or not np.iterable(labels):
         raise ValueError(f"labels must be a sequence with one label per sample, got {labels!r:.60}")
-    if isinstance(labels, np.ndarray) and _are_integers(labels, n):  # many times as fast
-        values, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    is_plain = isinstance(labels, np.ndarray) and not np.ma.isMaskedArray(labels)
+    if is_plain and (ids := np.asarray(labels)).dtype.kind in "iu" and ids.shape == (n,):
+        # Many times as fast.
+        values, firsts, inverse = np.unique(ids, return_index=True, return_inverse=True)
         order = firsts.argsort()
         return values[order].tolist(), torch.from_numpy(order.argsort()[inverse])
     if isinstance(labels, np.ndarray):
@@ -45,10 +47,6 @@ def number_labels(labels: Any, n: int) -> tuple[list[Hashable], Tensor]:
                 f"the label of sample {index} is not hashable: {label!r:.60}"
             ) from None
     return list(places), torch.tensor(codes, dtype=torch.int64, device="cpu")
-
-
-def _are_integers(labels: np.ndarray, n: int) -> bool:
-    return labels.dtype.kind in "iu" and labels.shape == (n,) and not np.ma.isMaskedArray(labels)
 
 
 def cells_of(column: Any) -> Any:

@@ -1,6 +1,7 @@
 """New labels for rows that are written back."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 
@@ -18,10 +19,8 @@ def typed(label: str, like: Any) -> Any:
         return {"true": True, "false": False}.get(label.casefold(), label)
     if isinstance(like, int | float):
         for kind in (type(like), float):
-            try:
+            with suppress(ValueError):
                 return kind(label)
-            except ValueError:
-                continue
     return label.encode() if isinstance(like, bytes) else label
 
 

@@ -69,8 +69,8 @@ def _columns(names: list[str], records: list[dict[str, Any]]) -> list[Column]:
     return columns
 
 
-def _members(file: Path) -> Iterator[tuple[int, str, tarfile.TarInfo, tarfile.TarFile]]:
-    """Each plain file with the number of its sample and its stem. Links are never followed."""
+def _members(file: Path) -> Iterator[tuple[int, str, tarfile.TarInfo, Any]]:
+    """Each plain file with its sample's number, its stem and the tar. Links are never followed."""
     number, last = -1, None
     try:
         with tarfile.open(file) as tar:
@@ -110,17 +110,11 @@ def _records(file: Path) -> Iterator[list[dict[str, Any]]]:
             records[-1][name] = _Member(file, member.offset_data, member.size)
             continue
         try:
-            records[-1][name] = _decoded(kind, _opened(tar, member))
+            records[-1][name] = _decoded(kind, tar.extractfile(member))
         except (ValueError, RecursionError, EOFError, tarfile.TarError, zlib.error) as error:
             raise ValueError(f"{file}, {member.name} cannot be read: {error}") from None
     if records:
         yield records
-
-
-def _opened(tar: tarfile.TarFile, member: tarfile.TarInfo) -> IO[bytes]:
-    stream = tar.extractfile(member)
-    assert stream is not None
-    return stream
 
 
 def _decoded(kind: str, stream: IO[bytes]) -> Any:
@@ -158,7 +152,7 @@ def _write(files: list[Path], rows: Sequence[int], target: Path, new: Relabelled
             for number, stem, member, tar in _members(file):
                 if start + number in found:
                     found[start + number].append((member, spool.tell(), stem))
-                    content, name = _opened(tar, member), member.name[len(stem) + 1 :]
+                    content, name = tar.extractfile(member), member.name[len(stem) + 1 :]
                     if start + number in waiting and f"{new.column}.".startswith(f"{name}."):
                         key, label = new.column[len(name) + 1 :], waiting.pop(start + number)
                         data = _relabelled(name, content, key, label)

@@ -70,7 +70,8 @@ def read(job: Job) -> Input:
     if others:
         source.notes.append(f"Not read, as they hold no samples: {listed(others, 4)}.")
     if label_files and not options.no_labels:
-        labels = np.concatenate([_labels_in(read_npy(file)) for file in label_files])
+        parts = map(read_npy, label_files)
+        labels = np.concatenate([x.flatten() if x.size == len(x) else x.argmax(1) for x in parts])
         names = listed([file.name for file in label_files], 4)
         if len(labels) != n:
             raise ValueError(
@@ -87,7 +88,3 @@ def _is_one_hot(values: np.ndarray) -> bool:
     if values.ndim != 2 or values.dtype.kind not in "biuf" or np.count_nonzero(values[:1]) > 1:
         return False
     return bool(((values == 1).sum(1) == 1).all() and np.count_nonzero(values) == len(values))
-
-
-def _labels_in(values: np.ndarray) -> np.ndarray:
-    return np.array(values).ravel() if values.size == len(values) else values.argmax(1)

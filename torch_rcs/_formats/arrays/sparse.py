@@ -1,17 +1,14 @@
 """A sparse matrix as `scipy.sparse.save_npz` writes it."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import scipy.sparse
-import torch
 
 from torch_rcs._containers.sparse import SparseRows
 from torch_rcs._formats.input import Input, Options, Writer
 from torch_rcs._formats.relabel import Relabelled
-from torch_rcs._messages.checks import check_memory
+from torch_rcs._storage.memory import check_host_memory
 
 _PER_ROW, _PER_COLUMN = 200, 8192  # bytes that selecting takes at least, however empty they are
 
@@ -26,16 +23,15 @@ def read_sparse(path: Path, options: Options) -> Input:
         matrix = scipy.sparse.load_npz(path)
         rows, columns = matrix.shape
         what, size = f"a matrix of {rows:,} x {columns:,}", _PER_ROW * rows + _PER_COLUMN * columns
-        check_memory(what, size, torch.device("cpu"), "Reduce it, as with TruncatedSVD.")
+        check_host_memory(what, size, "Reduce it, as with TruncatedSVD.")
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)  # converting would trust its indices
     except (ValueError, KeyError, TypeError, NotImplementedError) as error:
         raise ValueError(f"{path} is damaged or is no sparse matrix ({error})") from None
     note = f"Samples: a sparse matrix of {rows:,} x {columns:,}, with {matrix.nnz:,} entries."
-    writer = Writer((".npz",), partial(_write, matrix))
-    return Input(SparseRows(matrix), "row", notes=[note], writer=writer)
 
+    def write(rows: Sequence[int], target: Path, _: Relabelled) -> None:
+        with target.open("wb") as file:
+            scipy.sparse.save_npz(file, matrix.tocsr()[list(rows)].asformat(matrix.format))
 
-def _write(matrix: Any, rows: Sequence[int], target: Path, _: Relabelled) -> None:
-    with target.open("wb") as file:
-        scipy.sparse.save_npz(file, matrix.tocsr()[list(rows)].asformat(matrix.format))
+    return Input(SparseRows(matrix), "row", notes=[note], writer=Writer((".npz",), write))

@@ -44,7 +44,13 @@ def read_in_pieces(job: Job, sizes: dict[Path, list[float]]) -> Table:
     for file, groups in sizes.items():
         if (size := max(groups, default=0)) > _REPEATED * file.stat().st_size:
             check_host_memory(f"a row group of {file}", size, "Shorten its repeated cells.")
-    headers = [header for file in job.files for header in _header(job.path, file)]
+    headers = []  # each file's columns without rows, and its length
+    for file in job.files:
+        with naming_damage(file), file.open("rb") as stream:
+            reader = pq.ParquetFile(stream)
+        if rows := reader.metadata.num_rows:  # an empty one has types at random
+            header = pa.Table.from_batches([], reader.schema_arrow)
+            headers.append((file, with_partitions(header, file, job.path), rows))
     is_indexed = keeps_index([header.schema for _, header, _ in headers])
     read = partial(_pieces, job.path, sizes, is_indexed)
     if not (tables := job.sample(lambda file: next(read(file, SAMPLED_ROWS), None))):
@@ -60,24 +66,23 @@ def read_in_pieces(job: Job, sizes: dict[Path, list[float]]) -> Table:
     def conformed(file: Path) -> Iterator[pa.Table]:
         return (_conformed(file, table, sample.schema) for table in read(file, _MOST_ROWS))
 
-    writer = Writer(PARQUET, partial(_write, conformed, job.files, sample.schema))
+    def taken(rising: np.ndarray, new: Relabelled) -> Iterator[pa.Table]:
+        start = 0
+        for table in (table for file in job.files for table in conformed(file)):
+            low, high = rising.searchsorted([start, start + len(table)])
+            if high > low:
+                rows = rising[low:high]
+                changed = np.flatnonzero(np.isin(rows, list(new.labels))).tolist()
+                labels = {at: new.labels[rows[at]] for at in changed}
+                yield with_labels(take(table, rows - start), new.column, labels)
+            start += len(table)
+
+    writer = Writer(PARQUET, partial(_write, taken, sample.schema))
     return Table(
         own_columns(sample),
         writer,
         pieces=lambda file: ((len(x), columns_of(x)) for x in conformed(file)),
     )
-
-
-def _header(path: Path, file: Path) -> Iterator[tuple[Path, pa.Table, int]]:
-    """The file's columns without rows, and its length; unless it is empty, with types at random."""
-    with naming_damage(file), file.open("rb") as stream:
-        reader = pq.ParquetFile(stream)
-    if rows := reader.metadata.num_rows:
-        yield (
-            file,
-            with_partitions(pa.Table.from_batches([], reader.schema_arrow), file, path),
-            rows,
-        )
 
 
 def _pieces(
@@ -104,18 +109,11 @@ def _conformed(file: Path, table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 
 def _write(
-    read: Callable[[Path], Iterator[pa.Table]],
-    files: list[Path],
-    schema: pa.Schema,
-    rows: Sequence[int],
-    target: Path,
-    new: Relabelled,
+    taken: Callable, schema: pa.Schema, rows: Sequence[int], target: Path, new: Relabelled
 ) -> None:
     """In one pass; rows that are not in the input's order go by way of a temporary file."""
     order = np.argsort(rows)
-    parts = _taken(
-        (table for file in files for table in read(file)), np.asarray(rows, np.int64)[order], new
-    )
+    parts = taken(np.asarray(rows, np.int64)[order], new)
     with pq.ParquetWriter(target, schema) as writer:
         if (np.diff(order) > 0).all():
             for part in parts:
@@ -133,15 +131,3 @@ def _write(
                     here = np.flatnonzero(wanted[start : (start := start + len(batch))])
                     found.append(take(pa.Table.from_batches([batch]), here))
                 writer.write_table(take(pa.concat_tables(found), order[wanted].argsort()))
-
-
-def _taken(tables: Iterator[pa.Table], rising: np.ndarray, new: Relabelled) -> Iterator[pa.Table]:
-    start = 0
-    for table in tables:
-        low, high = rising.searchsorted([start, start + len(table)])
-        if high > low:
-            rows = rising[low:high]
-            changed = np.flatnonzero(np.isin(rows, list(new.labels))).tolist()
-            labels = {at: new.labels[rows[at]] for at in changed}
-            yield with_labels(take(table, rows - start), new.column, labels)
-        start += len(table)

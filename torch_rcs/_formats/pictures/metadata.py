@@ -5,6 +5,7 @@ import io
 import json
 import posixpath
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -59,8 +60,6 @@ def read_metadata(folder: Path, others: list[str]) -> list[Metadata]:
     """Those among a folder's `others` that have this form."""
     found = []
     for name in (name for name in others if PurePosixPath(name).name in NAMES):
-        try:
+        with suppress(ValueError, KeyError, TypeError, csv.Error):  # it stays among the others
             found.append(Metadata(folder, name))
-        except (ValueError, KeyError, TypeError, csv.Error):  # it stays listed among the others
-            continue
     return found

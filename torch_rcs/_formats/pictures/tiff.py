@@ -6,15 +6,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import torch
-from PIL import ImageOps, TiffImagePlugin
+from PIL import Image, ImageOps, TiffImagePlugin
 
-from torch_rcs._content.decode import Picture, open_image, pixels_of, shown_page, to_show
+from torch_rcs._content.decode import open_image, pixels_of, shown_page, to_show
 from torch_rcs._content.items import fitted
 from torch_rcs._formats.input import Input, Job, Writer
 from torch_rcs._formats.relabel import Relabelled
-from torch_rcs._messages.checks import check_memory
 from torch_rcs._messages.words import counted
+from torch_rcs._storage.memory import check_host_memory
 
 _BYTES = 18  # for each pixel: three channels of float16, listed, stacked and compared
 
@@ -27,8 +26,8 @@ def read(job: Job) -> Input:
             count = getattr(file, "n_frames", 1)
             size = fitted(*shown_page(file, path)[0].size, options.longest)
         what = f"holding {counted(count, 'page')} of {size[0]} x {size[1]}"
-        check_memory(what, _BYTES * count * size[0] * size[1], torch.device("cpu"), "Lower --size.")
-        pages = [pixels_of(page, size) for _, page in _pages(path, range(count))]
+        check_host_memory(what, _BYTES * count * size[0] * size[1], "Lower --size.")
+        pages = [pixels_of(shown_page(page, path), size) for _, page in _pages(path, range(count))]
     except MemoryError:
         raise
     except Exception as error:  # decoders raise many kinds
@@ -39,33 +38,25 @@ def read(job: Job) -> Input:
     samples = np.stack(np.broadcast_arrays(*pages))
     samples = samples[..., 0].copy() if (samples == samples[..., :1]).all() else samples
     source = Input(samples, "page", names=[str(at + 1) for at in range(count)], name_title="page")
-    source.pictures = partial(_pictures, path)
+    source.pictures = lambda indices, longest: (
+        (index, to_show(shown_page(page, path), longest)) for index, page in _pages(path, indices)
+    )
     refusal = "pages of 16-bit colour would lose their levels" if is_deep else None
     source.writer = Writer((".tif", ".tiff"), partial(_write, path), refusal)
     source.notes.append(f"Pages read at {size[0]} x {size[1]} pixels (--size).")
     return source
 
 
-def _pages(path: Path, indices: Sequence[int]) -> Iterator[tuple[int, Picture]]:
+def _pages(path: Path, indices: Sequence[int]) -> Iterator[tuple[int, Image.Image]]:
+    """The file, standing at each of these pages in turn."""
     with warnings.catch_warnings(action="ignore"), open_image(path) as file:
         for index in indices:
             file.seek(int(index))
-            yield index, shown_page(file, path)
+            yield index, file
 
 
-def _pictures(
-    path: Path, indices: Sequence[int], longest: int | None
-) -> Iterator[tuple[int, np.ndarray]]:
-    return ((index, to_show(page, longest)) for index, page in _pages(path, indices))
-
-
-def _write(path: Path, rows: Sequence[int], target: Path, _: Relabelled) -> None:
-    with (
-        warnings.catch_warnings(action="ignore"),
-        open_image(path) as file,
-        TiffImagePlugin.AppendingTiffWriter(target, new=True) as stack,
-    ):
-        for row in rows:
-            file.seek(row)
-            ImageOps.exif_transpose(file).save(stack, "TIFF", compression="raw")
+def _write(path: Path, rows: Sequence[int], target: Path, new: Relabelled) -> None:
+    with TiffImagePlugin.AppendingTiffWriter(target, new=True) as stack:
+        for _, page in _pages(path, rows):
+            ImageOps.exif_transpose(page).save(stack, "TIFF", compression="raw")
             stack.newFrame()

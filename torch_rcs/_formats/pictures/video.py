@@ -7,16 +7,15 @@ from pathlib import Path
 
 import av
 import numpy as np
-import torch
 from av.container import InputContainer
 from av.video.reformatter import VideoReformatter
 
 from torch_rcs._content.items import fitted
 from torch_rcs._formats.input import Input, Job, Writer
 from torch_rcs._formats.pictures.folder import save_frames
-from torch_rcs._messages.checks import check_memory
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted
+from torch_rcs._storage.memory import check_host_memory
 
 _USUAL_RATE = 25.0  # frames a second, for a file that states none
 _NO_VIDEO = ("image2", "tty", "bin", "concat", "hls", "dash")  # stills, text art and playlists
@@ -38,7 +37,7 @@ def read(job: Job) -> Input:
             times.append(frame.time)
             size = 3.0 * max(expected, len(frames)) * frames[0].size
             way_out = "Lower --size, or cut the video."
-            check_memory(f"holding the frames of {path}", size, torch.device("cpu"), way_out)
+            check_host_memory(f"holding the frames of {path}", size, way_out)
             advance(len(frames) / max(expected, 1))
     if not frames:
         raise ValueError(f"no frame of {path} can be decoded")

@@ -166,17 +166,14 @@ def _write(
 def _data_rows(path: Path, text: str, layout: Layout) -> Iterator[Row]:
     previous = 0
     for line, cells in rows_of(text, layout.separator):
-        if line > previous + 1 and any(_holds_a_row(cell, layout) for cell in cells):
-            raise ValueError(f"{path}, after line {previous}: a quote is not closed")
+        if line > previous + 1:
+            inner = (x.split(layout.separator) for cell in cells for x in cell.splitlines()[1:])
+            if any(len(row) == layout.width > 1 and any(map(is_number, row)) for row in inner):
+                raise ValueError(f"{path}, after line {previous}: a quote is not closed")
         previous = line
         is_repeat = cells == layout.header and not all(map(is_number, cells))  # joined files
         if line >= layout.first_line and not is_repeat:
             yield line, cells
-
-
-def _holds_a_row(cell: str, layout: Layout) -> bool:
-    rows = (line.split(layout.separator) for line in cell.splitlines()[1:])
-    return any(len(row) == layout.width > 1 and any(map(is_number, row)) for row in rows)
 
 
 def _without_footer(rows: Iterator[Row], width: int, footer: list[int]) -> Iterator[Row]:
