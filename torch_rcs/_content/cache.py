@@ -30,11 +30,15 @@ class Cache:
         self._database: sqlite3.Connection | None = None
         self._path = Path(f"{hashlib.sha256(ascii(encoder).encode()).hexdigest()[:16]}.sqlite")
         self._written = 0  # bytes
-        if encoder is None or os.environ.get("TORCH_RCS_CACHE") == "off":
+        if encoder is None or (given := os.environ.get("TORCH_RCS_CACHE")) == "off":
             return
         self._limit = _limit()
         with self._forgiving():
-            self._path = _folder() / self._path
+            if given:
+                self._path = Path(given).expanduser() / self._path
+            else:
+                caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+                self._path = Path(caches, "torch_rcs", self._path)
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._database = sqlite3.connect(self._path, _PATIENCE)
             if not self._path.stat().st_size:
@@ -102,12 +106,6 @@ class Cache:
                 "or set TORCH_RCS_CACHE to another folder or to off",
                 stacklevel=1,
             )
-
-
-def _folder() -> Path:
-    if given := os.environ.get("TORCH_RCS_CACHE"):
-        return Path(given).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_rcs"
 
 
 def _limit() -> int:

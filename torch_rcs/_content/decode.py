@@ -47,7 +47,9 @@ def shown_page(file: Image.Image, item: Any) -> Picture:
     """The page that `file`, which was opened from `item`, stands at."""
     if file.width * file.height > _MOST_PIXELS:
         raise ValueError(_TOO_LARGE)
-    if not _is_deep_colour(file):
+    modes = {_raw_mode(tile)[:-1] for tile in getattr(file, "tile", ()) if tile[3]}
+    is_deep_colour = modes and modes <= {"RGB;16", "RGBA;16", "RGBX;16"}
+    if not is_deep_colour:
         return _shown(file)
     high = np.asarray(ImageOps.exif_transpose(file), np.float32)
     levels = (256 * high + _low_bytes(item, file.tell())) / np.float32(257)
@@ -143,11 +145,6 @@ def _of_array(values: Any) -> Picture:
 
 def _raw_mode(tile: Any) -> str:
     return str(tile[3][0] if isinstance(tile[3], tuple) else tile[3])
-
-
-def _is_deep_colour(file: Any) -> bool:
-    modes = {_raw_mode(tile)[:-1] for tile in file.tile if tile[3]}
-    return bool(modes) and modes <= {"RGB;16", "RGBA;16", "RGBX;16"}
 
 
 def _low_bytes(item: Any, page: int) -> np.ndarray:

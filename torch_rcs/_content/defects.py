@@ -1,18 +1,15 @@
 """Pictures that are bad as pictures: blank, nearly black or white, tiny or blurry."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Any
 
 import numpy as np
-import torch
 
 from torch_rcs._content.cache import Cache
 from torch_rcs._content.decode import decode, to_show
-from torch_rcs._content.items import DEFECTS, LUMINANCE, Failure, attempt, fingerprint
+from torch_rcs._content.items import DEFECTS, LUMINANCE, Failure, attempt, attempt_each, fingerprint
 from torch_rcs._messages.progress import progress_bar
 
 _MEASURES = "picture measures 3"  # names what `_measured` returns, in the cache
@@ -56,23 +53,20 @@ def find_defects(item_at: Callable[[int], Any], count: int, held: Held | None = 
 def _decoded(item_at: Callable[[int], Any], indices: list[int]) -> np.ndarray:
     """The measures of these pictures, with NaN for one that can no longer be read."""
 
-    def measure(item: Any) -> np.ndarray | Failure:
-        return attempt(lambda x: _measured(to_show(decode(x, _SIDE // 2), _SIDE)[None])[0], item)
+    def measure(item: Any) -> np.ndarray:
+        return _measured(to_show(decode(item, _SIDE // 2), _SIDE)[None])[0]
 
     rows = np.full((len(indices), 6), np.nan, np.float32)
     with (
         closing(Cache(_MEASURES if indices else None)) as cache,
-        ThreadPoolExecutor(torch.get_num_threads()) as pool,
-        warnings.catch_warnings(),
         progress_bar("Checking pictures") as advance,
     ):
-        warnings.filterwarnings("ignore", module=r"PIL\.")  # on odd metadata
         for start in range(0, len(indices), _LOT):
             items = [item_at(at) for at in indices[start : start + _LOT]]
             keys = [attempt(lambda x: fingerprint(x, False), item) for item in items]
             known = cache.get([key for key in keys if isinstance(key, bytes)])
             new = {key: item for key, item in zip(keys, items, strict=True) if key not in known}
-            results = zip(new, pool.map(measure, new.values()), strict=True)
+            results = zip(new, attempt_each(measure, new.values()), strict=True)
             cache.put(fresh := {key: x for key, x in results if not isinstance(x, Failure)})
             known |= fresh
             for at, key in enumerate(keys, start):

@@ -3,10 +3,13 @@
 import hashlib
 import os
 import re
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_rcs._content.suffixes import RECORDING_SUFFIXES
@@ -124,3 +127,12 @@ def attempt(work: Callable[[Any], Any], item: Any) -> Any:
         return work(item)
     except Exception as error:
         return Failure(getattr(error, "strerror", None) or str(error) or type(error).__name__)
+
+
+def attempt_each(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """The same for many pictures, on several threads."""
+    with (
+        warnings.catch_warnings(action="ignore"),  # odd metadata does not matter here
+        ThreadPoolExecutor(torch.get_num_threads()) as pool,
+    ):
+        return list(pool.map(lambda item: attempt(work, item), items))

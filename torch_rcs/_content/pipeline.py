@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing
 from itertools import chain, pairwise
@@ -64,7 +64,7 @@ class Pipeline:
             warnings.filterwarnings("ignore", module=r"PIL\.")  # on odd metadata
             parts = (places[start : start + size] for start in range(0, len(places), size))
             lots = (self._look_up({at: item_at(at) for at in x}, cache, pool) for x in parts)
-            for lot in _one_ahead(lots):
+            for lot, _ in pairwise(chain[Any](lots, [None])):  # each, once the next has been made
                 after, left = len(places) - done - len(lot.items), len(lot.new)
                 self.forecast.resume()
                 for fresh in self._embedded(lot):
@@ -122,8 +122,3 @@ def _decoded(item: Any, network: Any, stretch: bool) -> tuple[Any, np.ndarray] |
     if isinstance(image := attempt(lambda x: as_rgb(x, network.side, stretch), item), Failure):
         return image
     return network.prepare(image), appearance.of_picture(image)
-
-
-def _one_ahead(lots: Iterable[Lot]) -> Iterator[Lot]:
-    """Each lot, once the next has been made."""
-    return (lot for lot, _ in pairwise(chain(lots, [None])) if lot is not None)

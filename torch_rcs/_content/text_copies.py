@@ -10,6 +10,7 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Sequence
+from functools import cache
 from unicodedata import normalize
 
 import numpy as np
@@ -36,13 +37,13 @@ SIGNATURE = np.dtype([*((name, "<u8") for name in _FIELDS), ("counts", "i1", _BU
 
 def signatures_of(texts: Sequence[str]) -> np.ndarray:
     """(n,) of the type `SIGNATURE`."""
-    signatures, vocabulary = np.zeros(len(texts), SIGNATURE), _Vocabulary()
+    signatures, traits = np.zeros(len(texts), SIGNATURE), cache(_traits)
     for at, text in enumerate(texts):
         lines = [_WORD.findall(line) for line in normalize("NFKC", text).casefold().splitlines()]
         words = [word for line in lines for word in line]
         longest = max(lines, key=len, default=None)
         short = [line for line in lines if line is not longest and 0 < len(line) < _SHORT_LINE]
-        table = np.array([vocabulary[word] for word in words] or [(0, False, False)], np.int64)
+        table = np.array([traits(word) for word in words] or [(0, False, False)], np.int64)
         codes, is_negation, is_number = table.T
         signatures[at] = (
             of_text(" ".join(text.split())),
@@ -57,13 +58,10 @@ def signatures_of(texts: Sequence[str]) -> np.ndarray:
     return signatures
 
 
-class _Vocabulary(dict[str, tuple[int, bool, bool]]):
-    """Each word's hash, whether it is a negation, and whether it holds a number."""
-
-    def __missing__(self, word: str) -> tuple[int, bool, bool]:
-        code = zlib.crc32(word.encode(errors="surrogatepass"))
-        self[word] = code, bool(_NEGATION.fullmatch(word)), bool(_DIGIT.search(word))
-        return self[word]
+def _traits(word: str) -> tuple[int, bool, bool]:
+    """A word's hash, whether it is a negation, and whether it holds a number."""
+    code = zlib.crc32(word.encode(errors="surrogatepass"))
+    return code, bool(_NEGATION.fullmatch(word)), bool(_DIGIT.search(word))
 
 
 class TextComparison:

@@ -1,8 +1,6 @@
 """Pictures compared pixel by pixel, and whether that makes sense for them."""
 
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -10,10 +8,10 @@ import torch
 from torch.nn import functional as F
 
 from torch_rcs._content.decode import decode, pixels_of
-from torch_rcs._content.items import Failure, attempt, fitted
-from torch_rcs._messages.checks import check_memory
+from torch_rcs._content.items import Failure, attempt_each, fitted
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted
+from torch_rcs._storage.memory import check_host_memory
 
 _PROBES = 64  # pictures that set the common size, and show whether they are aligned
 _BATCH = 256  # pictures between updates of the progress bar
@@ -58,7 +56,7 @@ def decode_all(
     size = fitted(width, height, longest) if like is None else (like[1], like[0])
     shape = (len(files), size[1], size[0], 3)
     what = f"holding {counted(len(files), 'image')} of {size[0]} x {size[1]}"
-    check_memory(what, 3.0 * np.prod(shape), torch.device("cpu"), "Lower --size.")
+    check_host_memory(what, 3.0 * np.prod(shape), "Lower --size.")
     samples, failures, count = np.empty(shape, np.uint8), {}, 0
     is_whole = np.zeros(len(files), bool)
 
@@ -69,7 +67,7 @@ def decode_all(
     with progress_bar("Reading images") as advance:
         for start in range(0, len(files), _BATCH):
             batch = files[start : start + _BATCH]
-            results = _each(read, batch)
+            results = attempt_each(read, batch)
             for index, result in enumerate(results, start):
                 if isinstance(result, Failure):
                     failures[index] = str(result)
@@ -88,13 +86,5 @@ def decode_all(
 
 def _probed(work: Callable[[Any], Any], pictures: Any) -> list[Any]:
     places = np.linspace(0, len(pictures) - 1, min(_PROBES, len(pictures))).astype(int)
-    results = _each(work, [pictures[at] for at in places])
+    results = attempt_each(work, [pictures[at] for at in places])
     return [result for result in results if not isinstance(result, Failure)]
-
-
-def _each(work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
-    with (
-        warnings.catch_warnings(action="ignore"),  # odd metadata does not matter here
-        ThreadPoolExecutor(torch.get_num_threads()) as pool,
-    ):
-        return list(pool.map(lambda item: attempt(work, item), items))

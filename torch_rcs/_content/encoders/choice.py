@@ -61,7 +61,21 @@ def choose(name: str, is_text: bool) -> Recipe:
         name = WORDLLAMA
     if name in PACKAGED:
         return Recipe(name, "packaged")
-    return _default(is_text, name == "fast") if name in ("auto", "fast") else _named(name, is_text)
+    if name in ("auto", "fast"):
+        return _default(is_text, name == "fast")
+    if os.path.isdir(name):
+        name = os.path.abspath(name)
+    elif not is_text and "/" not in name:  # the hub's models for pictures all have an owner
+        require("timm", f"the encoder {name}, being no folder and no owner/name on the hub,")
+        from torch_rcs._content.encoders.timm_models import repository_of
+
+        name = repository_of(name)
+    name = name.removeprefix("hf_hub:").removeprefix("hf-hub:")
+    library = "timm" if name.startswith("timm/") else "transformers"
+    if not os.path.isdir(name) or not find_spec("timm"):
+        require(library, f"the encoder {name}", library)  # before the download
+    folder, version = hub.locate(name)
+    return Recipe(name, _runner_of_folder(name, Path(folder)), version)
 
 
 def require_default(is_text: bool, purpose: str) -> None:
@@ -88,22 +102,6 @@ def _default(is_text: bool, is_fast: bool) -> Recipe:
             stacklevel=1,
         )
         return Recipe(older, "packaged")
-
-
-def _named(name: str, is_text: bool) -> Recipe:
-    if os.path.isdir(name):
-        name = os.path.abspath(name)
-    elif not is_text and "/" not in name:  # the hub's models for pictures all have an owner
-        require("timm", f"the encoder {name}, being no folder and no owner/name on the hub,")
-        from torch_rcs._content.encoders.timm_models import repository_of
-
-        name = repository_of(name)
-    name = name.removeprefix("hf_hub:").removeprefix("hf-hub:")
-    library = "timm" if name.startswith("timm/") else "transformers"
-    if not os.path.isdir(name) or not find_spec("timm"):
-        require(library, f"the encoder {name}", library)  # before the download
-    folder, version = hub.locate(name)
-    return Recipe(name, _runner_of_folder(name, Path(folder)), version)
 
 
 def _runner_of_folder(name: str, folder: Path) -> str:

@@ -6,7 +6,7 @@ import logging
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
@@ -119,17 +119,12 @@ def _is_weights(name: str) -> bool:
     return not file.endswith(".json") and any(kind.match(file) for kind in _WEIGHTS)
 
 
-def _subfolders(folder: Path) -> set[str]:
-    try:
-        modules = json.loads((folder / _MODULES).read_bytes())
-        return {str(PurePosixPath(each["path"])) for each in modules} - {"."}
-    except (OSError, ValueError, KeyError, TypeError):  # its library will name any damage
-        return set()
-
-
 def _wanted(names: Iterable[str], folder: Path) -> list[str]:
     """Those that decide the features: no model card, checkpoint or export for another runtime."""
-    paths, own = [PurePosixPath(name) for name in names], _subfolders(folder)
+    paths, own = [PurePosixPath(name) for name in names], set[str]()
+    with suppress(OSError, ValueError, KeyError, TypeError):  # its library will name any damage
+        modules = json.loads((folder / _MODULES).read_bytes())
+        own = {str(PurePosixPath(each["path"])) for each in modules} - {"."}
     own |= {x.parts[0] for x in paths if _ROUTED.search(x.parts[0])}
     paths = [x for x in paths if len(x.parts) == 1 or own & {*map(str, x.parents)}]
     wanted = {path for path in paths if _SETTINGS.search(path.name)}
