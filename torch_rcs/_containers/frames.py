@@ -187,7 +187,7 @@ def decide(columns: list[Column], embed: Any, has_labels: bool, is_asked: bool =
         asked=columns if is_asked or [column.name for column in columns] == [""] else (),
         embed="callable" if callable(embed) else "named" if is_named else "auto",
     )
-    roles = choose("samples", columns, wishes)
+    roles = choose(columns, wishes)
     if not roles.used:
         reasons = listed([f"{column.name} ({why})" for column, why in roles.unused.items()], 16)
         is_heard = any(names_recordings(column.texts()) for column in columns)
@@ -200,9 +200,3 @@ def decide(columns: list[Column], embed: Any, has_labels: bool, is_asked: bool =
         advice = "to choose, pass only the one that you want"
         say(f"comparing the column {own}, and not {other}; {advice}")
     return roles
-
-
-def features_in(layout: Layout, shape: tuple[int, ...] | None) -> list[int] | None:
-    """If samples of this `shape` have all of a frame's columns, the places of those that count."""
-    places = [place for place, (_, use) in enumerate(layout or ()) if use != UNUSED]
-    return places if layout and shape == (len(layout),) and len(places) < len(layout) else None

@@ -26,7 +26,10 @@ def unwrapped(stream: Any) -> Any:
 
 def split_items(stream: Any, labels: Any) -> Iterator[tuple[Any, Any]]:
     """Batches of data and their labels. The first item decides how all are read."""
-    is_batched, is_collated = _batching(unwrapped(stream))
+    # Whether a DataLoader, or its iterator, makes the batches; and whether in the default way.
+    is_batched = bool(getattr(loader := unwrapped(stream), "_auto_collation", False))
+    collate = loader.collate_fn if isinstance(loader, DataLoader) else None
+    is_collated = is_batched and getattr(loader, "_collate_fn", collate) is default_collate
     items = map(_stacked, stream) if is_collated else iter(stream)
     for first in items:
         if not is_collated and _holds_records(first):
@@ -40,13 +43,6 @@ def split_items(stream: Any, labels: Any) -> Iterator[tuple[Any, Any]]:
             rows, given = map(list, zip(*group, strict=True))
             data = Columns.of_rows(rows) if isinstance(rows[0], Mapping) else rows
             yield data, None if keys[1] is None else given
-
-
-def _batching(stream: Any) -> tuple[bool, bool]:
-    """Whether a DataLoader, or its iterator, makes the batches; and whether in the default way."""
-    is_batched = bool(getattr(stream, "_auto_collation", False))
-    collate = stream.collate_fn if isinstance(stream, DataLoader) else None
-    return is_batched, is_batched and getattr(stream, "_collate_fn", collate) is default_collate
 
 
 def _stacked(value: Any) -> Any:

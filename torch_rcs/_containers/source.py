@@ -1,7 +1,7 @@
 """Tensors, arrays, memmaps and Datasets, read a few samples at a time."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from torch_rcs._containers.content import Content
-from torch_rcs._containers.frames import Layout, features_in, open_frame
+from torch_rcs._containers.frames import UNUSED, Layout, open_frame
 from torch_rcs._containers.lazy import LazyRows
 from torch_rcs._containers.records import open_records
 from torch_rcs._containers.sparse import SparseRows, without_sparse
@@ -33,13 +33,6 @@ _LEAST_HEIGHT = 32  # samples in a tile, however long: fewer would starve the ma
 def are_features(samples: Any, shape: tuple[int, ...] | None) -> bool:
     """Whether `samples` is an array of what an encoder gives, whose features have this `shape`."""
     return isinstance(samples, Tensor | np.ndarray | LazyRows) and samples.shape[1:] == shape
-
-
-def _usable(device: torch.device | str | None) -> torch.device | None:
-    try:
-        return None if device is None else torch.empty(0, device=device).device
-    except (AssertionError, RuntimeError) as error:
-        raise ValueError(f"device {device!r} cannot be used: {error}") from None
 
 
 class Source:
@@ -73,7 +66,10 @@ class Source:
                 f"of batches, got {type(samples).__name__}"
             )
         self.raw, self.n = samples, len(samples)
-        device = _usable(device)
+        try:
+            device = None if device is None else torch.empty(0, device=device).device
+        except (AssertionError, RuntimeError) as error:
+            raise ValueError(f"device {device!r} cannot be used: {error}") from None
         self.embed = samples.embed if isinstance(samples, Embedded) else resolve(embed, samples)
         if self.embed is not None and self.n and not isinstance(samples, Embedded):
             item = item_of(samples, 0)
@@ -85,7 +81,10 @@ class Source:
         elif self.is_array or self.n:
             first = real_tensor("samples", samples[:1]) if self.is_array else self._item(0)[None]
         self._stored = None if first is None else tuple(first.shape[1:])
-        self.places = features_in(self.layout, self._stored)  # if not all entries count
+        # If the samples have all of a frame's columns and only some count, the places of those.
+        places = [at for at, (_, use) in enumerate(self.layout or ()) if use != UNUSED]
+        columns = len(self.layout or ())
+        self.places = places if self._stored == (columns,) and len(places) < columns else None
         self.shape = self._stored if self.places is None else (len(self.places),)
         self.dtype = torch.float32 if first is None else first.dtype
         self.device = device or (torch.device("cpu") if first is None else first.device)
@@ -118,7 +117,7 @@ class Source:
         """Entries per sample."""
         return math.prod(self.shape or ())
 
-    def tiles(self, indices: Tensor | range) -> Iterator[Tensor]:
+    def tiles(self, indices: Tensor | range, advance: Callable[..., Any] = id) -> Iterator[Tensor]:
         """Yield the given samples, in order, as matrices that must not be written to."""
         entries = at_once(_TILE, self.device)
         height = max(_LEAST_HEIGHT, entries // self.width)
@@ -130,12 +129,15 @@ class Source:
                     "infinity; use NaN for a missing entry"
                 )
             yield rows
+            advance((start + len(rows)) / len(indices))
 
     def appearance(self, rows: Tensor | slice) -> Tensor:
         """(rows, s) how the raw samples look or are spelled; s is 0 without a `Recipe`."""
         if isinstance(self.samples, Embedded) and isinstance(self.embed, Recipe):
             wanted = rows if isinstance(rows, slice) else rows.cpu().numpy()
-            return torch.tensor(self.samples.appearance(wanted), device=self.device)
+            return torch.tensor(
+                self.samples.vectors[wanted, -appearance.WIDTH :], device=self.device
+            )
         count = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
         return torch.empty(count, self.appearance_width, dtype=torch.float32, device=self.device)
 

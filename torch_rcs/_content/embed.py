@@ -89,9 +89,6 @@ class Embedded:
         other.vectors, other.failures = vectors, {}
         return other
 
-    def appearance(self, rows: Any) -> np.ndarray:
-        return self.vectors[rows, -appearance.WIDTH :]
-
     def _features(self, vectors: np.ndarray) -> np.ndarray:
         return vectors[:, : -appearance.WIDTH] if isinstance(self.embed, Recipe) else vectors
 

@@ -58,16 +58,8 @@ def squared_norms(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=-1).square_()
 
 
-def distances(queries: Tensor, references: Tensor, signless: bool) -> Tensor:
-    """(..., n, m) between all pairs."""
-    products = queries @ references.mT
-    products = products.abs_() if signless else products
-    torch.sub(squared_norms(queries)[..., None], products, alpha=2, out=products)
-    return products.add_(squared_norms(references).unsqueeze(-2)).clamp_(min=0)
-
-
 def distance_blocks(queries: Tensor, references: Tensor, signless: bool) -> Iterator[Tensor]:
-    """The same for one block of queries after another. Rounding may leave them below zero."""
+    """(b, m) for one block of queries after another. Rounding may leave them below zero."""
     references = references.float()
     offsets = squared_norms(references)
     for block in queries.split(max(1, at_once(BLOCK, queries.device) // max(references.shape))):
@@ -145,50 +137,38 @@ class Index:
         if len(self.centres) == 1:
             return nearest(queries, self.references, count, self.signless)
         cells = nearest(queries, self.centres, 1, self.signless)[1][:, 0]
-        lists = (self.homes, len(self.centres))
-        return search_lists(queries, cells, self.references, *lists, count, self.signless)
+        return self.search_cells(queries, cells, count)
 
     def candidates(self, queries: Tensor, count: int) -> Tensor:
         """(n, j) the `count` nearest references in each of a query's nearest cells."""
-        if (cells := len(self.centres)) == 1:
+        if len(self.centres) == 1:
             return self.search(queries, count)[1]
-        lists = self.references, self.homes, cells, count, self.signless
         probes = nearest(queries, self.centres, _OVERLAP, self.signless)[1].unbind(1)
-        return torch.cat([search_lists(queries, probe, *lists)[1] for probe in probes], 1)
+        return torch.cat([self.search_cells(queries, probe, count)[1] for probe in probes], 1)
+
+    def search_cells(self, queries: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Search, for each query, the cell that its group names; a short list stands for all."""
+        references, homes, signless = self.references, self.homes, self.signless
+        lists = len(self.centres)
+        if queries.device.type != "cpu" and len(references) <= _MASKED:
+            barred = homes.new_ones(lists, len(homes), dtype=torch.bool).scatter_(0, homes.T, False)
+            barred &= (~barred).sum(1, keepdim=True) >= count
+            return nearest(queries, references, count, signless, (barred, groups))
+        places = groups.new_empty(len(queries), count)
+        values = torch.empty_like(places, dtype=torch.float32)
+        for rows, listed in zip(members_of(groups, lists), members_of(homes, lists), strict=True):
+            if not len(rows):
+                continue
+            whole = len(listed) < count
+            searched = references if whole else references.index_select(0, listed)
+            squared, found = nearest(queries.index_select(0, rows), searched, count, signless)
+            values.index_copy_(0, rows, squared)
+            places.index_copy_(0, rows, found if whole else listed[found])
+        return values, places
 
     def exhaustive(self) -> "Index":
         """One that compares each query with every reference."""
         return replace(self, centres=self.centres[:1])
-
-
-def search_lists(
-    queries: Tensor,
-    groups: Tensor,
-    references: Tensor,
-    homes: Tensor,
-    lists: int,
-    count: int,
-    signless: bool,
-) -> tuple[Tensor, Tensor]:
-    """Search, for each query, the list that its group names; a short list stands for all.
-
-    `homes` (m, j) says in which of the `lists` each reference is.
-    """
-    if queries.device.type != "cpu" and len(references) <= _MASKED:
-        barred = homes.new_ones(lists, len(homes), dtype=torch.bool).scatter_(0, homes.T, False)
-        barred &= (~barred).sum(1, keepdim=True) >= count
-        return nearest(queries, references, count, signless, (barred, groups))
-    places = groups.new_empty(len(queries), count)
-    values = torch.empty_like(places, dtype=torch.float32)
-    for rows, listed in zip(members_of(groups, lists), members_of(homes, lists), strict=True):
-        if not len(rows):
-            continue
-        whole = len(listed) < count
-        searched = references if whole else references.index_select(0, listed)
-        squared, found = nearest(queries.index_select(0, rows), searched, count, signless)
-        values.index_copy_(0, rows, squared)
-        places.index_copy_(0, rows, found if whole else listed[found])
-    return values, places
 
 
 def build_index(references: Tensor, signless: bool, rng: Rng) -> Index:

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-QUARTILE_IN_SIGMAS = 0.6745  # from the median of a normal distribution to its upper quartile
-
 
 def quantiles(values: Tensor, *shares: float) -> tuple[Tensor, ...]:
     """For each share, the value of nearest rank along dimension 0; NaN if there is none."""

@@ -43,6 +43,7 @@ class Wishes(NamedTuple):
     can_embed: Callable[[], bool] = lambda: True  # asked only if prose would displace features
     numbers_only: bool = False
     folder: Path | None = None  # the table's own, beside which its pictures may lie
+    subject: str = "samples"  # what an error calls the table
     advice: str = "keep one, as several columns of embeddings or pictures cannot be joined"
 
 
@@ -72,8 +73,8 @@ def label_key(keys: Iterable[str]) -> str | None:
     return min(set(keys).intersection(_LABEL_KEYS), key=_LABEL_KEYS.index, default=None)
 
 
-def choose(subject: str, columns: list[Column], wishes: Wishes) -> Roles:
-    """Give each column of the table that is called `subject` its role. None may be the data."""
+def choose(columns: list[Column], wishes: Wishes) -> Roles:
+    """Give each column of a table its role. None may be the data."""
     for column in columns:
         look_inside(column)
     spoken_for = {*wishes.ignored, *wishes.asked, wishes.naming}
@@ -88,7 +89,7 @@ def choose(subject: str, columns: list[Column], wishes: Wishes) -> Roles:
     reasons = {x: _why_no_feature(x, x is columns[0], wishes) for x in free if x is not label}
     unused |= {column: reason for column, reason in reasons.items() if reason}
     features = [column for column in offered if column not in unused]
-    used, rivals = _data(subject, offered, features, unused, wishes)
+    used, rivals = _data(offered, features, unused, wishes)
     chosen = {column for column, _ in used}
     beside = f"beside {listed([column.name for column, _ in used], 4)}"
     unused = {
@@ -98,11 +99,7 @@ def choose(subject: str, columns: list[Column], wishes: Wishes) -> Roles:
 
 
 def _data(
-    subject: str,
-    offered: list[Column],
-    features: list[Column],
-    unused: dict[Column, str],
-    wishes: Wishes,
+    offered: list[Column], features: list[Column], unused: dict[Column, str], wishes: Wishes
 ) -> tuple[list[tuple[Column, Use]], list[Column]]:
     is_named, asked = wishes.embed == "named", bool(wishes.asked)
     arrays = [column for column in features if column.kind == "arrays"]
@@ -126,16 +123,16 @@ def _data(
     if asked and large:
         return [(x, _levels(x)) for x in features], []
     if large:
-        return [(_only(subject, large, "embedding", wishes), None)], [*pictures, *prose]
+        return [(_only(large, "embedding", wishes), None)], [*pictures, *prose]
     if pictures:
-        column = _only(subject, list(pictures), "picture", wishes)
+        column = _only(list(pictures), "picture", wishes)
         return [(column, pictures[column])], prose
     if prose and (is_named or not (plain or arrays) or wishes.can_embed()):
         return [(column, PROSE) for column in prose], [
             x for x in arrays if math.prod(x.shape) >= _SHORTEST
         ]
     if arrays:
-        return [(_only(subject, arrays, "embedding", wishes), None)], []
+        return [(_only(arrays, "embedding", wishes), None)], []
     return [(column, _levels(column)) for column in features], []
 
 
@@ -147,12 +144,12 @@ def _is_data(arrays: Column) -> bool:
     return is_long or bool(_DATA_NAME.fullmatch(arrays.name))
 
 
-def _only(subject: str, columns: list[Column], kind: str, wishes: Wishes) -> Column:
+def _only(columns: list[Column], kind: str, wishes: Wishes) -> Column:
     """The one with the most axes."""
     columns = [x for x in columns if len(x.shape) == max(len(x.shape) for x in columns)]
     if len(columns) > 1:
         names = listed([column.name for column in columns])
-        raise ValueError(f"{subject} has several {kind} columns ({names}): {wishes.advice}")
+        raise ValueError(f"{wishes.subject} has several {kind} columns ({names}): {wishes.advice}")
     return columns[0]
 
 

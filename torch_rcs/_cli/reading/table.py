@@ -34,7 +34,7 @@ def assemble(job: Job, table: Table) -> Input:
     path, options, notes = job.path, job.options, table.notes
     for place, column in enumerate(table.columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
-    roles = choose(str(path), table.columns, wishes := _wishes(job, table.columns))
+    roles = choose(table.columns, wishes := _wishes(job, table.columns))
     naming = wishes.naming or naming_column(roles)
     unused = roles.unused | ({roles.label: "labels"} if roles.label and options.no_labels else {})
     left = [f"{x.name} ({why})" for x, why in unused.items() if x is not naming or not roles.used]
@@ -110,6 +110,7 @@ def _wishes(job: Job, columns: list[Column]) -> Wishes:
         can_embed=partial(can_embed, True, "comparing prose"),
         numbers_only=not options.categories,
         folder=job.path,
+        subject=str(job.path),
         advice="choose with --columns",
     )
 

@@ -72,7 +72,14 @@ def _search(
         size = len(cells[0].rows)
         alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, most // size**2)])
         batch, cells = cells[:alike], cells[alike:]
-        rows, prepared = _prepare(pool, batch, kernel)
+        rows = pad_sequence([cell.rows for cell in batch], batch_first=True, padding_value=-1)
+        spacings = torch.stack([cell.spacing for cell in batch])
+        matrices, ridge = kernel.matrices(F.embedding(rows.clamp(min=0), pool.features), spacings)
+        weights, trust, forced = (
+            field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.forced)
+        )
+        # Corruption is noise in what a pick tells of the others, so its energy adds to the ridge.
+        prepared = Cells(matrices, weights, trust, ridge + pool.damage[rows], forced)
         steps = max(cell.steps for cell in batch)
         if any(firsts := [min(cell.steps, typical) * cell.is_whole for cell in batch]):
             prepared = typical_first(prepared, firsts)
@@ -82,17 +89,6 @@ def _search(
         gains[picked], energies[picked] = picks.gains[real], picks.energies[real]
         turns[picked] = real[1]
     return gains, turns, energies
-
-
-def _prepare(pool: Candidates, batch: list[Cell], kernel: Kernel) -> tuple[Tensor, Cells]:
-    rows = pad_sequence([cell.rows for cell in batch], batch_first=True, padding_value=-1)
-    points = F.embedding(rows.clamp(min=0), pool.features)
-    matrices, ridge = kernel.matrices(points, torch.stack([cell.spacing for cell in batch]))
-    weights, trust, forced = (
-        field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.forced)
-    )
-    # Corruption is noise in what a pick tells of the others, so its energy adds to the ridge.
-    return rows, Cells(matrices, weights, trust, ridge + pool.damage[rows], forced)
 
 
 def _merge(pool: Candidates, quotas: Tensor, gains: Tensor, turns: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -32,7 +33,9 @@ def restrict_trust(
     A solver that takes prices gets the problem of that search: the samples in its kernel's space,
     their trust and their weights. Any other gets the trusted samples as they are.
     """
-    names = _parameters(solver)
+    names, function = set[str](), solver.forward if isinstance(solver, nn.Module) else solver
+    with suppress(ValueError):  # compiled code states no parameters
+        names = set(inspect.signature(function).parameters)
     # Principal coordinates put most of a sample in a few entries, which would pass for spikes.
     width = vectors(pool.strata.new_zeros(1)).shape[1]
     rotation = portable.qr(rng.normal(width, width))[0]
@@ -49,14 +52,6 @@ def restrict_trust(
             rows = rows[_ask(solver, (vectors(rows) @ rotation).T, k, {})]
         picked.index_fill_(0, rows, 1)
     return pool._replace(trust=picked)
-
-
-def _parameters(solver: Callable[..., Any]) -> set[str]:
-    try:
-        function = solver.forward if isinstance(solver, nn.Module) else solver
-        return set(inspect.signature(function).parameters)
-    except ValueError:  # compiled code states none
-        return set()
 
 
 def _priced(

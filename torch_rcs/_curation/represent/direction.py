@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from torch_rcs._curation.represent.corruption import EntryTest, fit_entry_test
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.represent.geometry import is_signless, two_valued
-from torch_rcs._curation.represent.lowrank import principal, projection_onto
+from torch_rcs._curation.represent.lowrank import LowRank, principal, projection_onto
 from torch_rcs._curation.represent.scaling import sample_sizes, scale_samples
 from torch_rcs._curation.rng import Rng
 
@@ -103,7 +103,8 @@ def fit_direction(rows: Tensor, classes: Tensor, rng: Rng, intact: bool) -> Dire
     projection = projection_onto(torch.cat([z.new_ones(d, 1), main[:, : d - 1]], 1), rng)
     projection[:, 0] *= _OFFSET
     limits = float(low.min()), float(high.max())
-    test = replace(test, fit=test.fit.without_noise())
+    fit, first = test.fit, int(len(test.fit.shrinkage) > 1)  # the weakest only measured the noise
+    test = replace(test, fit=LowRank(fit.basis[:, first:].contiguous(), fit.shrinkage[first:]))
     encoder = Direction(units, test, limits, projection, torch.zeros_like(projection[0]), False)
     features, norms = encoder._place(z @ projection)
     if is_signless(features, (norms.log() + sizes.log())[:, 0], classes):

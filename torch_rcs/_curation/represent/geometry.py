@@ -30,7 +30,10 @@ def choose_geometry(rows: Tensor, shape: tuple[int, ...]) -> str:
     if d < _FEWEST or _is_standardised(rows):
         return "position"
     rows = rows[:: -(-len(rows) // (_SAMPLE if d < _WIDE else _SAMPLE // 2))]
-    if _mixes_units(rows) or _FLAGS < float(two_valued(rows).float().mean()) < 1:
+    peaks = quantiles(rows.abs().where(rows != 0, math.nan), _PEAK)[0]
+    low, middle, high, most = quantiles(peaks, 0.25, 0.5, 0.75, 1)
+    mixes_units = high > _MIXED * low or most > _TOWERING * middle
+    if mixes_units or _FLAGS < float(two_valued(rows).float().mean()) < 1:
         return "position"
     if d < _NARROW:
         return "direction" if _on_several_subspaces(rows) else "position"
@@ -67,12 +70,6 @@ def _on_several_subspaces(rows: Tensor) -> bool:
     both_signs = (-cosines.amin(1) > cosines.amax(1)).float().mean() > _OPPOSITE
     cosines.abs_()
     return bool(both_signs and cosines.amax(1).median() > _PARALLEL and cosines.median() < _ACROSS)
-
-
-def _mixes_units(rows: Tensor) -> bool:
-    peaks = quantiles(rows.abs().where(rows != 0, math.nan), _PEAK)[0]
-    low, middle, high, most = quantiles(peaks, 0.25, 0.5, 0.75, 1)
-    return bool(high > _MIXED * low or most > _TOWERING * middle)
 
 
 def _is_standardised(rows: Tensor) -> bool:

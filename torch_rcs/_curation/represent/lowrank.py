@@ -27,11 +27,6 @@ class LowRank:
         """x minus the fit to its current estimate z."""
         return torch.addmm(x, (z @ self.basis).mul_(self.shrinkage), self.basis.T, alpha=-1)
 
-    def without_noise(self) -> "LowRank":
-        """The same fit from `fit_low_rank`, less the direction that only measured the noise."""
-        first = int(len(self.shrinkage) > 1)
-        return LowRank(self.basis[:, first:].contiguous(), self.shrinkage[first:])
-
     def fill(self, z: Tensor, unknown: Tensor) -> Tensor:
         """Move the entries where `unknown` is 1 to their mean, given the others of their row.
 

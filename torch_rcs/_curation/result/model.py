@@ -14,7 +14,7 @@ from torch_rcs._containers.frames import Layout
 from torch_rcs._containers.source import Source, are_features
 from torch_rcs._containers.streams import Opened, Spool, open_stream
 from torch_rcs._content.encoders.choice import Embed
-from torch_rcs._curation.neighbours import Index, build_index, members_of, search_lists
+from torch_rcs._curation.neighbours import Index, build_index, members_of
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.originals import Originals
@@ -52,10 +52,6 @@ class Model:
     @cached_property
     def _index(self) -> Index:
         return build_index(self.picks, self.encoder.signless, Rng(self.seed, self.picks.device))
-
-    def on(self, device: torch.device) -> "Model":
-        """This model, or a copy on another `device`."""
-        return self if device == self.picks.device else moved(self, device)
 
     def open(self, samples: Any, labels: Any) -> Source:
         """Samples, read as those selected from were. With a named encoder, its features will do."""
@@ -95,8 +91,9 @@ class Model:
             # The last list is never searched; the one before, for no label or a new one, is left
             # empty and so stands for all picks.
             homes = self.pick_classes.where(self.pick_classes >= 0, count)[:, None]
-            signless = self.encoder.signless
-            return search_lists(features, classes, self.picks, homes, count + 1, 1, signless)[1]
+            centres = self.picks.new_empty(count + 1, 0)  # the labels choose the cells
+            index = Index(self.picks, centres, homes, self.encoder.signless)
+            return index.search_cells(features, classes, 1)[1]
         ranks = classes.new_empty(len(classes), 1)
         for place, rows in enumerate(members_of(classes, count)):
             if len(rows):

@@ -126,9 +126,8 @@ class Selection(Scores):
         repaired = torch.empty(source.n, source.width, dtype=source.dtype, device=source.device)
         with full_precision(source.device), progress_bar("repair") as advance:
             done = 0
-            for rows in source.tiles(range(source.n)):
-                repaired[done : done + len(rows)] = encoder.repair(rows)
-                advance((done := done + len(rows)) / source.n)
+            for rows in source.tiles(range(source.n), advance):
+                repaired[done : (done := done + len(rows))] = encoder.repair(rows)
         if (places := source.places) is not None:
             source = Source(samples, source.device, layout=())
             whole = torch.cat(list(source.tiles(range(source.n)))).to(repaired)
@@ -142,7 +141,8 @@ class Selection(Scores):
         source = self._open(samples, labels)
         names = None if source.labels is None else self._model.labels
         classes = self._classes(source.labels, source)
-        model = self._model.on(source.device)
+        is_there = source.device == self._model.picks.device  # a copy would fit its screen again
+        model = self._model if is_there else moved(self._model, source.device)
         stream = Stream(source, model.encoder)
         verdict, corruption = stream.blank_scores()
         ranks = torch.empty_like(verdict.suggestion)

@@ -1,6 +1,6 @@
 """Passes over all of this rank's samples, a block at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -28,15 +28,8 @@ class Stream:
 
     def prefetch(self, advance: Callable[[float], object]) -> None:
         """Encode everything now, if it will be kept."""
-
-        def tiles() -> Iterator[Tensor]:
-            done = 0
-            for tile in self.source.tiles(range(self.source.n)):
-                yield tile
-                advance((done := done + len(tile)) / self.source.n)
-
         if self.cacheable:
-            self.cache = self._encode(tiles(), self.source.n)
+            self.cache = self._encode(range(self.source.n), advance)
 
     def blank_scores(self) -> tuple[Verdict, Tensor]:
         """Room for every sample's verdict and corruption."""
@@ -47,8 +40,7 @@ class Stream:
         """The given samples."""
         if self.cache is not None:
             return self.cache.take(rows)
-        wanted = range(rows.start, rows.stop) if isinstance(rows, slice) else rows
-        return self._encode(self.source.tiles(wanted), len(wanted))
+        return self._encode(range(rows.start, rows.stop) if isinstance(rows, slice) else rows)
 
     def take_many(self, rows: Tensor, total: int) -> Encoded:
         """The same in `room`, and in half precision if the `total` of all ranks is large."""
@@ -87,11 +79,11 @@ class Stream:
                 done, damaged = start, []
         return features
 
-    def _encode(self, tiles: Iterable[Tensor], n: int) -> Encoded:
-        """Encode `n` samples that arrive as tiles, without holding them twice."""
+    def _encode(self, rows: Tensor | range, advance: Callable[[float], object] = id) -> Encoded:
+        """Encode these samples a tile at a time, without holding them twice."""
         shapes, like = ((self.width,), (), (), ()), self.encoder.projection
-        encoded, start = Encoded(*(like.new_empty(n, *shape) for shape in shapes)), 0
-        for tile in tiles:
+        encoded, start = Encoded(*(like.new_empty(len(rows), *shape) for shape in shapes)), 0
+        for tile in self.source.tiles(rows, advance):
             here = slice(start, start := start + len(tile))
             for field, values in zip(encoded, self.encoder.encode(tile), strict=True):
                 field[here] = values

@@ -5,7 +5,6 @@ saved selection needs of it.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -25,7 +24,7 @@ from torch_rcs._curation.screen.labels import (
 )
 from torch_rcs._curation.screen.outliers import WITNESSES, Bulk, Cuts
 from torch_rcs._curation.screen.pairs import AROUND
-from torch_rcs._curation.screen.references import References, separation
+from torch_rcs._curation.screen.references import References
 
 _COPIES = 3  # extra neighbours fetched, to make up for the sample itself and its copies
 _TIGHT = 0.4  # isolation score over outlier score, below which an outlier is one of a rare group
@@ -97,9 +96,10 @@ class Screen:
     ) -> tuple[Verdict, Tensor]:
         """Scores for samples, whose `classes` are -1 if unknown, and their nearest references."""
         points, voting = encoded.features, self.label_model is not None
-        isolation, remoteness, confirmation, places, others = known or _measure(
-            self.index, self.references, self.bulk, points, encoded.log_size, voting
-        )
+        if known is None:
+            found, near = look_around(self.index, self.references, *encoded[:2], voting)
+            known = Surroundings(found, *self.bulk.measure(points, self.index.signless), *near)
+        isolation, remoteness, confirmation, places, others = known
         near = Neighbours(places, others)
         nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
         own = self.references.classes[nearest]
@@ -155,12 +155,11 @@ def fit_screen(
     rank = torch.arange(typical, device=points.device) - torch.searchsorted(grouped, grouped)
     probes = shuffled[order[(rank < _PER_CLASS) | (order < LARGEST_SAMPLE)].sort().values]
 
-    measure = partial(_measure, index, references, bulk, voting=count > 1)
-    if pool is None:
-        of_pool, probed = None, measure(points[probes], log_sizes[probes])
-    else:
-        of_pool = measure(pool[0].features, pool[0].log_size)
-        probed = of_pool.take(pool[1].nonzero()[probes, 0])
+    measured, sizes = (points[probes], log_sizes[probes]) if pool is None else pool[0][:2]
+    isolation, near = look_around(index, references, measured, sizes, count > 1)
+    of_pool, probed = None, Surroundings(isolation, *bulk.measure(measured, signless), *near)
+    if pool is not None:
+        of_pool, probed = probed, probed.take(pool[1].nonzero()[probes, 0])
     isolation, remoteness, near = *probed[:2], Neighbours(probed.places, probed.others)
     if (noise := encoder.noise(SMALL_SAMPLE, rng)) is not None:
         noise = look_around(index.exhaustive(), references, noise, 0 * noise[:, 0])[0].mean()
@@ -183,27 +182,17 @@ def fit_screen(
     ), of_pool
 
 
-def _measure(
-    index: Index,
-    references: References,
-    bulk: Bulk,
-    points: Tensor,
-    log_sizes: Tensor,
-    voting: bool,
-) -> Surroundings:
-    isolation, near = look_around(index, references, points, log_sizes, voting)
-    return Surroundings(isolation, *bulk.measure(points, index.signless), *near)
-
-
 def look_around(
     index: Index, references: References, points: Tensor, log_sizes: Tensor, voting: bool = False
 ) -> tuple[Tensor, Neighbours]:
     """Samples' isolation and neighbours. None is its own neighbour, and nor are its copies."""
     squared, places = index.search(points, (VOTERS if voting else WITNESSES) + _COPIES)
-    others = (
-        separation(squared, log_sizes[:, None], references.log_sizes[places]) >= references.radius
-    )
+    # Directions leave out the difference in size.
+    separation = (log_sizes[:, None] - references.log_sizes[places]).square_().add_(squared)
+    others = separation >= references.radius
+    witnesses = others & (others.cumsum(1) <= WITNESSES)
     if index.signless:
-        span = outliers.isolation_from_span(points, index.references, places, others)
-        return span, Neighbours(places, others)
-    return outliers.isolation_from(squared, others), Neighbours(places, others)
+        isolation = outliers.isolation_from_span(points, index.references, places, witnesses)
+    else:
+        isolation = (squared * witnesses).sum(1) / witnesses.sum(1).clamp_(min=1)
+    return isolation, Neighbours(places, others)

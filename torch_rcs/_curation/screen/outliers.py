@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import BLOCK, distances, nearest, squared_norms, tally
+from torch_rcs._curation.neighbours import BLOCK, nearest, squared_norms, tally
 from torch_rcs._curation.rng import SMALL_SAMPLE
 from torch_rcs._devices import portable
 from torch_rcs._devices.quantiles import quantiles
@@ -65,12 +65,8 @@ class Bulk(NamedTuple):
 
     def confirming_cut(self, distances: Tensor) -> Tensor:
         """From those of typical samples. Clusters lie as far apart as unrelated samples do."""
-        cut = _MISFIT * _outside_the_core(distances) if self.is_table else self.unrelated
+        cut = _MISFIT * quantiles(distances, _OUTSIDE)[0] if self.is_table else self.unrelated
         return cut.clamp(min=torch.finfo(cut.dtype).tiny)
-
-
-def _outside_the_core(values: Tensor) -> Tensor:
-    return quantiles(values, _OUTSIDE)[0]
 
 
 def _mahalanobis(deviations: Tensor, precision: Tensor) -> Tensor:
@@ -91,30 +87,21 @@ def fit_bulk(points: Tensor, signless: bool, is_table: bool) -> Bulk:
         precision = portable.inverse(covariance)
         order = _mahalanobis(points - centre, precision).argsort(stable=True)
         core = points[order[: max(1, int(_CORE * n))]]
-    return Bulk(
-        landmarks, distances(landmarks, landmarks, signless).median(), centre, precision, is_table
-    )
-
-
-def isolation_from(squared: Tensor, others: Tensor) -> Tensor:
-    """From the rising distances to neighbours, of which `others` are not the sample or a copy."""
-    witnesses = others & (others.cumsum(1) <= WITNESSES)
-    return (squared * witnesses).sum(1) / witnesses.sum(1).clamp_(min=1)
+    products, norms = landmarks @ landmarks.mT, squared_norms(landmarks)
+    apart = torch.sub(norms[:, None], products.abs_() if signless else products, alpha=2)
+    return Bulk(landmarks, apart.add_(norms).clamp_(min=0).median(), centre, precision, is_table)
 
 
 def isolation_from_span(
-    points: Tensor, references: Tensor, places: Tensor, others: Tensor
+    points: Tensor, references: Tensor, places: Tensor, witnesses: Tensor
 ) -> Tensor:
     """For unit vectors on subspaces, where a few samples far apart explain each other exactly.
 
     It is twice the energy that a regression on the witnesses leaves, which for an unexplained
     sample is its distance from them.
     """
-    witnesses = others & (others.cumsum(1) <= WITNESSES)
-    height, left = (
-        max(1, portable.at_once(BLOCK, points.device) // (places.shape[1] * points.shape[1])),
-        [],
-    )
+    height = max(1, portable.at_once(BLOCK, points.device) // (places.shape[1] * points.shape[1]))
+    left = []
     for x, near, mask in zip(*(t.split(height) for t in (points, places, witnesses)), strict=True):
         atoms = references[near] * mask[:, :, None]
         gram, cosines = atoms @ atoms.mT, atoms @ x[:, :, None]
@@ -135,7 +122,7 @@ def fit_cuts(
         isolation = explained if len(explained) > _LEAST_EXPLAINED * len(isolation) else isolation
     usual = isolation.median()
     lone = _isolation_cut(usual, unrelated, noise)
-    far = (_FAR * _outside_the_core(remoteness)).clamp(min=least)
+    far = (_FAR * quantiles(remoteness, _OUTSIDE)[0]).clamp(min=least)
     return lone.clamp(min=least), far
 
 

@@ -35,16 +35,18 @@ class References(NamedTuple):
     by_own_class: bool = True  # false for a `Selection` up to format 4
 
 
-def separation(squared: Tensor, log_sizes: Tensor, other_log_sizes: Tensor) -> Tensor:
-    """A squared distance, plus the difference in size that directions leave out."""
-    return (log_sizes - other_log_sizes).square_().add_(squared)
-
-
 def find_references(
     pool: Encoded, encoder: Encoder, classes: Tensor, rng: Rng
 ) -> tuple[References, Tensor]:
     """The distinct samples of the pool, and a mask of them."""
-    radius = _radius(pool, rng)
+    points, n = pool.features, len(pool.features)
+    energy = max(float(squared_norms(points).mean()), _ROUNDING**2)
+    exact, rank = _ROUNDING * energy, min(_PAST_COPIES, max(1, n // _PAST_COPIES))
+    vectors = torch.cat([points, pool.log_size[:, None] - pool.log_size.median()], 1)
+    blocks = distance_blocks(vectors[rng.subset(n, SMALL_SAMPLE)], vectors, signless=False)
+    closest = [lowest(x.masked_fill_(x < exact, torch.inf), rank)[0][:, -1] for x in blocks]
+    spacing = torch.cat(closest).nan_to_num_(posinf=0).median()
+    radius = max(exact, min(_OF_SPACING * float(spacing), _OF_ENERGY * energy))
     counts = count_merged(pool, classes, pool.corruption, radius)
     rows = counts.nonzero()[:, 0]
     fields = [x.index_select(0, rows) for x in (pool.features, pool.log_size, classes, counts)]
@@ -68,14 +70,3 @@ def count_merged(samples: Encoded, classes: Tensor, flaws: Tensor, radius: float
     groups = find_groups(placed, 2 * radius, rule)  # further, as short vectors err
     originals = find_originals(short, groups, ordered_by(flaws), rule)
     return tally(originals, len(originals))
-
-
-def _radius(pool: Encoded, rng: Rng) -> float:
-    points, n = pool.features, len(pool.features)
-    energy = max(float(squared_norms(points).mean()), _ROUNDING**2)
-    exact, rank = _ROUNDING * energy, min(_PAST_COPIES, max(1, n // _PAST_COPIES))
-    vectors = torch.cat([points, pool.log_size[:, None] - pool.log_size.median()], 1)
-    blocks = distance_blocks(vectors[rng.subset(n, SMALL_SAMPLE)], vectors, signless=False)
-    closest = [lowest(x.masked_fill_(x < exact, torch.inf), rank)[0][:, -1] for x in blocks]
-    spacing = torch.cat(closest).nan_to_num_(posinf=0).median()
-    return max(exact, min(_OF_SPACING * float(spacing), _OF_ENERGY * energy))
