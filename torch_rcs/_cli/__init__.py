@@ -7,8 +7,7 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 
 from torch_rcs._cli.arguments import build_parser
@@ -27,10 +26,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     # As an exception, a request to stop unwinds through the removal of half-written output.
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    logger = logging.getLogger("torch_rcs")
+    logger.addHandler(notices := _Notices())
     try:
         if "input" in options:  # before torch is loaded
             check_input(options.input)
-        with warnings.catch_warnings(), _notices():
+        with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             summary, lines = import_module(f"torch_rcs._cli.{options.command}").run(options)
         if lines:
@@ -51,24 +52,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _complain("error", _explained(error))
         return 1
     finally:
+        logger.removeHandler(notices)
         signal.signal(signal.SIGTERM, earlier_handler)
     return 0
 
 
-@contextmanager
-def _notices() -> Iterator[None]:
+class _Notices(logging.Handler):
     """The library's word on downloads and long waits, in the form of our other messages."""
 
-    class Handler(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            _complain("note", record.getMessage())
-
-    logger, handler = logging.getLogger("torch_rcs"), Handler()
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
+    def emit(self, record: logging.LogRecord) -> None:
+        _complain("note", record.getMessage())
 
 
 def _explained(error: Exception) -> str:

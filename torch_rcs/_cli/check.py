@@ -4,7 +4,7 @@ import argparse
 import os
 import platform
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -18,7 +18,10 @@ SETTINGS = ("default", "TF32", "deterministic")
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # as Lightning does
-    device = options.device or _accelerator()
+    device = options.device
+    if device is None and torch.cuda.is_available():
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+    device = device or torch.device("mps" if torch.backends.mps.is_available() else "cpu")
     is_launched = int(os.environ.get("WORLD_SIZE", "1")) > 1
     rows: list[dict[str, Any]] = []
     for name, trial in (trials.SHARDED if is_launched else trials.available()).items():
@@ -26,9 +29,11 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         for setting in ("cpu", *SETTINGS):
             try:
                 with _using(setting):
-                    seconds[setting] = _timed(
-                        trial, torch.device("cpu") if setting == "cpu" else device
-                    )
+                    # The first run loads kernels. A trial ends by reading its result back.
+                    trial(place := torch.device("cpu") if setting == "cpu" else device)
+                    start = time.perf_counter()
+                    trial(place)
+                    seconds[setting] = time.perf_counter() - start
             except Exception as error:
                 failures[setting] = f"{type(error).__name__}: {' '.join(str(error).split())}"
         rows.append({"trial": name, "seconds": seconds, "failures": failures})
@@ -45,20 +50,6 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     if device.type == "cpu":
         lines.append("No accelerator was used, so this says nothing about one.")
     return {"about": heading, "trials": rows, "failed": failed}, lines
-
-
-def _accelerator() -> torch.device:
-    if torch.cuda.is_available():
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-    return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
-
-
-def _timed(trial: Callable[[torch.device], None], device: torch.device) -> float:
-    """The second run, as the first loads kernels. A trial ends by reading its result back."""
-    trial(device)
-    start = time.perf_counter()
-    trial(device)
-    return time.perf_counter() - start
 
 
 @contextmanager

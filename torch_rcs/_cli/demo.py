@@ -1,7 +1,6 @@
 """`torch-rcs demo`: real digits are dirtied, and selected from with no word of what was done."""
 
 import argparse
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -25,35 +24,31 @@ _SPECKS = 0.1  # share of a speckled digit's pixels
 _WHITE = 16
 
 
-@dataclass(frozen=True)
-class _Pool:
-    images: np.ndarray
-    labels: np.ndarray
-    dirt: dict[str, np.ndarray]  # the indices that got each kind
-
-
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     require("report", "the demo")
     from matplotlib.figure import Figure
     from sklearn.datasets import load_digits
+    from sklearn.neighbors import KNeighborsClassifier
 
     folder = output.claim(options.output, "demo", _FILES, options.overwrite)
     generator = np.random.default_rng(options.seed)
     digits = load_digits()
     test, rest = np.split(generator.permutation(len(digits.images)), [_HELD_OUT])
-    pool = _dirty(digits.images[rest], digits.target[rest], generator)
-    source = Input(pool.images, "digit", [str(label) for label in pool.labels])
+    images, labels = digits.images[rest].astype(np.float32), digits.target[rest]
+    dirt = _dirty(images, labels, generator)
+    source = Input(images, "digit", [str(label) for label in labels])
     source.notes.append(
         "The digits come with scikit-learn: Optical Recognition of Handwritten Digits, "
         "by E. Alpaydin and C. Kaynak (UCI Machine Learning Repository)."
     )
-    chosen = torch_rcs.select(
-        pool.images, _PICKS, source.labels, options.seed, device=options.device
-    )
-    found = Findings(chosen, pool.images, source.labels)
+    chosen = torch_rcs.select(images, _PICKS, source.labels, options.seed, device=options.device)
+    found = Findings(chosen, images, source.labels)
 
     def accuracy(indices: np.ndarray) -> float:
-        return _accuracy(pool, indices, digits.images[test], digits.target[test])
+        """Of a classifier trained on these digits as they are, dirt and all."""
+        training = images[indices].reshape(len(indices), -1)
+        model = KNeighborsClassifier(1).fit(training, labels[indices])
+        return float(model.score(digits.data[test], digits.target[test]))
 
     draws = [generator.choice(len(rest), _PICKS, replace=False) for _ in range(_RANDOM_DRAWS)]
     scores = {
@@ -61,7 +56,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         "random": float(np.mean([accuracy(indices) for indices in draws])),
         "all": accuracy(np.arange(len(rest))),
     }
-    speckled, junk, relabelled = pool.dirt.values()
+    speckled, junk, relabelled = dirt.values()
     opening = (
         f"Dirtied {len(rest):,} real handwritten digits: {len(speckled)} speckled, "
         f"{len(junk)} replaced by noise, {len(relabelled)} given a wrong label."
@@ -70,11 +65,9 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         f"A nearest-neighbour classifier gets {scores['picks']:.1%} of {_HELD_OUT} clean digits "
         f"right from the {_PICKS} picks, and {scores['random']:.1%} from {_PICKS} at random."
     )
-    desk = Desk(source, {}, partial(checks_of, source))
+    desk = Desk("torch-rcs demo", source, {}, partial(checks_of, source))
     with output.staged(folder, _FILES, options.overwrite) as draft:
-        facts = results.write_results(
-            draft, "torch-rcs demo", source, found, desk, [opening, verdict]
-        )
+        facts = results.write_results(draft, source, found, desk, [opening, verdict])
         draw(Figure(), found).savefig(draft / "demo.png", dpi=110)
         checksums = {path.name: output.checksum(path) for path in sorted(draft.iterdir())}
         facts |= {"accuracy": scores, "checksums": checksums}
@@ -83,7 +76,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         )
 
     picked, *flagged = results.selection_lines(source, found)
-    among = [f"{np.isin(found.picks, each).sum()} {kind}" for kind, each in pool.dirt.items()]
+    among = [f"{np.isin(found.picks, each).sum()} {kind}" for kind, each in dirt.items()]
     return summary, [
         opening,
         "",
@@ -104,21 +97,14 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     ]
 
 
-def _dirty(images: np.ndarray, labels: np.ndarray, generator: np.random.Generator) -> _Pool:
-    images, labels = images.astype(np.float32), labels.copy()
+def _dirty(
+    images: np.ndarray, labels: np.ndarray, generator: np.random.Generator
+) -> dict[str, Any]:
+    """In place. Returns the indices that got each kind of dirt."""
     ends = (len(images) * np.cumsum([_SPECKLED, _JUNK, _RELABELLED])).round().astype(int)
     speckled, junk, relabelled, _ = np.split(generator.permutation(len(images)), ends)
     hit = generator.random(images[speckled].shape) < _SPECKS
     images[speckled] = np.where(hit, _WHITE * (images[speckled] < _WHITE / 2), images[speckled])
     images[junk] = generator.integers(0, _WHITE + 1, images[junk].shape)
     labels[relabelled] = (labels[relabelled] + generator.integers(1, 10, len(relabelled))) % 10
-    return _Pool(images, labels, {"speckled": speckled, "noise": junk, "mislabelled": relabelled})
-
-
-def _accuracy(pool: _Pool, indices: np.ndarray, images: np.ndarray, labels: np.ndarray) -> float:
-    """Of a classifier trained on the pool's `indices` as they are, dirt and all."""
-    from sklearn.neighbors import KNeighborsClassifier
-
-    training = pool.images[indices].reshape(len(indices), -1)
-    model = KNeighborsClassifier(1).fit(training, pool.labels[indices])
-    return float(model.score(images.reshape(len(images), -1), labels))
+    return {"speckled": speckled, "noise": junk, "mislabelled": relabelled}

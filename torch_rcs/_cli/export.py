@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -94,23 +94,19 @@ def check_formats(options: argparse.Namespace, source: Input) -> None:
 
 @contextmanager
 def exported(
-    options: argparse.Namespace, source: Input, found: Findings, changes: dict[int, str]
+    options: argparse.Namespace, source: Input, found: Findings, changes: Mapping[int, str]
 ) -> Iterator[list[str]]:
     """Write every target, and move them into place if the block succeeds. Yields what to say.
 
     `changes` are new labels, by the samples' indices.
     """
-    lines, new = [], Relabelled()
-
-    def row(index: int) -> int:
-        return index if source.places is None else source.places[index]
-
+    lines, new, places = [], Relabelled(), source.places or range(len(source.samples))
     if source.label_column is not None:
-        new = Relabelled(*source.label_column, {row(at): label for at, label in changes.items()})
+        new = Relabelled(*source.label_column, {places[at]: label for at, label in changes.items()})
     with ExitStack() as stack:
         for flag, path in targets_of(options).items():
             indices = (found.clean if flag == "--write-clean" else found.picks).tolist()
-            rows = [*map(row, indices)]
+            rows = [places[at] for at in indices]
             assert source.writer is not None
             if flag in _FOLDERS:
                 draft, link = stack.enter_context(output.staged(path)), flag == "--link-to"

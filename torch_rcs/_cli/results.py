@@ -26,12 +26,7 @@ _DIGITS = 5  # of a score or an estimate
 
 
 def write_results(
-    folder: Path,
-    title: str,
-    source: Input,
-    found: Findings,
-    desk: Desk,
-    remarks: Sequence[str] = (),
+    folder: Path, source: Input, found: Findings, desk: Desk, remarks: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Write all of `FILES` that apply but the summary, and return the facts for that."""
     chosen = found.chosen
@@ -106,7 +101,7 @@ def write_results(
         write_csv(folder / "columns.csv", ["column", "centre", "scale"], scales)
     chosen.save(folder / "selection.npz")
     with progress_bar("Laying out the review"):
-        (folder / "review.html").write_text(render_review(title, source, found, desk), "utf-8")
+        (folder / "review.html").write_text(render_review(source, found, desk), "utf-8")
     try:
         require("report", "report.html")
     except ImportError as error:
@@ -115,7 +110,7 @@ def write_results(
         with progress_bar("Drawing the report"):
             from torch_rcs._report.page import render
 
-            page = render(title, source, found, remarks)
+            page = render(desk.title, source, found, remarks)
         (folder / "report.html").write_text(page, "utf-8", "backslashreplace")
     return facts
 

@@ -22,6 +22,7 @@ from torch_rcs._cli.reading.other import held_out, read_other
 from torch_rcs._cli.reading.ranks import Shares
 from torch_rcs._containers.streams import Opened
 from torch_rcs._content.items import DEFECTS
+from torch_rcs._curation.request import Arguments
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._curation.review import Review
 from torch_rcs._curation.scale.repeats import Repeats
@@ -70,7 +71,11 @@ def _run(
         return {}, []
     with peers.together():
         other = read_other(options.against, own, path, reading) if options.against else None
-        own.defects = _defects(own)
+        if own.item_at is not None:
+            from torch_rcs._content.defects import find_defects
+
+            held = None if own.is_whole is None else (own.samples, own.is_whole)
+            own.defects = find_defects(own.item_at, len(own.samples), held)
     shares = Shares(own, peers) if peers.size > 1 else None
     source, rows = (
         (own, slice(0, len(own.samples))) if shares is None else (shares.whole, shares.rows)
@@ -78,51 +83,31 @@ def _run(
     with peers.together():
         add_labels(source, reading)
         check(source)  # again, as unreadable images are now left out
-    changes = (
-        _applied(options.decisions, decided, own, source, rows, peers) if options.decisions else {}
-    )
+    changes: dict[int, str] = {}
+    if options.decisions:  # they are checked against every rank's samples
+        with peers.together():
+            mine = [at for at, x in decided.items() if x.check and rows.start <= at < rows.stop]
+            checks = dict(zip(mine, checks_of(own, [at - rows.start for at in mine]), strict=True))
+        checks = {at: x for part in peers.each(checks) for at, x in part.items()}
+        decisions.match(options.decisions, decided, source, checks)
+        changes = decisions.apply(decided, source)
     review = _review(source, decided, other)
     left = 1 - len(review.dropped) / len(source.samples)
-    chosen, repeats = select_reviewed(
-        Opened(own.samples, options.device, _labels(source, review, rows), None, None, own.content),
-        review,
-        options.k * left if isinstance(options.k, float) else options.k,
-        options.seed,
-        peers,
-        compare="position" if source.columns and source.scale is not None else "auto",
-        balance=options.balance,
-        label_noise=options.label_noise,
-    )
+    k = options.k * left if isinstance(options.k, float) else options.k
+    compare = "position" if source.columns and source.scale is not None else "auto"
+    given = Opened(own.samples, options.device, _labels(source, review, rows), content=own.content)
+    arguments = Arguments(k, options.seed, options.balance, compare, options.label_noise)
+    chosen, repeats = select_reviewed(given, review, arguments, peers)
     chosen = launch.joined(chosen, peers)
-    with nullcontext() if shares is None else shares.serving():
+    with nullcontext() if shares is None else peers.serving(shares.answer):
         if peers.rank:
             return {}, []
         found = _findings(source, chosen, review, repeats)
         checks_at = partial(checks_of, own) if shares is None else partial(shares.fetch, "checks")
         labels = source.labels or []
         earlier = {at: (x.word, labels[at] if x.label else "") for at, x in decided.items()}
-        desk = Desk(other or source, earlier, checks_at)
-        return _write(options, title, folder, source, found, desk, changes)
-
-
-def _defects(own: Input) -> list[str] | None:
-    if own.item_at is None:
-        return None
-    from torch_rcs._content.defects import find_defects
-
-    held = None if own.is_whole is None else (own.samples, own.is_whole)
-    return find_defects(own.item_at, len(own.samples), held)
-
-
-def _applied(
-    path: Path, decided: Decisions, own: Input, source: Input, rows: slice, peers: Peers
-) -> dict[int, str]:
-    """Check the decisions against every rank's samples, and return the labels that they change."""
-    with peers.together():
-        mine = [at for at, each in decided.items() if each.check and rows.start <= at < rows.stop]
-        checks = dict(zip(mine, checks_of(own, [at - rows.start for at in mine]), strict=True))
-    decisions.match(path, decided, source, {k: v for x in peers.each(checks) for k, v in x.items()})
-    return decisions.apply(decided, source)
+        desk = Desk(title, other or source, earlier, checks_at, changes)
+        return _write(options, folder, source, found, desk)
 
 
 def _review(source: Input, decided: Decisions, other: Input | None) -> Review:
@@ -178,21 +163,15 @@ def _findings(source: Input, chosen: Selection, review: Review, repeats: Repeats
 
 
 def _write(
-    options: argparse.Namespace,
-    title: str,
-    folder: Path,
-    source: Input,
-    found: Findings,
-    desk: Desk,
-    changes: dict[int, str],
+    options: argparse.Namespace, folder: Path, source: Input, found: Findings, desk: Desk
 ) -> tuple[dict[str, Any], list[str]]:
     path = options.input
     with (  # everything is complete before anything is moved into place
-        export.exported(options, source, found, changes) as exported,
+        export.exported(options, source, found, desk.changes) as exported,
         output.staged(folder, results.FILES, options.overwrite) as draft,
     ):
-        facts = results.write_results(draft, title, source, found, desk)
-        if changes and source.label_column is None:
+        facts = results.write_results(draft, source, found, desk)
+        if desk.changes and source.label_column is None:
             results.write_labels(draft, source)
             exported.append("The labels are not in the rows: reviewed_labels.csv has them all")
         summary = output.write_summary(

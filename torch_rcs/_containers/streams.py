@@ -63,8 +63,8 @@ class Opened(NamedTuple):
     samples: Any
     device: Any
     labels: Any
-    layout: Layout
-    embed: Any
+    layout: Layout = None
+    embed: Any = None
     content: Content | None = None  # if the samples do not show it
 
 

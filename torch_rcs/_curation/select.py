@@ -13,14 +13,14 @@ from torch_rcs._containers.batches import is_stream
 from torch_rcs._containers.streams import Opened, Spool, open_stream
 from torch_rcs._curation import scale
 from torch_rcs._curation.budget import spend
-from torch_rcs._curation.request import Request, check_options, read_request
+from torch_rcs._curation.request import Arguments, Request, read_request
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model
 from torch_rcs._curation.result.selection import Scores, Selection, summarise
 from torch_rcs._curation.review import Review
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.repeats import Repeats
-from torch_rcs._curation.scale.reservoir import Plan, Reservoir
+from torch_rcs._curation.scale.reservoir import Reservoir
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.precision import full_precision
 from torch_rcs._messages.progress import progress_bar
@@ -86,74 +86,52 @@ def select(
     labels = list(labels) if isinstance(labels, Iterator) else labels
     peers = Peers(group, device or (samples.device if torch.is_tensor(samples) else None))
     given = Opened(samples, device, labels, None, embed)
+    arguments = Arguments(k, seed, balance, compare, label_noise, exclude, extend, solver)
     with peers.together():
-        check_options(k, seed, balance, compare, solver, label_noise)
+        arguments.check()
         kept = None
         if is_stream(samples) and peers.size > 1:
             given, _ = open_stream(given, Spool())
         elif is_stream(samples):
-            plan = Plan(k, labels, int(seed), compare, balance == "even", extend, exclude, device)
-            given, is_whole = open_stream(given, reservoir := Reservoir(plan))
+            given, is_whole = open_stream(given, reservoir := Reservoir(arguments, labels, device))
             kept = None if is_whole else reservoir
     if kept is not None:
-        (k, labels, extend), exclude = kept.arguments(given.labels), None
+        arguments, labels = kept.arguments(given.labels)
         given = given._replace(labels=labels)
-    request = read_request(
-        given, k, seed, balance, compare, solver, extend, exclude, peers, label_noise
-    )
+    request = read_request(given, arguments, peers)
     if kept is not None:
         request = replace(request, spare=torch.from_numpy(kept.spare).to(request.source.device))
-    chosen = _run(request)[0]
+    chosen = _select(request)[0]
     return chosen if kept is None else _of_the_stream(chosen, kept)
 
 
 def select_reviewed(
-    given: Opened,
-    review: Review,
-    k: Any,
-    seed: int,
-    peers: Peers,
-    *,
-    compare: str,
-    balance: str,
-    label_noise: float | None,
+    given: Opened, review: Review, arguments: Arguments, peers: Peers
 ) -> tuple[Selection, Repeats]:
     """`select` for the command, which also reports leaks."""
     peers = Peers(peers.group, given.device)
-    request = read_request(
-        given, k, seed, balance, compare, None, None, review.dropped, peers, label_noise
-    )
+    request = read_request(given, arguments._replace(exclude=review.dropped), peers)
     masks = review.masks(int(request.budget.sizes.sum()), request.source.device)
-    return _run(replace(request, review=masks))
+    return _select(replace(request, review=masks))
 
 
-def _run(request: Request) -> tuple[Selection, Repeats]:
-    with (
-        torch.no_grad(),
-        full_precision(request.source.device),
-        progress_bar("select", request.peers.rank == 0) as advance,
-    ):
-        return _select(request, advance)
-
-
+@torch.no_grad()
 def screen(
     samples: Any, labels: Any, seed: int, device: Any, peers: Peers
 ) -> tuple[Scores, Tensor]:
     """The scores that `select` gives, with each sample as its own pick; and who is lone."""
-    given = Opened(samples, device, labels, None, None)
-    request = read_request(given, 1, seed, "proportional", "auto", None, None, None, peers, None)
+    request = read_request(Opened(samples, device, labels), Arguments(1, seed), peers)
     device = request.source.device
-    with (
-        torch.no_grad(),
-        full_precision(device),
-        progress_bar("screen", peers.rank == 0) as advance,
-    ):
+    with full_precision(device), progress_bar("screen", peers.rank == 0) as advance:
         found = scale.survey(request, Rng(request.seed, device), advance)
     rows = torch.arange(request.source.n, device=device)
     ranks, picks = rows.masked_fill(found.verdict.outlier > 1, -1), rows + request.offset
+    return Scores(**_scores(request, found, ranks, picks)), found.verdict.lone()
+
+
+def _scores(request: Request, found: scale.Survey, ranks: Tensor, picks: Tensor) -> dict[str, Any]:
     measured = found.verdict, found.corruption, found.repeats.duplicates[request.own]
-    scores = Scores(**summarise(*measured, ranks, picks, request.labels, request.offset))
-    return scores, found.verdict.lone()
+    return summarise(*measured, ranks, picks, request.labels, request.offset)
 
 
 def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:
@@ -181,44 +159,39 @@ def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:
     )
 
 
-def _select(request: Request, advance: Callable[[float], object]) -> tuple[Selection, Repeats]:
-    rng = Rng(request.seed, request.source.device)
-    found = scale.survey(request, rng, lambda share: advance(_SURVEYED * share))
-    pool, encoder = found.pool, found.stream.encoder
-    with request.peers.together():
-        spent = spend(pool, found.pool_verdict, found.redundancy, request.budget, encoder, rng)
-    order, explained = map(request.peers.from_first, spent)
-    picks = pool.indices[order]
-    model = Model(
-        shape=request.source.shape or (),
-        layout=request.source.layout or None,
-        labels=request.labels,
-        seed=request.seed,
-        encoder=encoder,
-        references=found.screen.references,
-        picks=gathered(pool.encoded.features, order),
-        pick_classes=request.classes(pool.strata[order]),
-        embed=request.source.embed,
-        originals=found.repeats.originals,
-        label_noise=request.label_noise,
-        estimate=found.screen.estimate,
-    )
-    ranks, weights = scale.assign(
-        request,
-        found,
-        picks,
-        model.assign,
-        lambda share: advance(1 - (1 - _SURVEYED) * (1 - share)),
-    )
-    scores = summarise(
-        found.verdict,
-        found.corruption,
-        found.repeats.duplicates[request.own],
-        ranks,
-        picks,
-        request.labels,
-        request.offset,
-    )
+@torch.no_grad()
+def _select(request: Request) -> tuple[Selection, Repeats]:
+    device, peers = request.source.device, request.peers
+    with full_precision(device), progress_bar("select", peers.rank == 0) as advance:
+        rng = Rng(request.seed, device)
+        found = scale.survey(request, rng, lambda share: advance(_SURVEYED * share))
+        pool, encoder = found.pool, found.stream.encoder
+        with peers.together():
+            spent = spend(pool, found.pool_verdict, found.redundancy, request.budget, encoder, rng)
+        order, explained = map(peers.from_first, spent)
+        picks = pool.indices[order]
+        model = Model(
+            shape=request.source.shape or (),
+            layout=request.source.layout or None,
+            labels=request.labels,
+            seed=request.seed,
+            encoder=encoder,
+            references=found.screen.references,
+            picks=gathered(pool.encoded.features, order),
+            pick_classes=request.classes(pool.strata[order]),
+            embed=request.source.embed,
+            originals=found.repeats.originals,
+            label_noise=request.label_noise,
+            estimate=found.screen.estimate,
+        )
+        ranks, weights = scale.assign(
+            request,
+            found,
+            picks,
+            model.assign,
+            lambda share: advance(1 - (1 - _SURVEYED) * (1 - share)),
+        )
+    scores = _scores(request, found, ranks, picks)
     chosen = Selection(
         **scores, indices=portable(picks), weights=weights, explained=explained, _model=model
     )

@@ -109,3 +109,17 @@ class Peers:
             if failure is not None:
                 bad_input, message = failure
                 raise (ValueError if bad_input else RuntimeError)(f"rank {rank} failed: {message}")
+
+    @contextmanager
+    def serving(self, answer: Callable[..., Any]) -> Iterator[None]:
+        """The first rank runs the block, while the others `answer` it. All fail if it does."""
+        with self.together():
+            try:
+                yield
+            finally:
+                while (question := self.each(None)[0]) is not None:
+                    self.each(answer(*question))
+
+    def ask(self, answer: Callable[..., Any], *question: Any) -> list[Any]:
+        """For the first rank, while the others are `serving`: every rank's `answer`."""
+        return self.each(answer(*self.each(question)[0]))

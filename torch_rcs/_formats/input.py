@@ -16,6 +16,7 @@ from torch_rcs._columns.digests import Digests
 from torch_rcs._containers.content import Content
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.relabel import Relabelled
+from torch_rcs._messages.checks import real_tensor
 
 # Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
 Pictures = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
@@ -24,6 +25,7 @@ NO_LABEL = "(none)"
 PIECE_BYTES = 2**24  # of a table that is not held, read at a time
 SAMPLED_ROWS, _SAMPLED_SHARDS = 2500, 8  # from which its columns get their roles
 _SIZE, _SIZE_TO_EMBED = 64, 224
+_BLOCK = 256  # samples read at a time
 
 
 def tidy_label(label: str) -> str:
@@ -128,7 +130,6 @@ class Input:
 
     folder: Path | None = None  # of images: `names` are paths below it
     pictures: Pictures | None = None  # sharper than the samples, read again on demand
-    metadata: list[Any] = field(default_factory=list)  # the files that describe them
     frame_rate: float | None = None
     item_at: Callable[[int], Any] | None = None  # a picture's path, bytes or array
     is_whole: np.ndarray | None = None  # of pixels: whether each picture has kept its size
@@ -151,6 +152,12 @@ class Input:
         """What confirms that one of the samples copies another."""
         kept = self.places or slice(None)
         return Content(lambda: {name: x[kept] for name, x in self.digests.items()}, self.item_at)
+
+    def rows(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
+        """These samples, one after another, as flat floats."""
+        for start in range(0, len(indices), _BLOCK):
+            block = self.samples[np.array(indices[start : start + _BLOCK])]
+            yield from real_tensor("samples", block).flatten(1).numpy()
 
     def in_units(self, values: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Samples, or cells of the given `columns`, with any standardising undone."""

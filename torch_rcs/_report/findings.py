@@ -155,11 +155,6 @@ class Findings:
         low, high = np.percentile(values, [1, 99]) if values.size else (0, 1)
         return (float(low), float(high)) if high > low else (float(low), float(low) + 1)
 
-    def stood_for(self, pick: int, most: int) -> np.ndarray:
-        """Up to `most` other samples that `pick` stands for, spread over the data."""
-        members = np.flatnonzero(self.assignments == pick)
-        return evenly(members[members != pick], most)
-
     def repairs(self, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the samples that are not outliers, the most changed: indices, before and after."""
         shares = np.where(self.assignments >= 0, self.corruption, 0)

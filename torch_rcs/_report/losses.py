@@ -59,7 +59,9 @@ class Losses:
         total = f"{lost.sum():,} of {n:,} left out ({lost.sum() / n:.1%})"
         worst = [self._loss_of(at) for at in self._worst_first(lost) if lost[at]]
         by_class = [f"  By class: {listed(worst)}"] if worst else []
-        return [f"Clean data: {total}: {_spelled(self.counts.sum(0))}", *by_class]
+        totals = zip(_NOUNS.values(), self.counts.sum(0).tolist(), strict=True)
+        reasons = (counted(x, noun) for noun, x in totals if x)
+        return [f"Clean data: {total}: {', '.join(reasons)}", *by_class]
 
     def warning(self) -> str | None:
         """What the user has dropped is no cause for one."""
@@ -85,7 +87,3 @@ class Losses:
 
 def _by_reason(counts: np.ndarray) -> dict[str, int]:
     return dict(zip(_NOUNS, counts.tolist(), strict=True))
-
-
-def _spelled(counts: np.ndarray) -> str:
-    return ", ".join(counted(n, _NOUNS[name]) for name, n in _by_reason(counts).items() if n)

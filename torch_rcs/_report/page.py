@@ -2,24 +2,22 @@
 
 import io
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib.resources import files
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torch_rcs._formats.input import NO_LABEL, Input
 from torch_rcs._messages.words import counted
 from torch_rcs._report import charts
-from torch_rcs._report.findings import Findings
+from torch_rcs._report.findings import Findings, evenly
 from torch_rcs._report.shown import address_of, as_address, as_number, cells_of, name_of, trace_of
 from torch_rcs._version import __version__
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # How much is shown. The CSV files hold the rest, and the page stays at a few megabytes.
 _PICKS, _FLAGGED, _REPAIRS, _MEMBERS, _COLUMNS, _CLASSES = 60, 24, 12, 4, 40, 50
@@ -33,7 +31,8 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
     picks = found.picks[:_PICKS].tolist()
     outliers = found.outliers[:_FLAGGED].tolist()
     doubtful = found.mislabelled[:_FLAGGED].tolist()
-    members = {pick: found.stood_for(pick, _MEMBERS).tolist() for pick in picks}
+    stood_for = {pick: np.flatnonzero(found.assignments == pick) for pick in picks}
+    members = {pick: evenly(x[x != pick], _MEMBERS).tolist() for pick, x in stood_for.items()}
     groups = found.groups(_GROUPS)
     bad = dict([*(found.defects or {}).items()][:_FLAGGED])
     large = {
@@ -44,7 +43,11 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
         *(at for group in groups for at in group[:_IN_GROUP]),
     }
     small = {member for group in members.values() for member in group}
-    thumbnails = _thumbnails(source, found, large, small) if found.has_pictures else {}
+    shown = sorted(large | small) if found.has_pictures else []
+    pictures: Iterable[Any] = ((index, found.pictures_of([index])[0]) for index in shown)
+    if shown and source.pictures is not None:
+        pictures = source.pictures(shown, _LARGE)
+    thumbnails = {at: as_address(x, _LARGE if at in large else _SMALL) for at, x in pictures}
     columns = source.columns if source.columns and len(source.columns) <= _COLUMNS else []
 
     def entry(index: int, **more: Any) -> dict[str, Any]:
@@ -118,18 +121,7 @@ def _frame(source: Input, found: Findings) -> dict[str, Any] | None:
     return {"ratio": float(np.clip(width / height, 0.6, 2.5)), "side": max(height, width)}
 
 
-def _thumbnails(source: Input, found: Findings, large: set[int], small: set[int]) -> dict[int, str]:
-    indices = sorted(large | small)
-    if source.pictures is not None:
-        pictures = source.pictures(indices, _LARGE)
-    else:
-        pictures = ((index, found.pictures_of([index])[0]) for index in indices)
-    return {
-        index: as_address(each, _LARGE if index in large else _SMALL) for index, each in pictures
-    }
-
-
-def _chart(draw: Callable[["Axes"], None], width: float, height: float) -> str:
+def _chart(draw: Callable[[Axes], None], width: float, height: float) -> str:
     figure = Figure((width, height), layout="constrained")
     draw(figure.subplots())
     buffer = io.BytesIO()

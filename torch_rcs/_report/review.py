@@ -5,7 +5,7 @@ import hashlib
 import html
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib.resources import files
 from string import Template
 from typing import Any, NamedTuple
@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_rcs._formats.input import NO_LABEL, Input
-from torch_rcs._messages.checks import real_tensor
 from torch_rcs._messages.extras import is_installed
 from torch_rcs._messages.words import counted
 from torch_rcs._report.findings import Findings, evenly
@@ -23,7 +22,6 @@ MOST = 12_000  # cards: beyond them the page grows too large to open quickly
 _IN_GROUP, _EXAMPLES, _COLUMNS, _LETTERS = 4, 3, 40, 1500  # shown, at most
 _SIDES = (96, 256)  # of a thumbnail, in pixels
 _PIXELS = 2**26  # in all of them, which come to about 25 MB
-_BLOCK = 256  # samples read at a time
 _PROBES = 16  # samples that tell one dataset's stored decisions from another's
 
 Card = dict[str, Any]
@@ -32,12 +30,14 @@ Card = dict[str, Any]
 class Desk(NamedTuple):
     """What a review needs beside the findings."""
 
+    title: str
     other: Input  # the test set: another, or the input itself
     earlier: dict[int, tuple[str, str]]  # the decisions and labels that this run has applied
     checks: Callable[[Sequence[int]], list[str]]  # fingerprints of the input's samples
+    changes: Mapping[int, str] = {}  # the labels that those decisions have changed
 
 
-def render_review(title: str, source: Input, found: Findings, desk: Desk) -> str:
+def render_review(source: Input, found: Findings, desk: Desk) -> str:
     """The page, which needs no other file."""
     every, totals = _cards(found)
     cards = _within_limit(every)
@@ -68,7 +68,7 @@ def render_review(title: str, source: Input, found: Findings, desk: Desk) -> str
         (package / f"review.{x}").read_text("utf-8") for x in ("html", "css", "js")
     )
     return Template(page).substitute(
-        title=html.escape(title.encode(errors="replace").decode()),
+        title=html.escape(desk.title.encode(errors="replace").decode()),
         size=counted(found.count, source.noun),
         style=style,
         script=script,
@@ -153,7 +153,7 @@ def _described(source: Input, found: Findings, indices: list[int], side: int) ->
         for at, picture in _pictures(source, found, indices, side):
             described[at]["picture"] = as_address(picture, side)
     elif source.holds != "texts":
-        for at, values in _values(source, found, indices):
+        for at, values in zip(indices, source.rows(indices), strict=True):
             if _has_columns(source, found):
                 described[at]["cells"] = [
                     [x["text"], round(x["shade"], 2)] for x in cells_of(source, values)
@@ -172,11 +172,5 @@ def _pictures(
         from torch_rcs._content.decode import as_rgb
 
         return ((at, np.asarray(as_rgb(source.item_at(at), side))) for at in indices)
-    return ((at, found.pictures(x[None])[0]) for at, x in _values(source, found, indices))
-
-
-def _values(source: Input, found: Findings, indices: list[int]) -> Iterator[tuple[int, np.ndarray]]:
-    for start in range(0, len(indices), _BLOCK):
-        block = indices[start : start + _BLOCK]
-        rows = real_tensor("samples", source.samples[np.array(block)]).numpy()
-        yield from zip(block, rows.reshape(-1, *found.shape), strict=True)
+    pictures = (found.pictures(x.reshape(1, *found.shape))[0] for x in source.rows(indices))
+    return zip(indices, pictures, strict=True)

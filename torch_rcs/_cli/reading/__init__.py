@@ -51,11 +51,7 @@ def can_split(path: Path, options: Options) -> bool:
 
 
 def read_share(
-    path: Path,
-    options: Options,
-    peers: Peers,
-    check: Callable[[Input], object],
-    load: Callable[[Input, Options], None] = content.load,
+    path: Path, options: Options, peers: Peers, check: Callable[[Input], object]
 ) -> Input:
     """This rank's samples, without the labels from a file beside them. It waits for no other."""
     check_input(path)
@@ -82,7 +78,7 @@ def read_share(
         source.notes.insert(0, f"Shards, in this order: {listed([x.name for x in files], 4)}.")
     check(source)
     if peers.size == 1 or len(source.samples):
-        load(source, options)
+        content.load(source, options)
     return source
 
 

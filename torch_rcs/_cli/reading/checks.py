@@ -12,11 +12,9 @@ from typing import Any
 import numpy as np
 
 from torch_rcs._formats.input import Input
-from torch_rcs._messages.checks import real_tensor
 
 _DIGITS = 4  # of a number: few enough to survive standardising and back
 _ENTRIES = 64  # of a long sample
-_BLOCK = 256  # samples read at a time
 
 
 def checks_of(source: Input, indices: Sequence[int]) -> list[str]:
@@ -31,14 +29,7 @@ def _contents(source: Input, indices: list[int]) -> list[bytes]:
         return [_of_picture(source.item_at(at)) for at in indices]
     if source.pictures is not None and source.names:  # frames, whose size is an option
         return [f"{len(source.names)} {source.names[at]}".encode() for at in indices]
-    contents = []
-    for start in range(0, len(indices), _BLOCK):
-        rows = real_tensor("samples", source.samples[np.array(indices[start : start + _BLOCK])])
-        values = source.in_units(rows.flatten(1).double().numpy())
-        if source.scale is not None:
-            values = np.where(np.abs(values) < 1e-5 * source.scale, 0, values)
-        contents += [_of_numbers(row) for row in values]
-    return contents
+    return [_of_numbers(source, row) for row in source.rows(indices)]
 
 
 def _of_picture(item: Any) -> bytes:
@@ -47,8 +38,11 @@ def _of_picture(item: Any) -> bytes:
     return item if isinstance(item, bytes) else np.asarray(item).tobytes()
 
 
-def _of_numbers(row: np.ndarray) -> bytes:
+def _of_numbers(source: Input, row: np.ndarray) -> bytes:
     """Zeros are passed over, since sparse samples are alike in those."""
+    row = source.in_units(row.astype(np.float64))
+    if source.scale is not None:
+        row = np.where(np.abs(row) < 1e-5 * source.scale, 0, row)
     places = np.flatnonzero(row)
     places = places[:: max(1, len(places) // _ENTRIES)]
     # Times an irrational number, since round values lie on the boundaries of rounding.

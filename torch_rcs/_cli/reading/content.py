@@ -15,17 +15,17 @@ from torch_rcs._formats.input import Input, Options
 from torch_rcs._messages.extras import is_installed, require
 
 
-def load(source: Input, options: Options, like: Input | None = None) -> None:
+def load(source: Input, options: Options) -> None:
     """Turn what a reader left as texts or picture files into `source.samples`.
 
-    They are compared as those of `like` are, if that is given.
+    They are compared as those of `options.like` are, if that is given.
     """
     if source.holds == "texts":
         _embed(source, options.embed, options, "Texts compared by content")
     elif source.holds == "files":
-        _load_files(source, options, like)
-    elif like is not None:
-        if like.embed and kind_of(source.samples):
+        _load_files(source, options)
+    elif options.like is not None:
+        if options.like.embed and kind_of(source.samples):
             _embed(source, options.embed, options, "Pictures compared by content")
     elif options.embed not in ("auto", "none"):
         if kind_of(source.samples):
@@ -49,11 +49,11 @@ def can_embed(is_text: bool, purpose: str) -> bool:
     return True
 
 
-def _load_files(source: Input, options: Options, like: Input | None) -> None:
+def _load_files(source: Input, options: Options) -> None:
     require("images", "reading images")
     from torch_rcs._cli.reading import pixels
 
-    files = source.samples
+    files, like = source.samples, options.like
     if options.embed not in ("auto", "none") or (like is not None and like.embed):
         failures = _embed(source, options.embed, options, "Images compared by content")
     elif options.embed == "auto" and options.size is None and _are_photographs(files):

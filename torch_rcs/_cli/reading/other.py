@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_rcs._cli.reading import content, format_of, read_share
+from torch_rcs._cli.reading import format_of, read_share
 from torch_rcs._containers.lazy import LazyRows
 from torch_rcs._devices.peers import Peers
 from torch_rcs._formats.folders import split_of
@@ -33,13 +33,12 @@ def read_other(path: Path, like: Input, like_path: Path, options: Options) -> In
     own |= {"size": options.size, "embed": embed, "device": options.device, "like": like}
     reading = Options(no_labels=not like.labels, **own)
 
-    def load(other: Input, reading: Options) -> None:
+    def check(other: Input) -> None:
         if other.holds != like.holds:
             raise ValueError(f"it holds {_KINDS[other.holds]}, and the input {_KINDS[like.holds]}")
-        content.load(other, reading, like)
 
     try:
-        other = read_share(path, reading, Peers(), id, load)
+        other = read_share(path, reading, Peers(), check)
         other.labels = other.labels and list(map(tidy_label, other.labels))
         return _aligned(other, like)
     except ValueError as error:

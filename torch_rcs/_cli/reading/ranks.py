@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from torch_rcs._formats.input import Input
 
 
 class Shares:
-    """`whole` has every rank's labels and names. Its samples can be read only while `serving`."""
+    """`whole` has every rank's labels and names. Its samples need `Peers.serving`."""
 
     def __init__(self, own: Input, peers: Peers) -> None:
         self.own, self.peers = own, peers
@@ -46,29 +45,18 @@ class Shares:
             pictures=self._pictures if own.holds == "files" else None,
         )
 
-    @contextmanager
-    def serving(self) -> Iterator[None]:
-        """The first rank runs the block, while the others answer it. All fail if it does."""
-        with self.peers.together():
-            try:
-                yield
-            finally:
-                while (request := self.peers.each(None)[0]) is not None:
-                    self._answer(*request)
-
     def fetch(self, field: str, indices: Sequence[int], longest: int | None = None) -> list[Any]:
         """The samples, texts, pictures or checks at these `indices`."""
         found: dict[int, Any] = {}
-        for answer in self._answer(*self.peers.each((field, indices, longest))[0]):
+        for answer in self.peers.ask(self.answer, field, indices, longest):
             if isinstance(answer, str):
                 raise OSError(answer)
             found |= answer
         return [found[index] for index in indices]
 
-    def _answer(self, field: str, indices: Sequence[int], longest: int | None) -> list[Any]:
+    def answer(self, field: str, indices: Sequence[int], longest: int | None) -> Any:
         start, own = self.rows.start, self.own
         rows = [index - start for index in indices if start <= index < self.rows.stop]
-        answer: Any
         try:
             if field == "pictures":
                 values: Any = [x for _, x in own.pictures(rows, longest)] if own.pictures else []
@@ -78,10 +66,9 @@ class Shares:
                 values = [own.texts[row] for row in rows] if own.texts else []
             else:
                 values = np.asarray(own.samples[np.array(rows)]) if rows else []
-            answer = dict(zip((row + start for row in rows), values, strict=True))
+            return dict(zip((row + start for row in rows), values, strict=True))
         except Exception as error:  # or the others would wait for ever
-            answer = f"rank {self.peers.rank} failed: {error}"
-        return self.peers.each(answer)
+            return f"rank {self.peers.rank} failed: {error}"
 
     def _pictures(self, indices: Sequence[int], longest: int | None) -> Iterator[tuple[int, Any]]:
         return ((index, self.fetch("pictures", [index], longest)[0]) for index in indices)

@@ -34,7 +34,11 @@ def standardise(source: Input, wanted: bool | None, to_select: bool = False) -> 
     """
     rows = source.samples[:: -(-len(source.samples) // _ROWS)]
     centre, spread, size = np.array([_statistics(column) for column in rows.T]).T
-    if wanted is None and (_share_a_unit(spread, size) or (to_select and _has_direction(rows))):
+    is_left = wanted is None and _share_a_unit(spread, size)
+    if wanted is None and to_select and not is_left:
+        sketch = torch.tensor(rows[:: -(-len(rows) // LARGE_SAMPLE)])
+        is_left = choose_geometry(sketch, rows.shape[1:]) == "direction"
+    if is_left:
         source.notes.append("Values left as they are: the columns share a scale.")
     elif wanted is False:
         source.notes.append("Values left as they are, as asked.")
@@ -46,13 +50,6 @@ def standardise(source: Input, wanted: bool | None, to_select: bool = False) -> 
             ", as asked" if wanted else ", as their scales differ (--no-standardise keeps them)"
         )
         source.notes.append(f"Columns standardised by median and quartiles{reason}.")
-
-
-def _has_direction(rows: np.ndarray) -> bool:
-    return (
-        choose_geometry(torch.tensor(rows[:: -(-len(rows) // LARGE_SAMPLE)]), rows.shape[1:])
-        == "direction"
-    )
 
 
 def _statistics(column: np.ndarray) -> tuple[float, float, float]:

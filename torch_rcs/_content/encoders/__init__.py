@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from functools import cached_property, lru_cache
-from typing import Any
+from importlib import import_module
 
 import torch
 
@@ -11,6 +11,7 @@ from torch_rcs._content.encoders.network import Network
 from torch_rcs._content.encoders.recipe import DEFAULTS, Recipe
 from torch_rcs._messages.extras import require
 
+_MODULES = {"timm": "timm_models", "sentence-transformers": "sentence_models"}  # by runner
 _SAME = 0.999  # the cosine above which a held model still gives its first features
 
 
@@ -28,7 +29,8 @@ class Encoder:
             self._check_held()
             return
         else:
-            require(recipe.extra, f"the encoder {recipe.name}", recipe.library)
+            extra = "timm" if recipe.runner == "timm" else "transformers"
+            require(extra, f"the encoder {recipe.name}", recipe.library)
             self._folder, version = hub.locate(recipe.name, recipe.version)
         self.identity = str(
             (recipe.name, recipe.runner, recipe.side, version, is_text, self.precision)
@@ -78,13 +80,7 @@ _kept = lru_cache(2)(_load)  # our own choices are small, and `score` would load
 
 
 def _built(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
-    module: Any
-    if recipe.runner == "timm":
-        from torch_rcs._content.encoders import timm_models as module
-    elif recipe.runner == "sentence-transformers":
-        from torch_rcs._content.encoders import sentence_models as module
-    else:
-        from torch_rcs._content.encoders import huggingface as module
+    module = import_module(f"{__name__}.{_MODULES.get(recipe.runner, 'huggingface')}")
     with getattr(module, "quietly", nullcontext)():
         if recipe.held is not None:
             return module.around(recipe.held.model, is_text)

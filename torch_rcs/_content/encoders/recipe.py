@@ -35,17 +35,7 @@ class Recipe:
     stretch: bool = True  # as in `to_show`; false for a `Selection` up to format 4
     held: Held | None = field(default=None, compare=False, repr=False)
 
-    @classmethod
-    def of_format_2(cls, name: str) -> "Recipe":
-        """What a name alone stood for."""
-        return cls(name, "packaged" if name in PACKAGED else "patch-mean")
-
     @property
     def library(self) -> str:
         """The module that runs a model from the hub."""
         return "transformers" if self.runner == "patch-mean" else self.runner.replace("-", "_")
-
-    @property
-    def extra(self) -> str:
-        """The extra that brings it."""
-        return "timm" if self.runner == "timm" else "transformers"

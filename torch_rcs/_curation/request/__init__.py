@@ -4,7 +4,7 @@ import numbers
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -52,12 +52,6 @@ class Request:
         """The class of each of `strata`, or -1 if it is none."""
         return strata.masked_fill(strata >= len(self.labels or ()), -1)
 
-    def classes_of(self, other: Source) -> Tensor:
-        """The same for the labels of another set; -1 also for one that is none of ours."""
-        places = {label: place for place, label in enumerate(self.labels or ())}
-        labels = [None] * other.n if other.labels is None else other.labels
-        return self.strata.new_tensor([places.get(label, -1) for label in labels])
-
     def locate(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """Which of the global `indices` this rank holds, and as which of its rows."""
         rows = indices - self.offset
@@ -65,36 +59,37 @@ class Request:
         return places, rows[places]
 
 
-def check_options(
-    k: Any, seed: Any, balance: Any, compare: Any, solver: Any, label_noise: Any = None
-) -> None:
-    """Refuse what is wrong for any samples, before a stream is used up."""
-    whole("seed", seed, least=-(2**63))
-    one_of("balance", balance, BALANCES)
-    one_of("compare", compare, ("auto", "direction", "position"))
-    check_solver(solver)
-    check_k(k)
-    is_number = isinstance(label_noise, numbers.Real) and not isinstance(label_noise, bool)
-    if label_noise is not None and not (is_number and 0 <= label_noise < 1):
-        raise ValueError(
-            "label_noise must be the share of wrong labels, from 0 to below 1, or None to "
-            f"estimate it; got {label_noise!r}"
-        )
+class Arguments(NamedTuple):
+    """Those of `select` that do not describe the samples, as they were given."""
+
+    k: Any
+    seed: int
+    balance: str = "proportional"
+    compare: str = "auto"
+    label_noise: float | None = None
+    exclude: Any = None
+    extend: Any = None
+    solver: Any = None
+
+    def check(self) -> None:
+        """Refuse what is wrong for any samples, before a stream is used up."""
+        whole("seed", self.seed, least=-(2**63))
+        one_of("balance", self.balance, BALANCES)
+        one_of("compare", self.compare, ("auto", "direction", "position"))
+        check_solver(self.solver)
+        check_k(self.k)
+        noise = self.label_noise
+        is_number = isinstance(noise, numbers.Real) and not isinstance(noise, bool)
+        if noise is not None and not (is_number and 0 <= noise < 1):
+            raise ValueError(
+                "label_noise must be the share of wrong labels, from 0 to below 1, or None to "
+                f"estimate it; got {noise!r}"
+            )
 
 
-def read_request(
-    given: Opened,
-    k: Any,
-    seed: int,
-    balance: str,
-    compare: str,
-    solver: Any,
-    extend: Any,
-    exclude: Any,
-    peers: Peers,
-    label_noise: float | None,
-) -> Request:
+def read_request(given: Opened, arguments: Arguments, peers: Peers) -> Request:
     """Check everything else that can be checked without reading the samples."""
+    k, seed, balance, compare, label_noise, exclude, extend, solver = arguments
     seed = int(seed)
     with peers.together():
         source = Source(*given)

@@ -71,7 +71,7 @@ def _per_class(k: Mapping[Any, Any], strata: Strata, available: Tensor, kept: Te
         raise ValueError("k gives a count per label, so pass labels too")
     quotas, asked = kept.clone(), Counter[int]()
     for label, count in k.items():
-        count, place = int(count), strata.place(label)
+        count, place = int(count), strata.places.get(plain(label))
         if place is None:
             if count:
                 raise ValueError(f"k asks for label {label!r}, which no sample has")

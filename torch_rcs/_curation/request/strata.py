@@ -25,10 +25,6 @@ class Strata:
     places: dict[Hashable, int]  # the stratum of each label
     count: int
 
-    def place(self, label: Any) -> int | None:
-        """The stratum of a label, if any sample has it."""
-        return self.places.get(plain(label))
-
 
 def stratify(counts: Counter[Hashable] | None, k: Any) -> Strata:
     """Group labels, given how often each occurs. A count per label in `k` makes them classes."""

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._content.encoders.recipe import Recipe
+from torch_rcs._content.encoders.recipe import PACKAGED, Recipe
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.corruption import EntryTest
 from torch_rcs._curation.represent.direction import Direction
@@ -104,13 +104,17 @@ def read(path: str | os.PathLike[str]) -> tuple[Entries, Model]:
 
 
 def _entries_of(model: Model) -> Entries:
+    embed: Entries = {"embed": None if model.embed is None else CALLABLE}
+    if isinstance(named := model.embed, Recipe) and named.held is None:
+        recipe = (named.runner, named.version, named.side)
+        embed = {"embed": named.name, "recipe": recipe, "stretch": named.stretch}
     return {
         "shape": model.shape,
         "layout": model.layout,
         "labels": model.labels,
         "seed": model.seed,
         "label_noise": model.label_noise,
-        **_embed_entries(model.embed),
+        **embed,
         "estimated_noise": model.estimate,
         **{key: getattr(model.originals, x) for key, x in _ORIGINALS.items() if model.originals},
         **dict(zip(_REFERENCES, model.references, strict=True)),
@@ -122,6 +126,9 @@ def _entries_of(model: Model) -> Entries:
 def _model_from(entries: Entries) -> Model:
     kept = {field: entries[name] for name, field in _ORIGINALS.items()}
     kept["radii"] = kept["radii"] and Radii(*kept["radii"])
+    if embed := entries["embed"]:  # format 2 has a name alone
+        recipe: Any = entries["recipe"] or ("packaged" if embed in PACKAGED else "patch-mean",)
+        embed = replace(Recipe(embed, *recipe), stretch=entries["stretch"])
     return Model(
         entries["shape"],
         entries["layout"],
@@ -131,27 +138,11 @@ def _model_from(entries: Entries) -> Model:
         References._make(entries[name] for name in _REFERENCES),
         entries["picks"],
         entries["pick_classes"],
-        _embed_from(entries["embed"], entries["recipe"], entries["stretch"]),
+        embed,
         kept["radii"] and Originals(**kept),
         entries["label_noise"],
         entries["estimated_noise"],
     )
-
-
-def _embed_entries(embed: Any) -> Entries:
-    if isinstance(embed, Recipe) and embed.held is None:
-        recipe = (embed.runner, embed.version, embed.side)
-        return {"embed": embed.name, "recipe": recipe, "stretch": embed.stretch}
-    return {"embed": None if embed is None else CALLABLE}
-
-
-def _embed_from(
-    name: str | None, recipe: tuple[Any, ...] | None, stretch: bool
-) -> Recipe | str | None:
-    if not name:
-        return name
-    found = Recipe.of_format_2(name) if recipe is None else Recipe(name, *recipe)
-    return replace(found, stretch=stretch)
 
 
 def _encoder_entries(encoder: Encoder) -> Entries:

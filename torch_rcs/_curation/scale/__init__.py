@@ -24,7 +24,7 @@ from torch_rcs._curation.scale.search import find_rare_groups, rare_weight
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.scale.vectors import Vectors
 from torch_rcs._curation.screen import Screen, Verdict, fit_screen
-from torch_rcs._curation.screen.references import References, find_references
+from torch_rcs._curation.screen.references import find_references
 from torch_rcs._storage.scratch import gathered
 
 Advance = Callable[[float], object]
@@ -82,7 +82,12 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
             vectors.put(block, *judge(block), source.appearance(block))
     rare = find_rare_groups(request, stream, screen, verdict.isolation, pooled, rng)
     if rare is not None:
-        references = _joined(references, rare, request.classes(rare.strata))
+        references = references._replace(
+            features=torch.cat([references.features, rare.encoded.features]),
+            log_sizes=torch.cat([references.log_sizes, rare.encoded.log_size]),
+            classes=torch.cat([references.classes, request.classes(rare.strata)]),
+            counts=F.pad(references.counts, (0, len(rare.indices)), value=1),
+        )
         screen, pool = fit_screen(references, *settings)[0], pool.join(rare)
         original = F.pad(original, (0, len(rare.indices)), value=True)
         again = (verdict.isolation > _RECHECK).index_fill_(0, request.locate(rare.indices)[1], True)
@@ -91,7 +96,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
                 judge(rows)
     if (review := request.review) is not None:
         vouch(verdict, (review.kept | review.relabelled | review.dropped)[request.own])
-    repeats = find_repeats(request, vectors, verdict, corruption, pool, original, encoder)
+    repeats = find_repeats(request, vectors, verdict, corruption, pool, original)
     verdict.label.masked_fill_(repeats.outvoting[request.own] & verdict.doubted(), 0)
     if drawn is not None:
         pool = _candidates(request, stream, drawn, rare)
@@ -146,12 +151,3 @@ def assign(
     if request.review is not None:
         ranks.masked_fill_(request.review.dropped[request.own], -1)
     return ranks, request.peers.sum_(tally(ranks + 1, len(picks) + 1)[1:])
-
-
-def _joined(references: References, rare: Pool, classes: Tensor) -> References:
-    return references._replace(
-        features=torch.cat([references.features, rare.encoded.features]),
-        log_sizes=torch.cat([references.log_sizes, rare.encoded.log_size]),
-        classes=torch.cat([references.classes, classes]),
-        counts=F.pad(references.counts, (0, len(classes)), value=1),
-    )

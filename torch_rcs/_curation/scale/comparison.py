@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_rcs._content.items import Failure, attempt
-from torch_rcs._content.likeness import DIFFERENT
 from torch_rcs._content.picture_copies import compare_pictures
 from torch_rcs._content.text_copies import TextComparison
 from torch_rcs._curation.request import Request
@@ -24,35 +23,27 @@ class Comparison:
     def __init__(self, first: Read, second: Read, is_text: bool, is_embedded: bool) -> None:
         self._readers, self._is_embedded = (first, second), is_embedded
         self._texts = TextComparison() if is_text else None
-        self._known: dict[tuple[int, int], int] = {}
-
-    @property
-    def refuted(self) -> list[tuple[int, int]]:
-        """The pairs of pictures that were found to differ."""
-        return [pair for pair, found in self._known.items() if found == DIFFERENT]
+        self.known: dict[tuple[int, int], int] = {}  # the likeness of the pairs of pictures so far
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         sides = first.tolist(), second.tolist()
-        found = (
-            self._of_pictures(*sides) if self._texts is None else self._texts(*self._read(sides))
-        )
-        return torch.as_tensor(found, dtype=torch.int64, device="cpu").to(first.device)
+        if self._texts is not None:
+            return torch.from_numpy(self._texts(*self._read(sides))).to(first.device, torch.int64)
+        pairs = list(zip(*sides, strict=True))
+        if self._readers[0] is self._readers[1]:
+            pairs = [(min(pair), max(pair)) for pair in pairs]
+        new = [pair for pair in pairs if pair not in self.known]
+        for start in range(0, len(new), SMALL_SAMPLE):
+            some = new[start : start + SMALL_SAMPLE]
+            for pair, one, other in zip(some, *self._read(zip(*some, strict=True)), strict=True):
+                self.known[pair] = compare_pictures(one, other, self._is_embedded)
+        found = [self.known[pair] for pair in pairs]
+        return torch.tensor(found, dtype=torch.int64, device="cpu").to(first.device)
 
     def _read(self, sides: Any) -> Iterator[np.ndarray]:
         for read, rows in zip(self._readers, sides, strict=True):
             distinct, places = np.unique(rows, return_inverse=True)
             yield read(distinct.tolist())[places]
-
-    def _of_pictures(self, first: list[int], second: list[int]) -> list[int]:
-        pairs = list(zip(first, second, strict=True))
-        if self._readers[0] is self._readers[1]:
-            pairs = [(min(pair), max(pair)) for pair in pairs]
-        new = [pair for pair in pairs if pair not in self._known]
-        for start in range(0, len(new), SMALL_SAMPLE):
-            some = new[start : start + SMALL_SAMPLE]
-            for pair, one, other in zip(some, *self._read(zip(*some, strict=True)), strict=True):
-                self._known[pair] = compare_pictures(one, other, self._is_embedded)
-        return [self._known[pair] for pair in pairs]
 
 
 @contextmanager
@@ -60,20 +51,15 @@ def serving(request: Request) -> Iterator[Read]:
     """A reader of any rank's samples for the first rank. The others answer it after their block."""
     peers, own = request.peers, request.own
 
-    def answer(rows: list[int]) -> list[Any]:
+    def answer(rows: list[int]) -> Any:
         mine = [row - own.start for row in rows if own.start <= row < own.stop]
-        found = attempt(request.source.content.read, mine) if mine else None
-        return [part for part in peers.each(found) if part is not None]
+        return attempt(request.source.content.read, mine) if mine else None
 
     def read(rows: list[int]) -> np.ndarray:
-        parts = answer(peers.each(rows)[0])
+        parts = [part for part in peers.ask(answer, rows) if part is not None]
         if failure := next((part for part in parts if isinstance(part, Failure)), None):
             raise RuntimeError(f"a sample cannot be read again: {failure}")
         return np.concatenate(parts)
 
-    with peers.together():
-        try:
-            yield read
-        finally:
-            while (asked := peers.each(None)[0]) is not None:
-                answer(asked)
+    with peers.serving(answer):
+        yield read

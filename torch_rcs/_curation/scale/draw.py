@@ -41,11 +41,9 @@ def draw_pool(request: Request) -> tuple[Tensor, Tensor | None]:
             "Use fewer classes, or select from one part of the data at a time.",
         )
     rows = _draw(request, wanted, request.forced > 0)
-    return (
-        (_draw(request, fair, torch.zeros_like(request.excluded)), rows)
-        if is_wide
-        else (rows, None)
-    )
+    if not is_wide:
+        return rows, None
+    return _draw(request, fair, torch.zeros_like(request.excluded)), rows
 
 
 def _draw(request: Request, wanted: Tensor, forced: Tensor) -> Tensor:

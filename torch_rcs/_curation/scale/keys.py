@@ -25,7 +25,7 @@ class Keys:
     """`columns` has the digests of all samples by column, and `whole` their keys."""
 
     def __init__(self, request: Request, is_table: bool) -> None:
-        source, self._peers, self._is_table = request.source, request.peers, is_table
+        source, self._peers, self.is_table = request.source, request.peers, is_table
         self._device, self.n = source.device, int(request.budget.sizes.sum())
         has_other = request.review is not None and request.review.other is not None
         with self._peers.together():
@@ -62,14 +62,14 @@ class Keys:
         if other is not None and theirs is not None:
             mine, others = self._both(other)
             both = {name: np.concatenate([mine[name], others[name]]) for name in mine}
-            used = [] if self._is_table else [np.concatenate([used[0], _of_vectors(theirs)])]
+            used = [] if self.is_table else [np.concatenate([used[0], _of_vectors(theirs)])]
             found = max(found, _near_misses(used, both)) if both else found
         return found if found.rows else None
 
     def _both(self, other: Source) -> tuple[Digests, Digests]:
         theirs = other.content.digests()
         # Cells as they came are the better witness: standardising rounds them.
-        if self._is_table and not (USED in theirs and USED in self.columns):
+        if self.is_table and not (USED in theirs and USED in self.columns):
             theirs = theirs | {NUMBERS: row_digests(other, range(other.n), False)}
         names = [name for name in self.columns if name in theirs]
         return {name: self.columns[name] for name in names}, {name: theirs[name] for name in names}

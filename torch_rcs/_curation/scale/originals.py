@@ -42,7 +42,6 @@ def keep_originals(
     found: Tensor,
     appearance: Tensor,
     radii: Radii,
-    is_table: bool,
 ) -> Originals:
     """From the original that was `found` for every sample, and the pool's `appearance`."""
     peers, source, kept = request.peers, request.source, is_reference.nonzero()[:, 0]
@@ -56,10 +55,10 @@ def keep_originals(
     at = indices.cpu().numpy()
     columns = {name: x[at] for name, x in keys.columns.items() if name != NUMBERS}
     with peers.together():
-        numbers = row_digests(source, rows[: len(rows) * is_table], False)
+        numbers = row_digests(source, rows[: len(rows) * keys.is_table], False)
         is_read = source.content.is_text and len(rows)
         texts = source.content.read(rows.tolist()) if is_read else np.empty(0, SIGNATURE)
-    if is_table:
+    if keys.is_table:
         columns[NUMBERS] = keys.joined(numbers)[order.cpu().numpy()]
     digests = np.array([*columns.values()], np.uint64).reshape(len(columns), len(at)).T.copy()
     as_bytes = torch.from_numpy(texts.view(np.uint8).reshape(len(texts), SIGNATURE.itemsize))

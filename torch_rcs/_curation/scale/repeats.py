@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_rcs._containers.source import Source
+from torch_rcs._content.likeness import DIFFERENT
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import Pool
-from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.request import Request
 from torch_rcs._curation.review import Review
 from torch_rcs._curation.scale.comparison import Comparison, Read, serving
@@ -45,7 +45,6 @@ def find_repeats(
     corruption: Tensor,
     pool: Pool,
     is_reference: Tensor,
-    encoder: Encoder,
 ) -> Repeats:
     """Search the samples whose `vectors` each rank has noted."""
     peers, source, review = request.peers, request.source, request.review
@@ -66,7 +65,7 @@ def find_repeats(
             preference = [flaws]
             if review is not None:
                 other = review.other and Source(*review.other._replace(device=source.device))
-                theirs = None if other is None else vectors.of_others(other, encoder)
+                theirs = None if other is None else vectors.of_others(other)
                 leaks = search.leaks(review, read, keys, other, theirs)
                 near_misses = keys.near_misses(values, other, theirs)
                 leaked = torch.zeros_like(review.kept).index_fill_(0, leaks[:, 0], True)
@@ -75,9 +74,7 @@ def find_repeats(
             found = torch.stack(search.originals(read, preference, chances)).flatten()
     found, outvoting = peers.from_first(found).view(2, -1)
     radii = peers.each(search.radii)[0]
-    originals = keep_originals(
-        request, keys, pool, is_reference, found, appearance, radii, vectors.is_table
-    )
+    originals = keep_originals(request, keys, pool, is_reference, found, appearance, radii)
     stays = found == torch.arange(len(found), device=found.device)
     stays = stays if review is None else stays | review.kept | review.dropped
     leaked_pairs = None if review is None else peers.from_first(leaks)
@@ -128,12 +125,10 @@ class _Search:
         vectors, keys, classes = self.evidence
         likeness = self.comparison(read, read)
 
-        def spacing_of(pairs: Pairs) -> Tensor:
-            sides = (spacing(vectors, x, self.references, self.placed.around[x]) for x in pairs[:2])
-            return torch.minimum(*sides)
-
         def rule(pairs: Pairs) -> Tensor:
-            found = are_copies(pairs, (classes, classes), self.radii, spacing_of, likeness)
+            sides = (spacing(vectors, x, self.references, self.placed.around[x]) for x in pairs[:2])
+            spacings = torch.minimum(*sides)
+            found = are_copies(pairs, (classes, classes), self.radii, spacings, likeness)
             return found & (pairs.apart <= self.reach)
 
         found = torch.arange(len(keys), device=keys.device)
@@ -150,9 +145,9 @@ class _Search:
         if self.is_table:
             return found.index_copy(0, order, first_of(groups[order], order)), wins
         found = find_originals(vectors, groups, order, rule)
-        if likeness is not None and likeness.refuted:
+        if likeness and (refuted := [x for x, how in likeness.known.items() if how == DIFFERENT]):
             # New pictures are scored without the old ones, so only within what proved safe here.
-            apart = measured(vectors, *keys.new_tensor(likeness.refuted).T).apart
+            apart = measured(vectors, *keys.new_tensor(refuted).T).apart
             safe = float(apart.min()) / (2 * self.radii.share or 1)
             self.radii = self.radii._replace(usual=min(self.radii.usual, safe))
         return found, wins
@@ -164,7 +159,10 @@ class _Search:
         own, places = self.evidence, None
         if other is not None and theirs is not None:
             mine, their_keys = keys.shared_with(other)
-            targets = Evidence(theirs, their_keys, self.request.classes_of(other))
+            known = {label: place for place, label in enumerate(self.request.labels or ())}
+            labels = [None] * other.n if other.labels is None else other.labels
+            classes = self.request.strata.new_tensor([known.get(label, -1) for label in labels])
+            targets = Evidence(theirs, their_keys, classes)
             own, likeness = own._replace(keys=mine), self.comparison(read, other.content.read)
         else:
             held = places = (review.held_out & ~review.dropped).nonzero()[:, 0]

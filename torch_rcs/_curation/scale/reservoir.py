@@ -1,6 +1,5 @@
 """What is kept of a stream that is read once: a fair sample, and what that explains worst."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
@@ -15,6 +14,7 @@ from torch_rcs._containers.batches import Batch
 from torch_rcs._containers.source import Source
 from torch_rcs._curation.neighbours import build_index
 from torch_rcs._curation.represent import fit_encoder
+from torch_rcs._curation.request import Arguments
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale import draw, search
 from torch_rcs._curation.scale.stream import Stream
@@ -27,20 +27,6 @@ _FLOORS = 0.1  # the share of the fair sample that small classes may add to it u
 _COPIED = 2**22  # entries at a time
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The arguments of `select` that say what must be kept."""
-
-    k: Any
-    labels: Any
-    seed: int
-    compare: str
-    even: bool
-    extend: Any
-    exclude: Any
-    device: Any
-
-
 class Reservoir(streams.Spool):
     """Holds every sample until it is twice full, and then thins them out.
 
@@ -48,15 +34,16 @@ class Reservoir(streams.Spool):
     the stream does not matter.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Arguments, labels: Any, device: Any) -> None:
         super().__init__()
-        self.plan, self.seen, self.rate = plan, 0, 1.0
+        self.plan, self._beside, self._device = plan._replace(seed=int(plan.seed)), labels, device
+        self.seen, self.rate = 0, 1.0
         self.positions, self._keys = np.empty(0, np.int64), np.empty(0)
-        self._generator = np.random.default_rng(plan.seed % 2**63)
+        self._generator = np.random.default_rng(self.plan.seed % 2**63)
         self._extend = _listed("extend", plan.extend)
         self._exclude = _listed("exclude", plan.exclude)
-        are_given = streams.are_beside(plan.labels)
-        self._given = number_labels(plan.labels, len(plan.labels)) if are_given else None
+        are_given = streams.are_beside(labels)
+        self._given = number_labels(labels, len(labels)) if are_given else None
 
     def make_room(self) -> None:
         if self.count and self.count >= 2 * self._capacity():
@@ -66,17 +53,18 @@ class Reservoir(streams.Spool):
         if self.seen:
             self._thin()  # or the end of the stream would count for more than the rest
             if self._given is not None:
-                number_labels(self.plan.labels, self.seen)  # refuses a wrong length
+                number_labels(self._beside, self.seen)  # refuses a wrong length
             for name in ("extend", "exclude"):
                 if (values := getattr(self.plan, name)) is not None:
                     index_tensor(name, values, self.seen)
         return self.held()
 
-    def arguments(self, labels: Any) -> tuple[Any, Any, np.ndarray]:
-        """`k`, `labels` and `extend` for what is kept. No excluded sample is."""
-        k = self.plan.k
+    def arguments(self, labels: Any) -> tuple[Arguments, Any]:
+        """The arguments and the labels for what is kept. No excluded sample is."""
+        k, extend = self.plan.k, self.positions.searchsorted(self._extend)
         k = k if k is None or isinstance(k, Mapping) else self._picks()
-        return k, self._labels_at(self.positions, labels), self.positions.searchsorted(self._extend)
+        labels = self._labels_at(self.positions, labels)
+        return self.plan._replace(k=k, extend=extend, exclude=None), labels
 
     def _labels_at(self, positions: np.ndarray, own: Any) -> Any:
         """Those that were given beside the stream, or else its `own`."""
@@ -130,7 +118,7 @@ class Reservoir(streams.Spool):
         if isinstance(self.plan.k, Mapping):
             asked = {plain(label): int(count) for label, count in self.plan.k.items()}
             least = np.maximum(least, [draw.PER_PICK * asked.get(name, 0) for name in names])
-        elif self.plan.even:
+        elif self.plan.balance == "even":
             least = np.maximum(least, math.floor(draw.PER_PICK * picks / len(names)))
         order = np.lexsort((keys, codes.numpy()))
         classes, floors = codes.numpy()[order], np.empty(len(labels), bool)
@@ -141,7 +129,7 @@ class Reservoir(streams.Spool):
         """Those of the `others` that are furthest from a pool of the `kept`."""
         if len(others) <= search.SUSPECTS or not len(kept):
             return others[: search.SUSPECTS]
-        source = Source(rows, self.plan.device)
+        source = Source(rows, self._device)
         rng = Rng(self.plan.seed, source.device)
         pooled, rest = (torch.from_numpy(x).to(source.device) for x in (kept, others))
         pooled = pooled[rng.subset(len(pooled), draw.LEAST)]

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torch_rcs._columns import digests
 from torch_rcs._containers.source import Source
-from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.stream import Stream
@@ -40,7 +39,7 @@ class Vectors:
     """Those of this rank's samples, and the references around each. A table needs none."""
 
     def __init__(self, stream: Stream, total: int, is_table: bool, rng: Rng) -> None:
-        n, self.is_table = stream.source.n, is_table
+        n, self.is_table, self._encoder = stream.source.n, is_table, stream.encoder
         width = 0 if self.is_table else stream.width + 1 + stream.source.appearance_width
         is_whole = total * width <= _WHOLE or 2 * width <= _SHORT
         is_long = not is_whole and width > _SHORT
@@ -54,10 +53,10 @@ class Vectors:
         if not self.is_table:
             self.values[rows], self.around[rows] = self._of(encoded, appearance), around.int()
 
-    def of_others(self, source: Source, encoder: Encoder) -> Tensor:
+    def of_others(self, source: Source) -> Tensor:
         """The vectors of another set, made in the same way."""
         values = room((source.n, self.values.shape[1]), self.values.dtype, self.values.device)
-        stream = Stream(source, encoder)
+        stream = Stream(source, self._encoder)
         for block in () if self.is_table else stream.blocks(id):
             values[block] = self._of(stream.take(block), source.appearance(block))
         return values

@@ -79,13 +79,13 @@ def are_copies(
     pairs: Pairs,
     classes: tuple[Tensor, Tensor],
     radii: Radii,
-    spacing_of: Callable[[Pairs], Tensor],
+    spacings: Tensor,
     likeness: Likeness | None,
 ) -> Tensor:
     """Which of the `pairs`, whose keys are equal, are copies. `classes` are those of each side."""
     first, second = classes[0][pairs.first], classes[1][pairs.second]
     may_differ = (first == second) | (first < 0) | (second < 0)
-    is_close = pairs.apart <= (radii.share * spacing_of(pairs).clamp(max=radii.usual))
+    is_close = pairs.apart <= (radii.share * spacings.clamp(max=radii.usual))
     is_equal = pairs.apart <= radii.exact
     if likeness is None:
         return is_equal | (is_close & may_differ)
@@ -111,14 +111,10 @@ class Targets:
             firsts = first_of(both, torch.arange(len(both), device=both.device))[len(keys) :]
             pairs = Pairs(rows, firsts, torch.zeros_like(rows, dtype=torch.float32))
             return pairs.take(firsts < len(keys))
-
-        def spacing_of(pairs: Pairs) -> Tensor:
-            """Among the targets, or many copies of one would be taken for a dense region."""
-            around = search_around(vectors[pairs.second], index)
-            found = spacing(vectors, pairs.second, vectors, around)
-            return found if len(vectors) >= AROUND else found + self.radii.usual
-
         if not len((pairs := look_up(own.vectors, rows, index, (own.keys, keys), reach)).first):
             return pairs
-        sides = own.classes, classes
-        return pairs.take(are_copies(pairs, sides, self.radii, spacing_of, likeness))
+        # Among the targets, or many copies of one would be taken for a dense region.
+        around = search_around(vectors[pairs.second], index)
+        spacings = spacing(vectors, pairs.second, vectors, around)
+        spacings = spacings if len(vectors) >= AROUND else spacings + self.radii.usual
+        return pairs.take(are_copies(pairs, (own.classes, classes), self.radii, spacings, likeness))

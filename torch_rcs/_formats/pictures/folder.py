@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import chain, count
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import numpy as np
 
 from torch_rcs._columns.column import label_text
-from torch_rcs._columns.digests import Digests, of_text
+from torch_rcs._columns.digests import of_text
+from torch_rcs._containers.frames import Columns
 from torch_rcs._formats.folders import from_folders
 from torch_rcs._formats.input import Input, Job, Writer, tidy_label
 from torch_rcs._formats.pictures.metadata import Metadata, read_metadata
@@ -31,23 +31,25 @@ def read(job: Job) -> Input:
         raise ValueError(f"{folder} holds no images{hint}")
     source = Input(job.files, "image", names=names, name_title="file")
     source.folder, source.holds = folder, "files"
-    source.metadata = read_metadata(folder, others)
-    copy = partial(_copy, folder, names, source.metadata)
+    metadata = read_metadata(folder, others)
+    copy = partial(_copy, folder, names, metadata)
     source.writer = Writer((), copy, link=partial(copy, link=True))
-    if others := [name for name in others if name not in {x.name for x in source.metadata}]:
+    if others := [name for name in others if name not in {x.name for x in metadata}]:
         source.notes.append(f"Not images: {counted(len(others), 'file')} ({listed(others, 4)}).")
-    cells = {name: row for each in source.metadata for name, (row, _) in each.rows.items()}
+    cells = {name: row for each in metadata for name, (row, _) in each.rows.items()}
     column, labels = options.labels or "label", from_folders(names)
     if cells:  # one picture with two captions is two samples
-        said = ({**cells.get(name, {}), "file_name": "", column: ""} for name in names)
-        source.digests = _digests([{k: v for k, v in x.items() if not is_id(str(k))} for x in said])
+        said = [{**cells.get(name, {}), "file_name": "", column: ""} for name in names]
+        for key, values in Columns.of_rows(said).items():
+            if not is_id(str(key)):
+                source.digests[str(key)] = np.array([of_text(str(x)) for x in values], np.uint64)
     if any(column in row for row in cells.values()) and not options.no_labels:
         values = [cells.get(name, {}).get(column) for name in names]
         are_single = not any(isinstance(value, list | dict) for value in values)
         if are_single and (options.labels or len(set(labels)) == 1):
             source.labels = [label_text(value) for value in values]
             source.label_column = column, 0
-            source.notes.append(f"Labels: the column {column} of {source.metadata[0].name}.")
+            source.notes.append(f"Labels: the column {column} of {metadata[0].name}.")
             return source
     if options.labels:
         raise ValueError(
@@ -58,11 +60,6 @@ def read(job: Job) -> Input:
         source.labels, source.label_column = labels, (_FOLDERS, 0)
         source.notes.append("Labels: the subfolders (--no-labels ignores them).")
     return source
-
-
-def _digests(rows: list[dict[str, Any]]) -> Digests:
-    keys = dict.fromkeys(key for row in rows for key in row)
-    return {str(key): np.array([of_text(str(x.get(key))) for x in rows], np.uint64) for key in keys}
 
 
 def _copy(
