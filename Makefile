@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Packages are installed without bytecode, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest newcomer lint benchmark-tools
+.PHONY: demo test test-lowest newcomer lint notebooks benchmark-tools
 
 demo: .venv/.demo
 	$(BIN)/torch-rcs demo
@@ -30,6 +30,10 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Stores each notebook with what it prints and draws. It takes some minutes.
+notebooks: .venv/.dev
+	$(BIN)/python .ci/store_notebooks.py notebooks/*.ipynb
 
 benchmark-tools: .venv/.benchmarks
 

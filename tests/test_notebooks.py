@@ -1,5 +1,6 @@
-"""Every notebook runs, on small settings, and draws something."""
+"""Every notebook runs, on small settings, and is stored with its plots."""
 
+import re
 from pathlib import Path
 
 import nbformat
@@ -20,10 +21,16 @@ def test_the_notebooks_are_found():
 
 
 @each_notebook
-def test_is_valid_and_stored_without_outputs(path):
+def test_is_stored_with_its_plots_small_and_with_public_names_only(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
-    assert not outputs_of(notebook)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            assert cell.execution_count
+            drawn = any("image/png" in output.get("data", {}) for output in cell.outputs)
+            assert drawn or "plt.show()" not in cell.source
+            assert not re.search(r"\._[a-z]|\.schedule", cell.source)
+    assert path.stat().st_size < 300_000
 
 
 @each_notebook
