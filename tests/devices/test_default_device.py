@@ -11,6 +11,10 @@ CALLS = {
     "algorithm 2": lambda D: torch_rcs.sample_columns_and_rows(D, 4).rows,
     "robust PCA": lambda D: torch_rcs.SketchRPCA()(D).transform(D).low_rank,
     "robust PCA of sketches": lambda D: torch_rcs.SketchRPCA(4, refine=False)(D).sparse,
+    "robust PCA of a large matrix": lambda D: torch_rcs.SketchRPCA()(D.repeat(4, 2)).low_rank,
+    "unrolled robust PCA": lambda D: torch_rcs.UnrolledRPCA(4)(D).low_rank,
+    "differentiable solve": lambda D: torch_rcs.solve(D[:12, ::9], differentiable=True).sparse,
+    "columns that differ": lambda D: torch_rcs.solve(D).top(3),
     "select without k": lambda D: torch_rcs.select(D.T).indices,
 }
 

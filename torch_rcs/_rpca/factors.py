@@ -70,24 +70,18 @@ class Factors(NamedTuple):
         return Factors(rows, columns)
 
     def regressed(self, basis: Tensor) -> "Factors":
-        """The columns' fit to a fixed `basis`, from where they are. Each stops on its own."""
+        """The columns' fit to a fixed `basis`, from where they are."""
         basis, (rows, columns) = basis.detach(), self
         T = whitening(basis)
         V = columns.factor @ (rows.factor.mT @ (basis @ T) @ T.mT)
-        side = done = columns._replace(
-            factor=V, levels=columns.levels.clone(), holds=0 * columns.holds
-        )
-        places, moving = torch.arange(V.shape[1], device=V.device), done.counts > 0
-        for _ in range(_MOST_STEPS[columns.width == WIDE]):
-            side, moving = _stepped(side, basis, None, moving, 2)
-            for name in STATE:
-                getattr(done, name)[:, places] = getattr(side, name)
-            left = moving.any(0).nonzero()[:, 0]
-            if not len(left):
-                break
-            if 2 * len(left) < len(places):
-                side, places, moving = side.at(slice(None), left), places[left], moving[:, left]
-        return Factors(rows._replace(factor=basis), done)
+        columns = columns._replace(factor=V, holds=torch.zeros_like(columns.holds))
+        return Factors(rows._replace(factor=basis), refitted(columns, basis, columns.counts > 0))
+
+    def caught_up(self) -> "Factors":
+        """With more steps for the few vectors that lag behind a settled fit."""
+        rows, columns = self
+        columns = refitted(columns, rows.factor, columns.outlying(0))
+        return Factors(refitted(rows, columns.factor, rows.outlying(0)), columns)
 
     def trusted(self, fixed: bool = False) -> Tensor:
         """(b, N1, N2) 1 where an entry is observed and its residual is small, else 0."""
@@ -119,7 +113,7 @@ class Factors(NamedTuple):
         """(b, 1, 1) whether the fit explains most of the data, and has not followed corruption.
 
         Even in an unlucky vector, the sound entries must outnumber the corrupted ones by twice the
-        rank. A smaller lead will do if every row and column is fitted closely.
+        rank. A smaller lead will do if every row and column is fitted closely, and none far worse.
         """
         rows, columns = self
         inliers = ~columns.outlying()
@@ -128,10 +122,27 @@ class Factors(NamedTuple):
         lengths = middle(rows.counts), middle(columns.counts)
         length, rank, left = torch.minimum(*lengths), self.ranks, self.unexplained_share()
         lead, deviation = length * (2 * sound - 1), 2 * (length * sound * (1 - sound)).sqrt()
-        close = self.is_close() & ((lead >= 2 * deviation) | (rank == 0))
+        even = ~(rows.outlying(0).any(1, True) | columns.outlying(0).any(1, True))
+        close = self.is_close() & ((even & (lead >= 2 * deviation)) | (rank == 0))
         safe = (lead >= _UNLUCKY * deviation + 2 * rank) & (rank > 0)
         absorbed = left * (rank * sum(1 / or_one(each) for each in lengths)).sqrt()
         return (safe | close) & (left < HOPELESS) & (absorbed < _ROUGHEST)
+
+
+def refitted(side: Side, basis: Tensor, moving: Tensor) -> Side:
+    """Regress the vectors that are `moving` on a fixed `basis`. Each stops on its own."""
+    side = done = side._replace(**{name: getattr(side, name).clone() for name in STATE})
+    places = torch.arange(moving.shape[1], device=moving.device)
+    for _ in range(_MOST_STEPS[side.width == WIDE]):
+        left = moving.any(0).nonzero()[:, 0]
+        if not len(left):
+            break
+        if 2 * len(left) < len(places):
+            side, places, moving = side.at(slice(None), left), places[left], moving[:, left]
+        side, moving = _stepped(side, basis, None, moving, 2)
+        for name in STATE:
+            getattr(done, name)[:, places] = getattr(side, name)
+    return done
 
 
 def _stepped(

@@ -17,7 +17,7 @@ from torch.nn import functional as F
 from torch_rcs._admm.prox import or_one, take
 from torch_rcs._devices import portable
 from torch_rcs._devices.precision import widest
-from torch_rcs._rpca.factors import CUT, STATE, Factors
+from torch_rcs._rpca.factors import CUT, STATE, Factors, refitted
 from torch_rcs._rpca.regression import NARROW, WIDE, cauchy_weights, whitening
 from torch_rcs._rpca.side import HOPELESS, ODD, Side, middle, ranks
 
@@ -61,7 +61,7 @@ def searched(D: Tensor, rank: int | None, centre: Tensor | None = None) -> Facto
     doubted = ~sure | ((narrow.ranks == 0) & (start.rows.medians > 0).any(1, keepdim=True))
     if not doubted.any():
         return narrow
-    wide = Factors(*(side._replace(width=WIDE, levels=_bulk(side)) for side in start))
+    wide = Factors(*(side._replace(levels=_bulk(side)) for side in Factors.of(D, WIDE, centre)))
     wide = _grown(wide, wide.columns.counts > 0, _most(wide, rank) * doubted, partial(_all, rank))
     if not (wide.ranks > narrow.ranks).any():
         return narrow
@@ -127,14 +127,14 @@ def unexplained(fit: Factors) -> Tensor:
     """(b, N2, 1) the columns that are far above the usual noise in most of their entries."""
     rows, columns = fit
     marked = columns.outlying(0) & (columns.counts - fit.ranks >= _LEAST_FREEDOM)
+    return _dense(columns, rows.factor, marked, middle(columns.noise))
+
+
+def _dense(side: Side, basis: Tensor, marked: Tensor, noise: Tensor) -> Tensor:
     chosen = marked.any(0).nonzero()[:, 0]
-    some = columns.at(slice(None), chosen)
-    marked[:, chosen] &= _is_dense(some, rows.factor, middle(columns.noise))
-    return marked
-
-
-def _is_dense(side: Side, basis: Tensor, noise: Tensor) -> Tensor:
-    return (side.residual(basis).abs_() > ODD * noise).sum(2, keepdim=True) > _DENSE * side.counts
+    some = side.at(slice(None), chosen)
+    large = (some.residual(basis).abs_() > ODD * noise).sum(2, keepdim=True)
+    return marked & marked.index_copy(1, chosen, large > _DENSE * some.counts)
 
 
 def _everywhere(fit: Factors, room: Tensor, rule: _Rule) -> Factors:
@@ -150,14 +150,9 @@ def _in_rows(fit: Factors, room: Tensor, rule: _Rule) -> Factors:
 
     A row must stay unexplained by the fit to its most frequent values, and a gap must follow.
     """
-    marked = unexplained(fit.T)
-    chosen = marked.any(0).nonzero()[:, 0]
-    if len(chosen):
-        some = fit.rows.at(slice(None), chosen)
-        noise = middle(fit.rows.noise)
-        some = some._replace(floor=some.floor.maximum(noise), width=0.5)
-        modes = Factors(fit.columns, some).regressed(fit.columns.factor).columns
-        marked[:, chosen] &= _is_dense(modes, fit.columns.factor, noise)
+    marked, noise, V = unexplained(fit.T), middle(fit.rows.noise), fit.columns.factor
+    modes = refitted(fit.rows._replace(floor=fit.rows.floor.maximum(noise), width=0.5), V, marked)
+    marked = _dense(modes, V, marked, noise)
     return _grown(fit.T, marked, room, lambda s: rule(s) & _before_a_gap(s.values, s.noise)).T
 
 

@@ -34,9 +34,10 @@ def whitening(basis: Tensor) -> Tensor:
 
 def product(coefficients: Tensor, basis: Tensor, like: Tensor, out: Tensor | None) -> Tensor:
     """`coefficients @ basis.mT`, by rows or by columns as `like` is, for the sake of speed."""
+    multiply = torch.bmm if like.ndim == 3 else torch.matmul
     if like.stride(-1) == 1:
-        return torch.matmul(coefficients, basis.mT, out=out)
-    return torch.matmul(basis, coefficients.mT, out=None if out is None else out.mT).mT
+        return multiply(coefficients, basis.mT, out=out)
+    return multiply(basis, coefficients.mT, out=None if out is None else out.mT).mT
 
 
 def projected(vectors: Tensor, basis: Tensor) -> Tensor:

@@ -55,10 +55,11 @@ class Side(NamedTuple):
         )
         spread = spread.minimum(sizes)
         floor = (_FINEST * spread).maximum(ROUNDINGS * torch.finfo(D.dtype).eps * sizes)
+        least = floor.maximum(middle(sizes) / 2) if width == WIDE else floor
         counts = torch.full_like(sizes, D.shape[2]) if mask is None else mask.sum(2, keepdim=True)
         medians = _median_magnitudes(vectors)
         state = data[..., :0], sizes if width == WIDE else medians, torch.zeros_like(sizes), width
-        return cls(data, mask, counts, sizes, spread.maximum(floor), floor, medians, *state)
+        return cls(data, mask, counts, sizes, spread.maximum(floor), least, medians, *state)
 
     @property
     def noise(self) -> Tensor:

@@ -131,7 +131,7 @@ def _centres(matrices: list[LazyMatrix]) -> Tensor:
 def _small(matrices: list[LazyMatrix], rank: int | None, refine: bool, spare: Spare) -> Split:
     """Matrices that a sketch would save nothing of, all at once."""
     data, centre = _stacked(matrices), _centres(matrices)
-    fit = searched(data, rank, centre)
+    fit = searched(data, rank, centre).caught_up()
     each = [Factors(*(side.at(slice(at, at + 1)) for side in fit)) for at in range(len(data))]
     columns = [picked_columns(one, spare, refine) for one in each]
     rows, trusted = [picked_rows(one, spare) for one in each], fit.trusted()
@@ -148,6 +148,7 @@ def _large(matrix: LazyMatrix, rank: int | None, refine: bool, spare: Spare) -> 
         if refine:
             fit = Factors.of(data, fit.rows.width, centre).holding(fit.rows.factor, V)
             fit = fit.remeasured().settled(1, lambda share: advance((1 + share) / 2))
+        fit = fit.caught_up()
         trusted = fit.trusted()
         (U, V), converged = recover(data, fit, trusted, None), fit.converged(trusted)[:, 0, 0]
         if not refine:

@@ -25,7 +25,7 @@ from torch_rcs._rpca.side import ROUNDINGS, SAMPLE
 _FORMAT = 1  # of the state_dict; it covers the meaning of the weights
 _POWER_STEPS = 2  # of the start; the layers go on with them, so more buy nothing
 _FARTHEST = 1e6  # typical entries; squares stay in range with nothing further out
-_STRIDE = 0.7548776662466927  # an irrational number, whose multiples stand in for random ones
+_STRIDE, _PERIOD = 648_391, 1_048_573  # of a hash; a prime period that float32 holds exactly
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,7 +134,7 @@ class UnrolledRPCA(nn.Module):
         """The width of the scale, and the length of the step. From a step of 2 on, fits diverge."""
         if not self.learnable:
             return NARROW, 1
-        scale, step = (self.get_parameter(name)[layer, side].to(D) for name in ("scales", "steps"))
+        scale, step = (getattr(self, name)[layer, side].to(D) for name in ("scales", "steps"))
         return NARROW * (2 * scale.tanh()).exp(), 1 + (2 * step).tanh()
 
     def get_extra_state(self) -> Tensor:
@@ -151,10 +151,10 @@ class UnrolledRPCA(nn.Module):
 
 
 def _typical(D: Tensor) -> Tensor:
-    """(..., 1, 1) the median magnitude above zero, of a few entries in every row and column."""
+    """(..., 1, 1) the median magnitude above zero, of a sample of the entries."""
     entries = D.flatten(-2)
     if entries.shape[-1] > 2 * SAMPLE:
-        entries = entries[..., (_uniform(2 * SAMPLE, D) * entries.shape[-1]).long()]
+        entries = entries[..., _scattered(2 * SAMPLE, D) * entries.shape[-1] // _PERIOD]
     sizes = entries.abs().where((entries != 0) & entries.isfinite(), torch.nan)
     return or_one(quantiles(sizes.movedim(-1, 0), 0.5)[0])[..., None, None]
 
@@ -162,7 +162,7 @@ def _typical(D: Tensor) -> Tensor:
 def _start(data: Tensor, rank: int) -> list[Tensor]:
     """V and U, by subspace iteration on the data clipped at twice its typical entry."""
     clipped = data.clamp(-2, 2)
-    V = (_uniform(data.shape[-1] * rank, data) * _FARTHEST).sin().view(-1, rank)
+    V = _scattered(data.shape[-1] * rank, data).to(data.dtype).sin().view(-1, rank)
     for _ in range(_POWER_STEPS):
         U = projected(clipped, V @ whitening(V))
         U = U @ whitening(U)
@@ -170,7 +170,6 @@ def _start(data: Tensor, rank: int) -> list[Tensor]:
     return [V, U]
 
 
-def _uniform(count: int, like: Tensor) -> Tensor:
-    """Evenly spread in [0, 1), and the same on every device. No generator can be exported."""
-    steps = torch.arange(count, dtype=torch.float64, device="cpu")
-    return (steps * _STRIDE).frac().to(like.dtype).to(like.device)
+def _scattered(count: int, like: Tensor) -> Tensor:
+    """Whole numbers below `_PERIOD` that stand in for random ones: no generator can be exported."""
+    return torch.arange(count, device=like.device).square() % _PERIOD * _STRIDE % _PERIOD
