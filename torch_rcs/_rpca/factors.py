@@ -16,6 +16,7 @@ _STRAGGLERS = 0.01  # share of the vectors that may still move in a settled fit
 _PATIENCE = 1.5  # a scale over the furthest that the last step moved an entry; more lets spikes in
 _LEAST_VOTE = 1 / 8  # of the entry of highest leverage; with less, narrow peaks are lost
 CUT = 6.0  # levels up to which a residual is trusted: about 4 standard deviations of noise
+_CLOSE = 0.05  # a level over its vector's size that a failed fit does not reach
 _UNLUCKY = 3  # standard deviations by which a vector's corruption may exceed the usual
 _ROUGHEST = 0.1  # error of a trusted low-rank part, judged by the noise that it has absorbed
 STATE = ("factor", "levels", "holds")
@@ -106,7 +107,7 @@ class Factors(NamedTuple):
 
     def is_close(self) -> Tensor:
         """(b, 1, 1) whether every row and every column has a residual far below its size."""
-        rows, columns = ((side.levels <= SETTLED * side.sizes).all(1, True) for side in self)
+        rows, columns = ((side.levels <= _CLOSE * side.sizes).all(1, True) for side in self)
         return rows & columns
 
     def converged(self, trusted: Tensor) -> Tensor:

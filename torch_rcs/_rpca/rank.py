@@ -31,6 +31,8 @@ _LEAST_FREEDOM = 16  # dimensions of a residual; in fewer, vectors line up by ch
 _DENSE = 2 / 3  # of its entries, that a missed direction leaves unexplained and corruption does not
 _CLEAR = 10.0  # times the noise; if the weakest direction is below it, more may follow
 _SOUND = 0.8  # share of the entries; so too if a fit with noise trusts fewer
+_BULK = 0.1  # share of the entries that is too many to be spikes, to a wide fit
+_HANDFUL = 16  # entries; in a matrix of under its cube, fewer
 
 
 class _Spectrum(NamedTuple):
@@ -73,7 +75,8 @@ def searched(D: Tensor, rank: int | None, centre: Tensor | None = None) -> Facto
 
     def merged(*pair: Side) -> Side:
         old, new = (x._replace(factor=F.pad(x.factor, (0, most - x.factor.shape[2]))) for x in pair)
-        state = {name: getattr(new, name).where(better, getattr(old, name)) for name in STATE}
+        names = (*STATE, "floor")
+        state = {name: getattr(new, name).where(better, getattr(old, name)) for name in names}
         return (new if better.all() else old)._replace(**state)
 
     fit = Factors(*map(merged, narrow, wide))
@@ -100,7 +103,7 @@ def completed(fit: Factors, rank: int | None, everywhere: bool = True) -> Factor
 
 def _bulk(side: Side) -> Tensor:
     """A level that does not take entries for spikes only because most others are near zero."""
-    count = math.ceil(side.data.shape[2] / _CLEAR)
+    count = math.ceil(_BULK * side.data.shape[2])
     return side.sizes.maximum(side.data.abs().topk(count, sorted=False).values.amin(2, True) / 2)
 
 
@@ -226,7 +229,7 @@ def _pruned(fit: Factors, choosy: bool) -> Factors:
         root = or_one(values).rsqrt()
         U, V = rows.factor @ (right.mT @ Qh.mT * root), columns.factor @ (left.mT @ P * root)
         # A direction that a handful of entries hold is itself sparse.
-        handful = min(_LEAST_FREEDOM, rows.data[0].numel() / _LEAST_FREEDOM**2)
+        handful = min(_HANDFUL, rows.data[0].numel() / _HANDFUL**2)
         real &= _breadth(U) * _breadth(V) > handful
         order = (~real).byte().argsort(dim=2, stable=True)[:, 0, : int(real.sum(2).max())]
         dropped = real.sum(2, keepdim=True) < fit.ranks
