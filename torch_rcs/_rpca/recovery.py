@@ -33,10 +33,11 @@ def recover(
         if fixed:
             votes[0] = torch.ones_like(votes[0])
         rounding = ROUNDINGS * torch.finfo(D.dtype).eps * columns.sizes
-        for _ in range(steps):
+        for sweep in range(steps):
+            search = small or sweep > 0  # most large fits need one sweep, and no line search in it
             if not fixed:
-                rows, _ = _solved(rows, columns.factor, votes[1])
-            columns, moved = _solved(columns, rows.factor, votes[0])
+                rows, _ = _solved(rows, columns.factor, votes[1], search)
+            columns, moved = _solved(columns, rows.factor, votes[0], search)
             enough = rounding if small else (SETTLED * columns.noise).maximum(rounding)
             if (moved / enough).square().mean(1).max() <= 1:
                 break
@@ -51,12 +52,13 @@ def recover(
     return _FixedPoint.apply(U, V, D.nan_to_num(), step, fixed, steps)
 
 
-def _solved(side: Side, basis: Tensor, votes: Tensor) -> tuple[Side, Tensor]:
+def _solved(side: Side, basis: Tensor, votes: Tensor, search: bool) -> tuple[Side, Tensor]:
     """One step of least squares, and how far it moved the typical entry of each vector."""
     T = whitening(basis * votes)
     Q = basis * votes @ T
     tiles: Any = side.tiles(basis)
-    move = torch.cat([weighted_move(R, tile.mask, Q, out=out) for tile, R, out, _ in tiles], 1)
+    moves = [weighted_move(R, x.mask, Q, out=out) if search else R @ Q for x, R, out, _ in tiles]
+    move = torch.cat(moves, 1)
     moved = move.norm(dim=2, keepdim=True) / basis.shape[1] ** 0.5
     return side._replace(factor=side.factor + move @ T.mT), moved
 

@@ -21,7 +21,7 @@ _LEAST_COLUMNS = 50
 _LEAST_ROWS = 150
 _LAST_GUESS = 100  # of an unknown rank; beyond it, doubling needs a better reason than a poor fit
 _POOR = 0.1  # typical residual over typical entry at which a larger sketch is tried
-_SOLVER_ITERATIONS = 20  # Algorithm 2 only seeds the search, so a rough solve will do
+_SOLVER_ITERATIONS = 10  # Algorithm 2 only seeds the search, so a rough solve will do
 _CYCLES = 3
 Spare = tuple[Tensor, Tensor]  # all rows and all columns, in a random order
 
