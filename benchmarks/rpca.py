@@ -91,7 +91,7 @@ def foreground(path):
 
 
 def spiked(shape, rank, share, spikes="two-sided", seed=0):
-    """Gaussian factors, with spikes uniform in [-50, 50], or all 50. Also returns the clean part."""
+    """Gaussian factors, with spikes uniform in [-50, 50], or all 50; and the clean part."""
     generator = torch.Generator().manual_seed(seed)
     *batch, rows, columns = shape
     left, right = (torch.randn(*batch, n, rank, generator=generator) for n in (rows, columns))
