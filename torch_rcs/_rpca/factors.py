@@ -17,6 +17,7 @@ _PATIENCE = 1.5  # a scale over the furthest that the last step moved an entry; 
 _LEAST_VOTE = 1 / 8  # of the entry of highest leverage; with less, narrow peaks are lost
 CUT = 6.0  # levels up to which a residual is trusted: about 4 standard deviations of noise
 _CLOSE = 0.05  # a level over its vector's size that a failed fit does not reach
+_EVEN = 0.01  # the same over its spread, for a vector that stands out from the others
 _UNLUCKY = 3  # standard deviations by which a vector's corruption may exceed the usual
 _ROUGHEST = 0.1  # error of a trusted low-rank part, judged by the noise that it has absorbed
 STATE = ("factor", "levels", "holds")
@@ -123,7 +124,7 @@ class Factors(NamedTuple):
         lengths = middle(rows.counts), middle(columns.counts)
         length, rank, left = torch.minimum(*lengths), self.ranks, self.unexplained_share()
         lead, deviation = length * (2 * sound - 1), 2 * (length * sound * (1 - sound)).sqrt()
-        even = ~(rows.outlying(0).any(1, True) | columns.outlying(0).any(1, True))
+        even = ~(rows.outlying(_EVEN).any(1, True) | columns.outlying(_EVEN).any(1, True))
         close = self.is_close() & ((even & (lead >= 2 * deviation)) | (rank == 0))
         safe = (lead >= _UNLUCKY * deviation + 2 * rank) & (rank > 0)
         absorbed = left * (rank * sum(1 / or_one(each) for each in lengths)).sqrt()
