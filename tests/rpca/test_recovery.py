@@ -42,6 +42,15 @@ def test_no_split_is_wrong_without_a_warning(rank, share, spikes):
     assert said or relative_error(parts.low_rank, clean) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:the split cannot be trusted")
+def test_at_a_high_rank_one_outlier_is_still_no_direction():
+    D, clean = spiked((120, 120), 36, 0.02)
+    D[:, 7] = 60 * torch.randn(120, generator=seeded())
+    parts = SketchRPCA(40)(D)
+    assert (parts.rank, parts.outliers.tolist()) == (36, [7])
+    assert relative_error(parts.low_rank[:, 8:], clean[:, 8:]) < 1e-3
+
+
 def test_each_matrix_of_a_batch_has_its_verdict_and_keeps_it(tmp_path):
     D = torch.stack([spiked((60, 60), 3, share)[0] for share in (0.1, 0.7, 0.2)])
     with pytest.warns(RuntimeWarning, match="1 of these matrices"):

@@ -260,5 +260,6 @@ def _shared(side: Side) -> Tensor:
     for _ in range(_FEWEST - 1):
         leverages = (factor / sizes @ whitening(factor / sizes)).square().sum(2, keepdim=True)
         # Among few vectors, high leverage is no sign of anything.
-        factor = factor * (leverages <= _ALONE + 2 * ranks(side.factor) / factor.shape[1])
+        crowding = 2 * ranks(side.factor) / factor.shape[1]
+        factor = factor * (leverages <= _ALONE + (1 - _ALONE) * crowding)
     return factor / (side.noise / middle(side.noise)).clamp(min=1)
