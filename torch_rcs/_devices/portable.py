@@ -44,7 +44,6 @@ normal_quantile = _anywhere(torch.special.ndtri)
 inverse = _anywhere(lambda A: torch.linalg.inv_ex(A).inverse)
 solve = _anywhere(lambda A, B: torch.linalg.solve_ex(A, B).result)
 solve_definite = _anywhere(lambda A, B: torch.cholesky_solve(B, torch.linalg.cholesky_ex(A).L))
-inverse_root = _anywhere(lambda A: _inverse_cholesky(A))
 
 
 def solve_benign(A: Tensor, B: Tensor) -> Tensor:
@@ -76,6 +75,9 @@ def _inverse_cholesky(A: Tensor) -> Tensor:
     factor = torch.linalg.cholesky_ex(A).L
     inverted: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False)
     return inverted
+
+
+inverse_root = _anywhere(_inverse_cholesky)
 
 
 def running_sum(values: Tensor, dim: int) -> Tensor:

@@ -57,7 +57,9 @@ class Factors(NamedTuple):
         rows, columns = self
         return Factors(rows.remeasured(columns.factor), columns.remeasured(rows.factor))
 
-    def settled(self, steps: int = 2, advance: Callable[[float], object] = bool) -> "Factors":
+    def settled(
+        self, steps: int = 2, advance: Callable[[float], object] = lambda _: None
+    ) -> "Factors":
         """Alternate, with so many `steps` of conjugate gradients, until each matrix stays put."""
         rows, columns = self
         inexact = [(side.levels.maximum(side.holds) > side.floor).any(1, True) for side in self]
@@ -96,15 +98,14 @@ class Factors(NamedTuple):
             cut = across if fixed else torch.maximum(across, CUT * tile.noise, out=room)
             # Several times as fast as a comparison, which goes through booleans.
             torch.sub(cut, residual.abs_(), out=room).sign_()
-            torch.clamp(room, min=0, out=trusted[:, start : (start := start + room.shape[1])])
+            torch.clamp(room, min=0, out=trusted[:, start : start + room.shape[1]])
+            start += room.shape[1]
         return trusted if rows.mask is None else trusted.mul_(rows.mask)
 
     def unexplained_share(self) -> Tensor:
         """(b, 1, 1) the residual of the rows, over what it is without a fit."""
-        rows = self.rows
-        return rows.levels.norm(dim=1, keepdim=True) / or_one(
-            rows.medians.norm(dim=1, keepdim=True)
-        )
+        unfitted = self.rows.medians.norm(dim=1, keepdim=True)
+        return self.rows.levels.norm(dim=1, keepdim=True) / or_one(unfitted)
 
     def is_close(self) -> Tensor:
         """(b, 1, 1) whether every row and every column has a residual far below its size."""
