@@ -20,8 +20,8 @@ from benchmarks.real import confident_learning, directions
 from benchmarks.table import Table
 from benchmarks.timing import timed
 from torch_rcs._cli import main as command
-from torch_rcs._cli.reading import Options, read
-from torch_rcs._content.defects import find_defects
+from torch_rcs._input.content.defects import find_defects
+from torch_rcs._input.reading import Options, read
 
 DECISIONS = 300
 

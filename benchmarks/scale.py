@@ -12,7 +12,7 @@ from benchmarks.learners import accuracy
 from benchmarks.planted import mixture
 from benchmarks.timing import peak_memory, report, run_parts, timed
 from torch_rcs import UnrolledADMM, select
-from torch_rcs._curation.scale import draw
+from torch_rcs._storage.blocks import Sizes
 
 
 def budgets(folder):
@@ -62,8 +62,8 @@ def growth(_):
 def routes(folder):
     (x, y), test = load_fashion(folder, "train"), load_fashion(folder, "t10k")
     for labels in (None, y):
-        for route, size in ("sketched", draw.LEAST), ("full", len(x)):
-            with mock.patch.object(draw, "LEAST", size):
+        for route, size in ("sketched", Sizes.POOL), ("full", len(x)):
+            with mock.patch.object(Sizes, "POOL", size):
                 picks = [select(x, 600, labels, seed).indices for seed in range(4)]
             score = mean(accuracy(x[p], y[p], *test) for p in picks)
             print(f"{route} route, {'without' if labels is None else 'with'} labels: {score:.2f}")

@@ -1,10 +1,12 @@
 import os
+from contextlib import ExitStack
 
 import pytest
 import torch
 from hypothesis import settings
 
-from torch_rcs._content.encoders import choice, recipe
+from tests.sizes import route
+from torch_rcs._input.content.encoders import choice, recipe
 
 # The problems here are small, and several test processes share the machine.
 torch.set_num_threads(1)
@@ -30,6 +32,13 @@ def packaged_defaults(request, monkeypatch):
     if "hub" not in request.fixturenames:
         recipes = [recipe.Recipe(name, "packaged") for name in recipe.PACKAGED]
         monkeypatch.setattr(choice, "_default", lambda is_text, _: recipes[is_text])
+
+
+@pytest.fixture
+def take_route():
+    """Sets the sizes of a route in `tests.sizes` for the rest of the test."""
+    with ExitStack() as stack:
+        yield lambda name: stack.enter_context(route(name))
 
 
 @pytest.fixture(autouse=True)

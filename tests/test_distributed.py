@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 
 from benchmarks.planted import blobs, sentences, subspaces
+from tests.sizes import route
 from torch_rcs import select, solve
-from torch_rcs._curation.scale import draw
 
 SPLITS = {"uneven": 70, "first empty": 0, "second empty": 10**6}
 PROGRAMS = {"plain": {}, "outliers": {"lam": 4.0}, "atoms": {"atoms": list(range(0, 200, 7))}}
@@ -67,7 +67,7 @@ def cases(rank, group):
             call()
         yield name, str(error.value)
 
-    draw.LEAST = 300
+    route("small pool").start()
     large = blobs(6, 1000)[0]
     large[-10:] = blobs(1, 10, seed=1)[0]
     chosen = select(shard(large, 1000), 14, group=group)

@@ -6,6 +6,7 @@ import typing as _typing
 from torch_rcs._version import __version__
 
 __all__ = [
+    "Curation",
     "Decomposition",
     "Fit",
     "Scores",
@@ -16,6 +17,7 @@ __all__ = [
     "UnrolledADMM",
     "UnrolledRPCA",
     "__version__",
+    "curate",
     "plot",
     "sample_columns",
     "sample_columns_and_rows",
@@ -32,6 +34,8 @@ if _typing.TYPE_CHECKING:
     from torch_rcs._admm.unrolled import UnrolledADMM
     from torch_rcs._curation.result.selection import Scores, Selection
     from torch_rcs._curation.select import select
+    from torch_rcs._dataset.curate import curate
+    from torch_rcs._dataset.curation import Curation
     from torch_rcs._report.figure import plot
     from torch_rcs._rpca.module import SketchRPCA
     from torch_rcs._rpca.result import Decomposition
@@ -46,6 +50,8 @@ else:  # the same on first use, so that `torch-rcs --help` need not load torch
         "_admm.unrolled": ["UnrolledADMM"],
         "_curation.result.selection": ["Scores", "Selection"],
         "_curation.select": ["select"],
+        "_dataset.curate": ["curate"],
+        "_dataset.curation": ["Curation"],
         "_report.figure": ["plot"],
         "_rpca.module": ["SketchRPCA"],
         "_rpca.result": ["Decomposition"],

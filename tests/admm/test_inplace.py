@@ -13,8 +13,8 @@ from torch_rcs._devices.peers import Peers
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("atoms", [5, 20], ids=["fewer atoms than features", "more"])
 @pytest.mark.parametrize("kind", [partial(inplace.InPlaceADMM, peers=Peers()), DenseADMM])
-def test_each_twin_gives_the_iterates_of_step(monkeypatch, kind, atoms, masked, lam):
-    monkeypatch.setattr(inplace, "_TILE", 1)  # three tiles, the last one short
+def test_each_twin_gives_the_iterates_of_step(take_route, kind, atoms, masked, lam):
+    take_route("small blocks")  # three tiles, the last one short
     generator = torch.Generator().manual_seed(0)
     D = torch.randn(9, 150, generator=generator, dtype=torch.float64)
     columns = torch.randperm(150, generator=generator)[:atoms]

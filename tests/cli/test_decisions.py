@@ -10,8 +10,8 @@ import pytest
 from PIL import Image
 
 from benchmarks.planted import blobs
-from torch_rcs._cli.reading import Options, read
-from torch_rcs._cli.reading.checks import checks_of
+from torch_rcs._dataset.fingerprints import fingerprints_of
+from torch_rcs._input.reading import Options, read
 
 pytestmark = pytest.mark.usefixtures("no_report")
 NAMES = np.array(["ant", "Bee", "007"])
@@ -153,8 +153,10 @@ def test_stored_checks_still_match_and_outlast_standardising(run):
     Path("p/0.ppm").write_bytes(b"P5 2 2 255 abcd")
     shutil.copy("p/0.ppm", "p/1.ppm")
     found = {
-        name: checks_of(read(Path(name), Options(embed="auto")), [0, 1])
+        name: fingerprints_of(read(Path(name), Options(embed="auto")), [0, 1])
         for name in ("n.csv", "w.jsonl", "p")
     }
     assert found == json.loads(fixture.read_text())
-    assert checks_of(read(Path("n.csv"), Options(standardise=False)), [0, 1]) == found["n.csv"]
+    assert (
+        fingerprints_of(read(Path("n.csv"), Options(standardise=False)), [0, 1]) == found["n.csv"]
+    )

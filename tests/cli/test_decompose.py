@@ -6,8 +6,7 @@ import pytest
 import torch
 from PIL import Image
 
-from torch_rcs._cli import decompose
-from torch_rcs._cli.reading import Options, read
+from torch_rcs._input.reading import Options, read
 
 
 @pytest.fixture
@@ -18,8 +17,8 @@ def matrices():
 
 
 @pytest.mark.parametrize("name", ["data.npy", "data.pt"])
-def test_planted_parts_come_back_in_the_inputs_shape(run, matrices, monkeypatch, name):
-    monkeypatch.setattr(decompose, "_BLOCK_ENTRIES", 1000)
+def test_planted_parts_come_back_in_the_inputs_shape(run, matrices, take_route, name):
+    take_route("small blocks")
     clean, spikes = (matrix.reshape(90, 6, 8) for matrix in matrices)
     np.save("data.npy", clean + spikes)
     torch.save(torch.tensor(clean + spikes).float(), "data.pt")
@@ -53,7 +52,7 @@ def test_more_than_memory_holds_is_refused(run, planted, monkeypatch):
 def test_a_moving_square_goes_to_the_foreground(run, clip):
     assert run("decompose", "clip.mkv", "--rank", 3, "-o", "out")[0] == 0
     back, fore = (read(Path(f"out/{name}ground.mp4"), Options()) for name in ("back", "fore"))
-    assert (len(back.samples), back.frame_rate) == (36, 12)
+    assert (len(back.samples), back.pictures.frame_rate) == (36, 12)
     square = (clip == 255).all(-1)
     back, fore = (source.samples[:, :35, :49].mean(-1) for source in (back, fore))
     assert back[square].mean() < 120

@@ -10,7 +10,7 @@ from PIL import Image
 
 from benchmarks.planted import blobs, sentences
 from torch_rcs import select
-from torch_rcs._content.decode import as_rgb
+from torch_rcs._input.content.decode import as_rgb
 
 NAMES = np.array(["ant", "bee", "cow"])
 

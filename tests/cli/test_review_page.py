@@ -13,7 +13,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from benchmarks.planted import blobs, scenes, sentences
-from torch_rcs._content.encoders.packaged import EfficientNet, WordLlama
+from torch_rcs._input.content.encoders.packaged import EfficientNet, WordLlama
 from torch_rcs._report import review
 
 pytestmark = [pytest.mark.usefixtures("no_report"), pytest.mark.xdist_group("browser")]

@@ -11,7 +11,7 @@ from PIL import Image
 from sklearn.datasets import load_diabetes, load_wine
 
 import torch_rcs
-from torch_rcs._cli import output
+from torch_rcs._dataset import output
 from torch_rcs._messages import extras
 
 
@@ -280,7 +280,7 @@ def test_the_module_runs_and_starts_without_optional_libraries():
 @pytest.mark.usefixtures("planted", "no_report")
 def test_the_next_run_removes_what_a_killed_one_left_and_spares_a_living_one(run):
     code = (
-        "import os, pathlib; from torch_rcs._cli.output import staged\n"
+        "import os, pathlib; from torch_rcs._dataset.output import staged\n"
         "with staged(pathlib.Path('out')) as new: (new / 'half.csv').touch(); os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 9
@@ -297,7 +297,7 @@ def test_a_disk_without_links_is_found_before_the_work(run, monkeypatch):
         raise OSError(22, "A required privilege is not held by the client")
 
     monkeypatch.setattr(Path, "symlink_to", refuse)
-    monkeypatch.setattr("torch_rcs._cli.select.read_share", lambda *_: pytest.fail("it began"))
+    monkeypatch.setattr("torch_rcs._cli.select.curate", lambda *_: pytest.fail("it began"))
     status, _, errors = run("select", "photos", "--link-to", "best")
     assert (status, "use --copy-to" in errors) == (1, True)
     assert not list(Path().glob(".torch-rcs-*"))

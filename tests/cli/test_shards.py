@@ -17,8 +17,7 @@ from PIL import Image
 
 from benchmarks.planted import blobs, scenes, sentences
 from torch_rcs import Selection
-from torch_rcs._cli.reading import Options, read
-from torch_rcs._formats.arrow import parquet, tables
+from torch_rcs._input.reading import Options, read
 
 X, Y = (values.numpy() for values in blobs(4, 60, 40))
 X[[7, 200]] = np.random.default_rng(0).normal(size=(2, 40))
@@ -45,12 +44,8 @@ def write_npy(folder):
 
 
 @pytest.fixture
-def _never_held(monkeypatch):
-    monkeypatch.setattr(tables, "_HELD_SHARDS", 0)
-    monkeypatch.setattr(parquet, "PIECE_BYTES", 2**13)
-    monkeypatch.setattr(parquet, "_REORDERED", 2**10)
-    monkeypatch.setattr(parquet, "SAMPLED_ROWS", 40)
-    monkeypatch.setattr("torch_rcs._formats.input._SAMPLED_SHARDS", 2)
+def _never_held(take_route):
+    take_route("shards in pieces")
 
 
 @pytest.mark.usefixtures("no_report")
@@ -100,9 +95,9 @@ def test_every_piece_gets_the_levels_and_scales_of_the_sample(tmp_path):
     write_parquet(tmp_path / "shards", size=1000 * X[:, 0], weight=X[:, 1], colour=colours)
     source = read(tmp_path / "shards", Options())
     expected = pd.get_dummies(pd.DataFrame({"colour": colours}), prefix_sep="=", dtype=float)
-    expected = expected.assign(size=1000 * X[:, 0], weight=X[:, 1])[source.columns]
-    assert len(source.columns) == 5
-    np.testing.assert_allclose(source.in_units(source.samples), expected, atol=1e-3)
+    expected = expected.assign(size=1000 * X[:, 0], weight=X[:, 1])[source.schema.columns]
+    assert len(source.schema.columns) == 5
+    np.testing.assert_allclose(source.schema.in_units(source.samples), expected, atol=1e-3)
 
 
 @pytest.mark.usefixtures("_never_held")
@@ -134,10 +129,10 @@ FIRST_AND_LAST = {
 
 
 @pytest.mark.usefixtures("_never_held", "no_report")
-@pytest.mark.parametrize("held", [0, 2**20])
+@pytest.mark.parametrize("held", ["shards on disk", "shards held"])
 @pytest.mark.parametrize("case", FIRST_AND_LAST)
-def test_shards_may_differ_in_the_ways_that_pandas_writes_them(run, monkeypatch, case, held):
-    monkeypatch.setattr(tables, "_HELD_SHARDS", held)
+def test_shards_may_differ_in_the_ways_that_pandas_writes_them(run, take_route, case, held):
+    take_route(held)
     first, last = (pd.DataFrame({"vector": list(X), "other": x}) for x in FIRST_AND_LAST[case])
     Path("shards").mkdir()
     frames = [first[:20], first[20:40], first[40:60], last.iloc[[60, 61, *range(70, 240)]]]
@@ -169,9 +164,9 @@ def test_a_piece_of_nulls_is_missing_and_a_late_category_is_warned_of(tmp_path):
 
 
 @pytest.mark.usefixtures("no_report")
-@pytest.mark.parametrize("held", [0, 2**30])
-def test_a_partitioned_table_keeps_its_column_and_leaves_the_rest(run, monkeypatch, tmp_path, held):
-    monkeypatch.setattr(tables, "_HELD_SHARDS", held)
+@pytest.mark.parametrize("held", ["shards on disk", "shards held"])
+def test_a_partitioned_table_keeps_its_column_and_leaves_the_rest(run, take_route, tmp_path, held):
+    take_route(held)
     names = np.array(["a b", "c/d", "e", "f"])[Y]
     frame = pd.DataFrame({"id": IDS, "vector": list(X), "label": names})
     frame.to_parquet("shards", partition_cols=["label"])

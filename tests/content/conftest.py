@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_rcs._content.embed import Embedded
-from torch_rcs._content.encoders.choice import resolve
+from torch_rcs._input.content.embed import Embedded
+from torch_rcs._input.content.encoders.choice import resolve
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks.planted import scenes, sentences
-from torch_rcs._content.encoders import arithmetic
+from torch_rcs._input.content.encoders import arithmetic
 
 SAMPLES = {"texts": sentences(8)[0], "pictures": scenes(8)[0]}
 

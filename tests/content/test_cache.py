@@ -11,14 +11,13 @@ import torch
 
 from benchmarks.planted import scenes, sentences
 from torch_rcs import select
-from torch_rcs._content import encoders, notices, pipeline
-from torch_rcs._content.cache import Cache
-from torch_rcs._storage import scratch
+from torch_rcs._input.content import encoders, notices, pipeline
+from torch_rcs._input.content.cache import Cache
 
 TEXTS = sentences()[0]
 
 
-def test_the_cache_can_be_off_or_damaged(cache_folder, monkeypatch):
+def test_the_cache_can_be_off_or_damaged(cache_folder, monkeypatch, take_route):
     expected = select(TEXTS, 4).indices
     (database,) = cache_folder.iterdir()
     database.write_bytes(b"no database" * 100)
@@ -26,7 +25,7 @@ def test_the_cache_can_be_off_or_damaged(cache_folder, monkeypatch):
         assert torch.equal(select(TEXTS, 4).indices, expected)
     database.unlink()
     monkeypatch.setenv("TORCH_RCS_CACHE", "off")
-    monkeypatch.setattr(scratch, "_IN_MEMORY", 0)
+    take_route("arrays on disk")
     assert torch.equal(select(TEXTS, 4).indices, expected)
     assert not os.listdir(cache_folder)
 

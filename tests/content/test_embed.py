@@ -15,7 +15,7 @@ from torch import nn
 import torch_rcs
 from benchmarks.planted import blobs, scenes, sentences
 from torch_rcs import Selection, select
-from torch_rcs._content.encoders import packaged
+from torch_rcs._input.content.encoders import packaged
 
 TEXTS, TOPICS = sentences()
 PHOTOS, SCENES = scenes(12)

@@ -10,9 +10,9 @@ import torch
 
 from benchmarks.planted import scenes, sentences
 from torch_rcs import Selection, select
-from torch_rcs._content import encoders
-from torch_rcs._content.encoders.choice import choose
-from torch_rcs._content.encoders.recipe import PHOTOS, TEXT
+from torch_rcs._input.content import encoders
+from torch_rcs._input.content.encoders.choice import choose
+from torch_rcs._input.content.encoders.recipe import PHOTOS, TEXT
 
 TEXTS, PICTURES = sentences(8)[0], scenes(8)[0]
 

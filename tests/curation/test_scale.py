@@ -9,39 +9,16 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.planted import blobs
+from tests.sizes import route
 from torch_rcs import Selection, UnrolledADMM, select
-from torch_rcs._containers import source
 from torch_rcs._curation import neighbours
-from torch_rcs._curation.budget import cells
-from torch_rcs._curation.result import model
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.scale import draw, search, stream, vectors
-from torch_rcs._curation.screen import pairs
 from torch_rcs._curation.shares import share_out
-from torch_rcs._storage import scratch
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _small_limits():
-    with pytest.MonkeyPatch.context() as patch:
-        for module, name, value in [
-            (draw, "LEAST", 400),
-            (draw, "_SKETCH_ENTRIES", 0),
-            (search, "SUSPECTS", 200),
-            (stream, "_CACHE", 0),
-            (stream, "_BLOCK", 2**16),
-            (source, "_TILE", 2**15),
-            (neighbours, "BLOCK", 2**16),
-            (neighbours, "_EXACT", 300),
-            (neighbours, "_CELL", 50),
-            (vectors, "_WHOLE", 0),
-            (pairs, "BLOCK", 2**16),
-            (pairs, "_SEARCHED", 2**13),
-            (model, "_FEW_PICKS", 500),
-            (scratch, "_IN_MEMORY", 2**16),
-            (cells, "_SIZES", (64, 128)),
-        ]:
-            patch.setattr(module, name, value)
+    with route("sketched"):
         yield
 
 
@@ -129,8 +106,21 @@ def test_a_large_budget_passes_over_junk_and_leaves_the_pool_as_it_is(labelled, 
 
 
 def test_a_solver_spends_a_large_budget():
-    chosen = select(blobs(4, 300)[0], 150, solver=UnrolledADMM(3))
-    assert len(chosen.indices.unique()) == 150
+    samples, answers = blobs(4, 300)[0], []
+
+    def first_columns(D, k):
+        answers.append(k)
+        return range(k)
+
+    picks = {
+        name: set(select(samples, 150, solver=solver).indices.tolist())
+        for name, solver in [("own", None), ("module", UnrolledADMM(3)), ("first", first_columns)]
+    }
+    assert len(answers) > 1  # one call for each cell
+    assert sum(answers) >= 150 == len(picks["first"]) == len(picks["module"])
+    # A cell's columns come in the order of the samples, so its first ones are the early samples.
+    assert np.median(list(picks["first"])) < 0.5 * np.median(list(picks["own"]))
+    assert len(picks["module"] - picks["own"]) > 30
 
 
 @pytest.mark.parametrize("count", [1, 6, 21])
@@ -163,11 +153,11 @@ def test_the_index_finds_nearly_all_true_neighbours(signless):
 
 
 @pytest.mark.parametrize("features", [3, 60, 300])
-def test_streaming_twice_assigns_as_keeping_the_features_does(monkeypatch, features):
+def test_streaming_twice_assigns_as_keeping_the_features_does(take_route, features):
     samples = blobs(10, 60, features)[0] * 1e25
     samples[::7, 0], samples[::11, 1] = 1e27, torch.nan
     streamed = select(samples, 25)
-    monkeypatch.setattr(stream, "_CACHE", samples.numel() * 2)
+    take_route("features kept")
     assert torch.equal(streamed.assignments, select(samples, 25).assignments)
 
 

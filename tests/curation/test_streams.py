@@ -9,8 +9,7 @@ from tqdm import tqdm
 
 from benchmarks.planted import blobs, sentences
 from torch_rcs import Selection, plot, select
-from torch_rcs._containers import streams
-from torch_rcs._curation.scale import draw, reservoir, search, stream
+from torch_rcs._curation.scale import reservoir
 
 X, Y = blobs(4, 75, 20)
 FIELDS = ("indices", "weights", "assignments", "outlier_scores", "mislabelled", "duplicates")
@@ -36,11 +35,8 @@ def assert_same(one, other):
 
 
 @pytest.fixture
-def _small_limits(monkeypatch):
-    monkeypatch.setattr(streams, "SPOOLED", 1000)
-    monkeypatch.setattr(draw, "LEAST", 300)
-    monkeypatch.setattr(search, "SUSPECTS", 100)
-    monkeypatch.setattr(stream, "_CACHE", 0)
+def _small_limits(take_route):
+    take_route("long stream")
 
 
 def spent():

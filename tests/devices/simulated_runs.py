@@ -16,10 +16,8 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 import torch_rcs
 from benchmarks.planted import blobs, mixture, sentences, subspaces
+from tests.sizes import route
 from torch_rcs._cli import check, main, trials
-from torch_rcs._containers import streams
-from torch_rcs._curation.result import model
-from torch_rcs._curation.scale import draw, search
 from torch_rcs._devices import peers
 
 
@@ -48,12 +46,7 @@ def picks_are_those_of_the_cpu():
 
 def streams_and_large_budgets():
     samples, labels = blobs(4, 300)
-    with (
-        mock.patch.object(draw, "LEAST", 100),
-        mock.patch.object(model, "_FEW_PICKS", 10),
-        mock.patch.object(search, "SUSPECTS", 20),
-        mock.patch.object(streams, "SPOOLED", 1000),
-    ):
+    with route("tiny pool"):
         half = torch_rcs.select(samples.to(SIM), 0.5, labels)
         once = torch_rcs.select((part.to(SIM) for part in samples.split(100)), 8)
     assert labels[half.assignments].tolist() == labels.tolist()

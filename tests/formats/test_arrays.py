@@ -6,7 +6,7 @@ import torch
 from safetensors.torch import save_file
 from scipy import sparse
 
-from torch_rcs._cli.reading import Options, read
+from torch_rcs._input.reading import Options, read
 
 VALUES = torch.randn(6, 5, generator=torch.Generator().manual_seed(0))
 LABELS = torch.arange(6) % 2
@@ -45,7 +45,7 @@ def test_samples_and_labels_are_found_or_asked_for(tmp_path, suffix):
 
     path = tmp_path / f"b.{suffix}"
     WRITERS[suffix](path, {"train": VALUES, "test": -VALUES})
-    with pytest.raises(ValueError, match=r"several arrays .* --array"):
+    with pytest.raises(ValueError, match=r"several arrays .* array="):
         read(path, Options())
     assert read(path, Options(array="test")).samples.tolist() == (-VALUES).tolist()
 

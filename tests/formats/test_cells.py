@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 from benchmarks.planted import sentences
-from torch_rcs._cli.reading import Options, read
+from torch_rcs._input.reading import Options, read
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (12, 6, 8), np.uint8)
 STARS = [at % 5 + 0.5 for at in range(12)]
@@ -56,8 +56,12 @@ def test_a_row_without_a_picture_is_skipped_with_its_label(tmp_path):
     table = pa.table({"image": [None, b"junk", *FILES[2:]][::-1], "label": [0, 1, 2] * 4})
     pq.write_table(table, tmp_path / "t.parquet")
     source = read(tmp_path / "t.parquet", AUTO)
-    assert [name for name, _ in source.skipped] == ["row 10", "row 11"]
-    assert (len(source.samples), len(source.labels), source.places) == (10, 10, list(range(10)))
+    assert [name for name, _ in source.origin.skipped] == ["row 10", "row 11"]
+    assert (len(source.samples), len(source.labels), source.origin.places) == (
+        10,
+        10,
+        list(range(10)),
+    )
 
 
 FLAT = PIXELS.reshape(12, -1).astype("f4")
@@ -96,7 +100,7 @@ def test_data_that_cannot_be_read_is_not_passed_over_in_silence(tmp_path, cells)
     pq.write_table(pa.table({"stars": STARS, "data": cells}), tmp_path / "t.parquet")
     with pytest.warns(UserWarning, match="the column data .* rest on the other columns"):
         read(tmp_path / "t.parquet", AUTO)
-    assert read(tmp_path / "t.parquet", Options(ignore=["data"])).columns == ["stars"]
+    assert read(tmp_path / "t.parquet", Options(ignore=["data"])).schema.columns == ["stars"]
 
 
 TEXTS = [
@@ -141,7 +145,7 @@ def book(tmp_path):
 def test_a_sheet_is_read_past_its_title_and_total(tmp_path, book):
     source = read(tmp_path / "t.xlsx", Options(standardise=False))
     assert source.samples[:, 0].tolist() == [at / 4 for at in range(12)]
-    assert source.columns == ["size", "wild"]
+    assert source.schema.columns == ["size", "wild"]
     assert (source.names[:2], source.labels[:2]) == (["p0", "p1"], ["a", "b"])
     book["Plants"]["C6"] = "tall"
     book.save(tmp_path / "t.xlsx")
@@ -153,7 +157,7 @@ def test_a_sheet_is_read_past_its_title_and_total(tmp_path, book):
 
 @pytest.mark.usefixtures("book")
 @pytest.mark.parametrize(
-    "limit", ["_formats.limits.LARGEST_UNPACKED", "_formats.workbook.MOST_CELLS"]
+    "limit", ["_input.formats.limits.LARGEST_UNPACKED", "_input.formats.workbook.MOST_CELLS"]
 )
 def test_a_workbook_past_a_limit_is_refused(tmp_path, monkeypatch, limit):
     monkeypatch.setattr(f"torch_rcs.{limit}", 50)

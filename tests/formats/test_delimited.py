@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_rcs._cli.reading import Options, read
-from torch_rcs._columns.numerals import Cells, is_number
-from torch_rcs._formats import limits
+from torch_rcs._input.columns.numerals import is_number
+from torch_rcs._input.columns.parsed import TextColumn
+from torch_rcs._input.formats import limits
+from torch_rcs._input.reading import Options, read
 
 CLEAN = """\
 id,label,height,price,delta
@@ -67,7 +68,7 @@ SAME = {
 def test_reads_the_same_table_however_it_was_saved(tmp_path, content):
     source = parsed(tmp_path, content, standardise=False)
     np.testing.assert_array_equal(source.samples, VALUES)
-    assert source.columns == ["height", "price", "delta"]
+    assert source.schema.columns == ["height", "price", "delta"]
     assert source.labels == ["café", "thé"] * 3
     assert source.names == list("123456")
 
@@ -105,7 +106,7 @@ def test_other_scripts_are_guessed_and_the_guess_is_stated(tmp_path, encoding, w
     content = CLEAN.replace("café", words[0]).replace("thé", words[1]).encode(encoding)
     source = parsed(tmp_path, content)
     assert source.labels == words * 3
-    assert "--encoding" in source.notes[0]
+    assert "encoding=" in source.notes[0]
 
 
 def test_one_stray_byte_does_not_garble_utf8(tmp_path):
@@ -140,7 +141,7 @@ def test_the_ways_out_that_errors_name_work(tmp_path):
     for mark, expected in ((",", 1.234), (".", 1234)):
         assert parsed(tmp_path, unclear, decimal=mark, standardise=False).samples[0, 0] == expected
     dirty = CLEAN.replace("1.94", "about 2")
-    assert parsed(tmp_path, dirty, ignore=["Height"]).columns == ["price", "delta"]
+    assert parsed(tmp_path, dirty, ignore=["Height"]).schema.columns == ["price", "delta"]
 
 
 def test_text_past_the_limit_is_refused_unread(tmp_path):
@@ -157,7 +158,7 @@ def test_text_past_the_limit_is_refused_unread(tmp_path):
 )
 def test_any_spelling_of_a_number_reads_back(number, marks, template):
     cell = template.format(f"{number:,}".translate({ord(","): marks[:-1], ord("."): marks[-1]}))
-    cells = Cells(pa.array([cell]))
+    cells = TextColumn(pa.array([cell]))
     assert is_number(cell)
     assert cells.marks == {marks[-1]}
     assert cells.numbers(marks[-1])[0] == float(number)
@@ -165,7 +166,7 @@ def test_any_spelling_of_a_number_reads_back(number, marks, template):
 
 @given(st.text("0123456789.,-+eE %$()' \u2212x", max_size=8))
 def test_cell_and_column_agree_on_what_a_number_is(cell):
-    cells = Cells(pa.array([cell]))
+    cells = TextColumn(pa.array([cell]))
     assert is_number(cell) == any(not np.isnan(cells.numbers(mark)[0]) for mark in ".,")
 
 

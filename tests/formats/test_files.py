@@ -10,9 +10,9 @@ import pyarrow as pa
 import pytest
 from PIL import Image
 
-from torch_rcs._cli.reading import Options, read
-from torch_rcs._formats import limits
-from torch_rcs._formats.folders import from_folders
+from torch_rcs._input.formats import limits
+from torch_rcs._input.formats.folders import from_folders
+from torch_rcs._input.reading import Options, read
 
 E = np.random.default_rng(0).normal(size=(24, 6)).round(3)
 FRAME = pd.DataFrame({"stars": np.arange(24) % 5, "e": E.tolist(), "label": ["a", "é"] * 12})
@@ -69,7 +69,7 @@ def test_records_may_nest_and_lack_keys(tmp_path):
     rows = [{"a": {"x": 0.5}, "y": 2.5}, {"a": {"x": 1.5}}, {"y": "3.5", "a": {"x": 0.25}}]
     (tmp_path / "t.jsonl").write_text("\n\n".join(map(json.dumps, rows)))
     source = read(tmp_path / "t.jsonl", Options(standardise=False))
-    assert source.columns == ["a.x", "y"]
+    assert source.schema.columns == ["a.x", "y"]
     np.testing.assert_array_equal(source.samples, [[0.5, 2.5], [1.5, np.nan], [0.25, 3.5]])
 
 
@@ -97,9 +97,9 @@ def test_categories_are_features_and_dates_and_mixed_codes_are_not(tmp_path):
     }
     pd.DataFrame(table).to_csv(tmp_path / "t.csv", index=False)
     source = read(tmp_path / "t.csv", Options(standardise=False))
-    assert source.columns == ["x", "colour=blue", "colour=red"]
+    assert source.schema.columns == ["x", "colour=blue", "colour=red"]
     np.testing.assert_array_equal(source.samples[:3, 1:], [[0, 1], [1, 0], [np.nan] * 2])
-    assert read(tmp_path / "t.csv", Options(categories=False)).columns == ["x"]
+    assert read(tmp_path / "t.csv", Options(to_select=False)).schema.columns == ["x"]
 
 
 @pytest.mark.parametrize("header", [["Shirts", "", "colour;size"], ["colour;size"], []])
@@ -115,7 +115,7 @@ def test_the_pages_of_a_tiff_are_samples(tmp_path):
     first.save(tmp_path / "t.tif", save_all=True, append_images=rest)
     source = read(tmp_path / "t.tif", Options())
     np.testing.assert_array_equal(source.samples, pages)
-    np.testing.assert_array_equal(dict(source.pictures([3], None))[3][..., 0], pages[3])
+    np.testing.assert_array_equal(dict(source.pictures.render([3], None))[3][..., 0], pages[3])
 
 
 @pytest.mark.parametrize(

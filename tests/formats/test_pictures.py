@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from torch_rcs._cli.reading import Options, read
+from torch_rcs._input.reading import Options, read
 from torch_rcs._storage import memory
 
 GREY = np.add.outer(4 * np.arange(24), 3 * np.arange(32)).astype(np.uint8)
@@ -25,7 +25,7 @@ def test_one_picture_reads_alike_in_every_form(tmp_path):
     source = read(tmp_path, Options())
     assert len(source.samples) == 9
     assert np.abs(source.samples.reshape(9, 24, 32, -1) - GREY[..., None].astype(float)).max() < 4
-    assert {picture.shape for _, picture in source.pictures(range(9), 16)} == {(12, 16, 3)}
+    assert {picture.shape for _, picture in source.pictures.render(range(9), 16)} == {(12, 16, 3)}
 
 
 def test_transparent_pixels_are_white(tmp_path):
@@ -44,7 +44,7 @@ def test_subfolders_are_labels_and_litter_is_passed_over(tmp_path):
     (tmp_path / "set/cat/half.png").write_bytes((tmp_path / kept[1]).read_bytes()[:60])
     source = read(tmp_path, Options())
     assert (source.names, source.labels) == (kept, ["cat", "dog", "(none)"])
-    assert [name for name, _ in source.skipped] == ["set/cat/empty.jpg", "set/cat/half.png"]
+    assert [name for name, _ in source.origin.skipped] == ["set/cat/empty.jpg", "set/cat/half.png"]
     assert read(tmp_path, Options(no_labels=True)).labels is None
 
 
@@ -74,7 +74,7 @@ def test_frames_come_in_order_with_their_times(tmp_path, name):
     assert source.samples.shape == (12, 48, 64, 3)
     np.testing.assert_allclose(source.samples[:, 24, 32, 0], range(0, 240, 20), atol=5)
     assert (source.names[0], source.names[11]) == ("00:00:00.000", "00:00:01.100")
-    ((index, picture),) = source.pictures([7], None)
+    ((index, picture),) = source.pictures.render([7], None)
     assert (index, picture.shape) == (7, (96, 128, 3))
     assert abs(int(picture[48, 64, 0]) - 140) < 5
 
@@ -89,7 +89,7 @@ def test_more_pictures_than_memory_holds_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "_HOST_MEMORY", 1000)
     Image.fromarray(GREY).save(tmp_path / "a.png")
     for path in (tmp_path, write_video(tmp_path / "a.mp4")):
-        with pytest.raises(MemoryError, match="Lower --size"):
+        with pytest.raises(MemoryError, match="Lower size="):
             read(path, Options())
 
 
@@ -125,7 +125,7 @@ def test_a_huge_jpeg_is_decoded_small_and_a_huge_png_is_skipped(tmp_path, monkey
         Image.fromarray(GREY).resize(size).save(tmp_path / name)
     source = read(tmp_path, Options())
     assert source.names == ["a.jpg", "b.jpg"]
-    assert "megapixels" in source.skipped[0][1]
+    assert "megapixels" in source.origin.skipped[0][1]
 
 
 @pytest.mark.parametrize("degrees", [0, 90, 180, 270])

@@ -15,9 +15,8 @@ import safetensors.torch
 import torch
 from PIL import Image
 
-from torch_rcs._cli.reading import Options, read
-from torch_rcs._formats.arrow import tables
-from torch_rcs._formats.relabel import Relabelled
+from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.reading import Options, read
 
 X = np.random.default_rng(0).normal(size=(12, 3)).round(3)
 CODES = np.arange(12) % 3
@@ -74,7 +73,7 @@ def relabelled(path, labels, options=None):
     options = options or Options(standardise=False if path.suffix else None)
     source = read(path, options)
     target = path.with_name(f"new{path.suffix}")
-    source.writer.write(ROWS, target, Relabelled(*source.label_column, labels))
+    source.origin.writer.write(ROWS, target, Relabelled(*source.origin.label_column, labels))
     back = read(target, options)
     order = np.argsort(ROWS) if not path.suffix else slice(None)
     assert (np.asarray(back.samples[:]) == np.asarray(source.samples[:])[ROWS][order]).all()
@@ -83,8 +82,8 @@ def relabelled(path, labels, options=None):
 
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize(("old", "new"), [(CODES, ["2", "17"]), (WORDS, ["c", 'new; "é"'])])
-def test_old_and_new_classes_are_written(tmp_path, monkeypatch, name, old, new):
-    monkeypatch.setattr(tables, "_HELD_SHARDS", 0)
+def test_old_and_new_classes_are_written(tmp_path, take_route, name, old, new):
+    take_route("shards on disk")
     WRITERS[name](tmp_path / name, old)
     named = {"t.npz": "labels", "t.pt": "labels", "cls.tar": "cls", "json.tar": "json.label"}
     label = "meta.label" if "nested" in name else named.get(name, "label")

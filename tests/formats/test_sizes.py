@@ -7,9 +7,9 @@ import pyarrow.feather as feather
 import pyarrow.parquet as pq
 import pytest
 
-from torch_rcs._cli.reading import Options, read
-from torch_rcs._formats import limits
-from torch_rcs._formats.arrow.sizes import arrow_size, parquet_sizes
+from torch_rcs._input.formats import limits
+from torch_rcs._input.formats.arrow.sizes import arrow_size, parquet_sizes
+from torch_rcs._input.reading import Options, read
 from torch_rcs._storage import memory
 
 ROWS, TEXT = 4000, "some words here " * 2**12  # 250 MiB

@@ -4,8 +4,8 @@ import pyarrow.parquet as pq
 import pytest
 from sklearn import datasets
 
-from torch_rcs._cli.reading import Input, Options, read
-from torch_rcs._cli.reading.scaling import standardise
+from torch_rcs._input.reading import Input, Options, read
+from torch_rcs._input.reading.scaling import standardise
 
 RANDOM = np.random.default_rng(0)
 X, Y = RANDOM.normal(size=(2, 30))
@@ -29,18 +29,18 @@ def test_ids_row_numbers_and_text_are_not_features(tmp_path):
         "Label": [0.0, 1.0, None] * 10,
     }
     source = parsed(tmp_path, columns)
-    assert source.columns == ["x", "humid"]
+    assert source.schema.columns == ["x", "humid"]
     assert source.names == [str(each) for each in columns["customer_id"]]
     assert source.labels == ["0", "1", "(none)"] * 10
     assert "running (row number)" in " ".join(source.notes)
-    assert parsed(tmp_path, columns, no_labels=True).columns == ["x", "humid"]
+    assert parsed(tmp_path, columns, no_labels=True).schema.columns == ["x", "humid"]
     assert parsed(tmp_path, columns, no_labels=True).labels is None
-    assert parsed(tmp_path, columns, columns=["running", "x"]).columns == ["running", "x"]
+    assert parsed(tmp_path, columns, columns=["running", "x"]).schema.columns == ["running", "x"]
 
 
 def test_a_measured_target_is_not_taken_for_classes(tmp_path):
     source = parsed(tmp_path, {"x": X, "target": Y, "label": np.arange(30) % 20})
-    assert (source.labels, source.columns) == (None, ["x", "target"])
+    assert (source.labels, source.schema.columns) == (None, ["x", "target"])
 
 
 @pytest.mark.parametrize("kind", [pa.list_(pa.float32()), pa.large_list(pa.float64())])
@@ -62,7 +62,7 @@ def test_an_embedding_column_is_used_alone_and_unscaled(tmp_path, kind):
         ({"x": X, "b": [b"0"] * 30}, {"id": "b"}, "holds lists or bytes"),
         ({"x": X}, {"labels": "kind"}, "no such column, only x"),
         ({"x": X, "t": [f"t{x}" for x in X]}, {"columns": ["t"]}, "does not hold numbers"),
-        ({"x": X}, {"decimal": ","}, "--decimal does not apply"),
+        ({"x": X}, {"decimal": ","}, "decimal= does not apply"),
         ({"x": X[:0]}, {}, "no rows"),
     ],
 )
@@ -83,15 +83,14 @@ def test_trouble_is_named(tmp_path, columns, options, message):
     ids=["wine", "tumours", "wide, mixed units", "pixels", "embedding with a strong dimension"],
 )
 def test_only_columns_in_different_units_are_standardised(values, expected):
-    source = Input(values.copy())
-    standardise(source, None)
-    assert (source.scale is not None) == expected
+    source = standardise(Input(values.copy()), None)
+    assert (source.schema.scale is not None) == expected
     assert ("standardised" in source.notes[0]) == expected
-    np.testing.assert_allclose(source.in_units(source.samples), values, atol=1e-9)
+    np.testing.assert_allclose(source.schema.in_units(source.samples), values, atol=1e-9)
 
 
 def test_a_wild_cell_does_not_set_a_columns_scale():
     source = Input(np.c_[np.r_[1e9, X[1:]], np.zeros(30), np.arange(30) == 4])
-    standardise(source, True)
+    source = standardise(source, True)
     assert 0.5 < source.samples[1:, 0].std() < 2
     assert np.abs(source.samples[:, 1:]).max() == 1

@@ -10,9 +10,9 @@ import pytest
 from PIL import Image
 
 from benchmarks.planted import sentences
-from torch_rcs._cli.reading import Options, can_split, read, read_share
-from torch_rcs._formats import limits, webdataset
-from torch_rcs._formats.relabel import Relabelled
+from torch_rcs._input.formats import limits
+from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.reading import Options, can_split, load, open_input, read
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (12, 6, 8), np.uint8)
 TEXTS, AUTO = sentences(4)[0], Options(embed="auto")
@@ -38,8 +38,8 @@ def pictured(rows, stem="{}"):
 
 
 @pytest.fixture(params=[".tar", ".tar.gz"])
-def shards(tmp_path, request, monkeypatch):
-    monkeypatch.setattr(webdataset, "SAMPLED_ROWS", 3)
+def shards(tmp_path, request, take_route):
+    take_route("short head")
     for part in range(3):
         write_tar(tmp_path / f"part-{part}{request.param}", pictured(range(4 * part, 4 * part + 4)))
     return tmp_path
@@ -49,7 +49,7 @@ def test_pictures_come_with_their_classes_and_stems(shards):
     source = read(shards, AUTO)
     assert (source.samples == PIXELS).all()
     assert (source.labels, source.names) == (list("012" * 4), list(map(str, range(12))))
-    assert "txt could be the data too: --columns txt takes that." in source.notes
+    assert 'txt could be the data too: columns="txt" takes that.' in source.notes
     assert read(shards, Options(labels="json.site")).labels == list("ab" * 6)
     assert list(read(shards, Options(embed="fast", columns=["txt"])).texts) == TEXTS
 
@@ -61,8 +61,8 @@ def test_ranks_share_out_the_shards(shards):
         def __init__(self, rank):
             self.rank = rank
 
-    assert can_split(shards, AUTO)
-    parts = [read_share(shards, AUTO, Rank(rank), id).samples for rank in range(2)]
+    assert can_split(shards, None)
+    parts = [load(open_input(shards, AUTO, Rank(rank)), AUTO).samples for rank in range(2)]
     assert min(map(len, parts)) >= 4
     assert (np.concatenate(parts) == PIXELS).all()
 
@@ -80,14 +80,14 @@ def test_a_sample_without_a_picture_is_skipped_and_links_are_passed_over(tmp_pat
         link.type, link.linkname = tarfile.SYMTYPE, "0.png"
         tar.addfile(link)
     source = read(path, AUTO)
-    assert (len(source.samples), [name for name, _ in source.skipped]) == (11, ["11"])
+    assert (len(source.samples), [name for name, _ in source.origin.skipped]) == (11, ["11"])
 
 
 def test_samples_of_two_shards_with_one_stem_stay_two(tmp_path):
     (folder := tmp_path / "shards").mkdir()
     for at in range(2):
         write_tar(folder / f"{at}.tar", pictured([at], "same"))
-    read(folder, AUTO).writer.write([1, 0], tmp_path / "out.tar", Relabelled())
+    read(folder, AUTO).origin.writer.write([1, 0], tmp_path / "out.tar", Relabelled())
     assert (read(tmp_path / "out.tar", AUTO).samples == PIXELS[[1, 0]]).all()
 
 

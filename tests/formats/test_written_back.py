@@ -20,9 +20,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageSequence
 
-from torch_rcs._cli.reading import Options, read
-from torch_rcs._formats.arrow import tables
-from torch_rcs._formats.relabel import Relabelled
+from tests.sizes import route
+from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.reading import Options, read
 
 N = 12
 X = np.random.default_rng(0).normal(size=(N, 2)).round(3)
@@ -42,7 +42,7 @@ def column(cells):
 
 def written(path, rows, name, options=ONLY_X):
     """Every call to a property has a folder of its own."""
-    writer = read(path, options).writer
+    writer = read(path, options).origin.writer
     assert not writer.suffixes or name.endswith(writer.suffixes)
     writer.write(rows, target := path.with_name(name), Relabelled())
     return target
@@ -82,8 +82,7 @@ def test_a_pandas_frame_in_parquet(tmp_path_factory, way, rows, texts, numbers, 
         path.mkdir()
         for part in range(3):
             frame[4 * part : 4 * part + 4].to_parquet(path / f"{part}.parquet")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tables, "_HELD_SHARDS", 0 if "disk" in way else 2**28)
+    with route("shards on disk" if "disk" in way else "shards held"):
         back = pd.read_parquet(written(path, rows, "out.parquet"))
     pd.testing.assert_frame_equal(back, frame.iloc[rows], check_index_type=False, check_freq=False)
 

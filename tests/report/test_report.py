@@ -8,9 +8,6 @@ import torch
 from matplotlib import pyplot
 
 import torch_rcs
-from torch_rcs._cli.reading import Input
-from torch_rcs._report.findings import Findings
-from torch_rcs._report.page import render
 
 matplotlib.use("Agg")
 AWKWARD = ['<img src="x">', r"$\frac$", "_a&b"]
@@ -47,17 +44,22 @@ def close_figures():
     pyplot.close("all")
 
 
-def page_of(source, k):
-    chosen = torch_rcs.select(source.samples, k, source.labels)
-    return Page(render("<b>data", source, Findings(chosen, source.samples, source.labels)))
+@pytest.fixture
+def page_of(tmp_path):
+    def page_of(data, k, **keywords):
+        torch_rcs.curate(data, k, **keywords).save(tmp_path / "out")
+        return Page((tmp_path / "out" / "report.html").read_text("utf-8"))
+
+    return page_of
 
 
 @pytest.mark.parametrize("shape", [(108,), (9, 12), (3, 6, 6)])
-def test_the_page_stands_alone_and_names_stay_text(dirty, shape):
+def test_the_page_stands_alone_and_names_stay_text(page_of, tmp_path, dirty, shape):
     samples, labels = dirty
     names = [f'"><script>{at}' for at in range(60)]
-    page = page_of(Input(samples.reshape(-1, *shape), labels=labels, names=names), 6)
-    assert all(text in page.text for text in [*AWKWARD, "<b>data", names[4], names[7], names[9]])
+    np.savez(tmp_path / "&lt;data.npz", x=samples.reshape(-1, *shape), y=labels, ids=names)
+    page = page_of(tmp_path / "&lt;data.npz", 6)
+    assert all(text in page.text for text in [*AWKWARD, "&lt;data", names[4], names[7], names[9]])
     assert "script" not in {tag["tag"] for tag in page.tags}
     ids = {f"#{tag['id']}" for tag in page.tags if "id" in tag}
     links = [tag[key] for tag in page.tags for key in ("src", "href") if key in tag]
@@ -66,12 +68,11 @@ def test_the_page_stands_alone_and_names_stay_text(dirty, shape):
     assert any(tag["tag"] == "figure" for tag in page.tags) == (len(shape) > 1)
 
 
-def test_a_tables_repairs_are_shown_in_its_own_units(dirty):
-    source = Input(dirty[0], "row", columns=[f"c{at}" for at in range(108)])
-    source.centre, source.scale = np.full(108, 5.0), np.full(108, 10.0)
-    source.texts = [f"story <{at}>" for at in range(60)]
-    text = page_of(source, 6).text
-    assert "story <4>" in text
+def test_a_tables_repairs_are_shown_in_its_own_units(page_of, dirty):
+    table = {f"c{at}": 5 + 10 * column for at, column in enumerate(dirty[0].T)}
+    table["story"] = [f"a story <{at}> of few words" for at in range(60)]
+    text = page_of(table, 6, standardise=True).text
+    assert "a story <" in text
     assert "c57,775" in text
     assert "c6missing" in text
 
@@ -81,8 +82,9 @@ def test_a_tables_repairs_are_shown_in_its_own_units(dirty):
     [np.ones((1, 1)), np.zeros((120, 6, 6)), np.arange(8.0)[:, None], 1e25 * np.eye(5, dtype="f")],
     ids=["one number", "all black", "one feature", "huge"],
 )
-def test_degenerate_data_still_gets_a_page(samples):
-    assert f"1 pick from {len(samples)} sample" in page_of(Input(samples), 1).text
+@pytest.mark.filterwarnings("ignore:the clean data leaves out")
+def test_degenerate_data_still_gets_a_page(page_of, samples):
+    assert f"1 pick from {len(samples)} sample" in page_of(samples, 1).text
 
 
 def test_plot_shows_the_picks_of_a_dataset_and_the_curve(dirty):

@@ -15,6 +15,7 @@ from torch_rcs._admm.inplace import stretch_rows, tile_rows
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.precision import widest
 from torch_rcs._messages.checks import index_tensor
+from torch_rcs._storage.blocks import blocks
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,7 @@ class Program:
     def loss(self, atoms: Tensor, coefficients: Tensor) -> Tensor:
         """The loss of explaining the data by `coefficients @ atoms`."""
         losses = self.data.new_empty(len(self.data))
-        height = tile_rows(self.data.shape[1], self.data.device)
-        for start in range(0, len(self.data), height):
-            rows = slice(start, start + height)
+        for rows in blocks(len(self.data), tile_rows(self.data.shape[1], self.data.device)):
             residual = torch.addmm(self.data[rows], coefficients[rows], atoms, alpha=-1)
             if self.observed is not None:
                 residual *= self.observed[rows]

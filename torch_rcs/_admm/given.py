@@ -57,22 +57,22 @@ def shown(value: Any) -> str:
 
 def packed(values: Sequence[Any]) -> tuple[list[float], list[float]]:
     """One number for each setting, and for those that vary their count and their values."""
-    marks = [
+    codes = [
         _TRAINED if isinstance(x, Tensor) else _BY_LAYER if varies(x) else x or 0 for x in values
     ]
-    lists = [x for x, mark in zip(values, marks, strict=True) if mark == _BY_LAYER]
-    return marks, [number for x in lists for number in (len(x), *x)]
+    lists = [x for x, code in zip(values, codes, strict=True) if code == _BY_LAYER]
+    return codes, [number for x in lists for number in (len(x), *x)]
 
 
-def unpacked(name: str, mark: float, rest: Iterator[float], own: Any, layers: int) -> Any:
+def unpacked(name: str, code: float, rest: Iterator[float], own: Any, layers: int) -> Any:
     """What `packed` stored, for a module that now has `own`. Tensors load by their own keys."""
-    if mark == _TRAINED:
+    if code == _TRAINED:
         if not isinstance(own, Tensor):
             raise ValueError(
                 f"this state_dict is of a module that trains {name}; build this one with a "
                 f"Parameter as {name} too"
             )
         return own
-    if mark == _BY_LAYER:
+    if code == _BY_LAYER:
         return checked(name, [next(rest) for _ in range(int(next(rest)))], layers)
-    return mark or None
+    return code or None

@@ -19,14 +19,15 @@ from torch_rcs._admm.step import Settings
 from torch_rcs._devices import portable
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.precision import widest
+from torch_rcs._storage.blocks import Sizes, blocks
 
-_TILE = 2**17  # entries per tile on a CPU: larger leaves the cache, smaller pays more dispatch
 _NEWTON_STEPS = 50  # a guard only: the active set of a projection settles in a few
 
 
 def tile_rows(width: int, device: torch.device) -> int:
     """How many rows of `width` entries to process at a time."""
-    return max(64, _TILE // width) if device.type == "cpu" else max(64, 2**26 // width)
+    entries = portable.at_once(Sizes.TILE, device)
+    return max(64, (entries // 2 if device.type == "cpu" else 2 * entries) // width)
 
 
 def stretch_rows(values: Tensor, lam: float, most: float) -> Tensor:
@@ -182,7 +183,7 @@ class InPlaceADMM:
     def _close(self, tile: _Tile) -> None:
         if tile.own is not None:
             self.forbidden.index_add_(0, tile.own[1], tile.W[tile.own])
-            tile.W.index_put_(tile.own, self.zero)  # assigning a number would wait
+            tile.W.index_put_(tile.own, self.zero)  # assigning a number would synchronise
         torch.sum(torch.mul(tile.W, tile.W, out=tile.A), 0, out=tile.squares)
 
     def _shrink(self) -> None:
@@ -196,8 +197,8 @@ class InPlaceADMM:
         U, T, A = (data.new_empty(min(n, height), width) for width in (d, d, m))
         self.squares = data.new_empty(-(-n // height), m)
         tiles = []
-        for start in range(0, n, height):
-            rows, size = slice(start, start + height), min(height, n - start)
+        for rows in blocks(n, height):
+            start, size = rows.start, rows.stop - rows.start
             meets = None
             if own is not None and size == n and self.peers.size == 1:  # all are here
                 meets = own, torch.arange(m, device=own.device)

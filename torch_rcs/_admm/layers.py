@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_rcs._admm.batch import Batch
 from torch_rcs._admm.prox import masked, take
-from torch_rcs._admm.pruning import Budget, Contest, prune
+from torch_rcs._admm.pruning import ActiveAtoms, PickProblem, prune
 from torch_rcs._admm.report import report, report_picks
 from torch_rcs._admm.schedule import Memory
 from torch_rcs._admm.step import Settings, State, least_squares_gain, step
@@ -22,7 +22,7 @@ class Plan(NamedTuple):
     bases: tuple[Settings, ...]  # for each layer, or one for all
     gain: Tensor | None  # of the least-squares update, if all layers share it
     benign: bool  # that update is known to be well conditioned
-    budget: Budget | None
+    budget: PickProblem | None
     history: bool
 
 
@@ -31,7 +31,7 @@ class Carry(NamedTuple):
 
     state: State
     memory: Memory | None
-    contest: Contest | None
+    active: ActiveAtoms | None
 
 
 def run_layers(
@@ -42,9 +42,9 @@ def run_layers(
     prox: Callable[..., Any] | None,
 ) -> tuple[Carry, list[dict[str, Any]]]:
     """Run some of the layers, and report on those that are asked for."""
-    (state, memory, contest), reports = carry, []
+    (state, memory, active), reports = carry, []
     rounds = max(1, plan.depth - 1)  # so that the last layer fits the picks alone
-    batch = plan.batch if contest is None else _restricted(plan.batch, contest)
+    batch = plan.batch if active is None else _restricted(plan.batch, active)
     for layer in layers:
         start, settings = state, plan.bases[layer % len(plan.bases)]
         if schedule is not None:
@@ -55,22 +55,22 @@ def run_layers(
             gain = least_squares_gain(batch.problem.X, settings, plan.benign)
         shrink = None if prox is None else _guarded(prox, batch, layer)
         state = step(batch.problem, start, priced, gain, shrink)
-        if plan.budget is not None and contest is not None and layer < rounds:
+        if plan.budget is not None and active is not None and layer < rounds:
             markups = (settings.gamma / batch.gamma)[..., 0]
-            contest, kept = prune(contest, plan.budget, state.B, markups, layer + 1, rounds)
-            state = _rows_of(state, kept, contest.live)
-            memory = memory and _remembered(memory, kept, contest.live)
-            batch = _restricted(plan.batch, contest)
+            active, kept = prune(active, plan.budget, state.B, markups, layer + 1, rounds)
+            state = _rows_of(state, kept, active.live)
+            memory = memory and _remembered(memory, kept, active.live)
+            batch = _restricted(plan.batch, active)
         if plan.history or layer == plan.depth - 1:
             reports.append(
                 {"_bounds": batch.bounds(state)}
                 | (
                     report(batch, state, priced)
-                    if plan.budget is None or contest is None
-                    else report_picks(plan.batch, state, priced, plan.budget, contest)
+                    if plan.budget is None or active is None
+                    else report_picks(plan.batch, state, priced, plan.budget, active)
                 )
             )
-    return Carry(state, memory, contest), reports
+    return Carry(state, memory, active), reports
 
 
 def _guarded(
@@ -90,13 +90,13 @@ def _guarded(
     return shrink
 
 
-def _restricted(batch: Batch, contest: Contest) -> Batch:
+def _restricted(batch: Batch, active: ActiveAtoms) -> Batch:
     """The same programs on the atoms that are left."""
-    D, allowed, live = batch.problem.D, batch.problem.allowed, contest.live
+    D, allowed, live = batch.problem.D, batch.problem.allowed, active.live
     if allowed is not None:
-        allowed = contest.columns[..., None] != torch.arange(D.shape[-1], device=D.device)
-    X = masked(take(D, contest.columns, -1), None if live is None else live.mT)
-    prices = None if batch.prices is None else take(batch.prices, contest.places, -2)
+        allowed = active.columns[..., None] != torch.arange(D.shape[-1], device=D.device)
+    X = masked(take(D, active.columns, -1), None if live is None else live.mT)
+    prices = None if batch.prices is None else take(batch.prices, active.places, -2)
     problem = batch.problem._replace(X=X, allowed=allowed)
     return batch._replace(problem=problem, live=live, prices=prices)
 

@@ -29,7 +29,7 @@ TEMPERATURE = 0.5  # of the choice that gradients see; lower keeps them to the c
 _NEVER = 1e4  # far beyond any merit
 
 
-class Budget(NamedTuple):
+class PickProblem(NamedTuple):
     """What stays fixed while k picks are made."""
 
     k: int
@@ -42,7 +42,7 @@ class Budget(NamedTuple):
     live: Tensor | None  # (..., m, 1) False for an atom that may not be picked
 
 
-class Contest(NamedTuple):
+class ActiveAtoms(NamedTuple):
     """The atoms still held: the settled ones in order, then the others by merit."""
 
     places: Tensor  # (..., m) among the atoms that the call began with
@@ -54,7 +54,7 @@ class Contest(NamedTuple):
     live: Tensor | None  # (..., m, 1) False for an atom that only fills its place
 
 
-def open_contest(budget: Budget, prices: Tensor | None, distinct: bool) -> Contest:
+def all_atoms(budget: PickProblem, prices: Tensor | None, distinct: bool) -> ActiveAtoms:
     """Start from all the atoms, which are known to be `distinct` or may repeat."""
     columns, targets = budget.atoms, budget.targets
     lengths = safe_norm(targets, -2)
@@ -66,18 +66,18 @@ def open_contest(budget: Budget, prices: Tensor | None, distinct: bool) -> Conte
     places = torch.arange(cross.shape[-2], device=cross.device).expand_as(columns)
     distances = torch.ones_like(budget.sizes)
     odds = cross.mT[..., :0, :]
-    return Contest(places, columns, handicap, cross, distances, odds, budget.live)
+    return ActiveAtoms(places, columns, handicap, cross, distances, odds, budget.live)
 
 
 def prune(
-    contest: Contest, budget: Budget, B: Tensor, markups: Tensor, done: int, rounds: int
-) -> tuple[Contest, Tensor]:
+    active: ActiveAtoms, budget: PickProblem, B: Tensor, markups: Tensor, done: int, rounds: int
+) -> tuple[ActiveAtoms, Tensor]:
     """Settle and drop the atoms that are due after `done` of the `rounds`.
 
     Also returns the rows of B that stay. `markups` (..., m or 1) is the layer's gamma over that of
     the stated program.
     """
-    places, columns, handicap, cross, distances, odds, live = contest
+    places, columns, handicap, cross, distances, odds, live = active
     m, before, settled = B.shape[-2], odds.shape[-2], -(-budget.k * done // rounds)
     held = settled + int(_rivals(budget.atoms.shape[-1], budget.k, settled, done / rounds))
     alive = None if live is None else live[..., 0]
@@ -122,7 +122,7 @@ def prune(
         due = settled + _rivals(offered, budget.k, settled, done / rounds)
         live = take(live, kept, -2) & (position[:held, None] + 1 <= due)
     fields = (field.gather(-1, kept) for field in (places, columns, handicap))
-    return Contest._make([*fields, take(cross, kept, -2), distances, odds, live]), kept
+    return ActiveAtoms._make([*fields, take(cross, kept, -2), distances, odds, live]), kept
 
 
 def _rivals(m: Any, k: int, settled: int, progress: float) -> Any:

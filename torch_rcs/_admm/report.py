@@ -10,7 +10,7 @@ from torch.utils import _pytree as pytree
 
 from torch_rcs._admm.batch import Batch
 from torch_rcs._admm.prox import masked, or_one, safe_norm, take
-from torch_rcs._admm.pruning import Budget, Contest
+from torch_rcs._admm.pruning import ActiveAtoms, PickProblem
 from torch_rcs._admm.readout import Bounds, Explained
 from torch_rcs._admm.step import Settings, State
 from torch_rcs._admm.unexplained import unexplained
@@ -138,40 +138,38 @@ def report(batch: Batch, state: State, settings: Settings) -> dict[str, Any]:
 
 
 def report_picks(
-    batch: Batch, state: State, settings: Settings, budget: Budget, contest: Contest
+    batch: Batch, state: State, settings: Settings, budget: PickProblem, active: ActiveAtoms
 ) -> dict[str, Any]:
-    """The fields of `Unrolled`, from the rows of the atoms that `contest` holds."""
+    """The fields of `Unrolled`, from the rows of the atoms that `active` holds."""
     k, atoms, sizes = budget.k, budget.atoms, budget.sizes
-    held, m = contest.places.shape[-1], atoms.shape[-1]
+    held, m = active.places.shape[-1], atoms.shape[-1]
 
     def in_place(rows: Tensor) -> Tensor:
         blank = rows.new_zeros(*rows.shape[:-2], m, rows.shape[-1])
-        return blank.scatter(-2, contest.places[..., None].expand_as(rows), rows)
+        return blank.scatter(-2, active.places[..., None].expand_as(rows), rows)
 
     state = state._replace(B=in_place(state.B), Y1=in_place(state.Y1))
     coefficients = state.B * sizes / or_one(take(sizes, atoms, -1)).mT
-    ranks = torch.arange(held, 0, -1, device=atoms.device).to(sizes).expand_as(contest.places)
+    ranks = torch.arange(held, 0, -1, device=atoms.device).to(sizes).expand_as(active.places)
     columns, odds, blank = (
-        contest.columns[..., :k],
-        contest.odds,
+        active.columns[..., :k],
+        active.odds,
         torch.zeros_like(sizes[..., 0, :]),
     )
-    marks, scores = torch.ones_like(ranks[..., :k]), ranks / held
-    if contest.live is not None:  # where there are too few atoms, the first pick repeats
-        live, dead = contest.live[..., 0], (~contest.live).sum(-2)
+    ones, scores = torch.ones_like(ranks[..., :k]), ranks / held
+    if active.live is not None:  # where there are too few atoms, the first pick repeats
+        live, dead = active.live[..., 0], (~active.live).sum(-2)
         scores = (ranks - dead) * live / (held - dead).clamp(min=1)
-        columns, marks = columns.where(live[..., :k], columns[..., :1]), marks * live[..., :1]
-        odds = masked(odds, contest.live[..., : odds.shape[-2], :])
+        columns, ones = columns.where(live[..., :k], columns[..., :1]), ones * live[..., :1]
+        odds = masked(odds, active.live[..., : odds.shape[-2], :])
     chances = odds.sum(-2)
     return _common(batch, state, settings) | {
         "coefficients": coefficients,
         "row_norms": safe_norm(coefficients, -1)[..., 0],
         "scores": in_place(scores[..., None])[..., 0],
-        "objective": unexplained(budget, contest),
+        "objective": unexplained(budget, active),
         "columns": columns,
-        "mask": blank.scatter(-1, columns, marks).scatter_add(
-            -1, atoms, chances - chances.detach()
-        ),
+        "mask": blank.scatter(-1, columns, ones).scatter_add(-1, atoms, chances - chances.detach()),
     }
 
 

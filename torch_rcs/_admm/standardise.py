@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torch_rcs._admm.batch import Batch, scaled_batch
 from torch_rcs._admm.prox import masked, or_one, safe_norm, take
-from torch_rcs._admm.pruning import Budget
+from torch_rcs._admm.pruning import PickProblem
 from torch_rcs._admm.terms import Terms, columns_of
 from torch_rcs._devices import portable
-from torch_rcs._devices.quantiles import quantiles
+from torch_rcs._devices.statistics import quantiles
 
 _CLIP = 3.0  # mean magnitudes: lower resists more spikes, and takes more detail for them
 _STEPS = 4  # of clipping; each takes a spike's pull down by a factor of about its share
@@ -31,7 +31,7 @@ _CHANCE = 0.9  # of sqrt(2 log m / N1), the highest cosine that noise has with o
 _LEAST_SUPPORT = 0.01  # so that a column with no neighbour can still be told from an empty one
 
 
-def budgeted_batch(D: Tensor, terms: Terms, k: int, *program: Any) -> tuple[Batch, Budget]:
+def budgeted_batch(D: Tensor, terms: Terms, k: int, *program: Any) -> tuple[Batch, PickProblem]:
     """As `scaled_batch`, on the standardised columns."""
     every = torch.arange(D.shape[-1], device=D.device) if terms.atoms is None else terms.atoms
     every = every.expand(*D.shape[:-2], -1)
@@ -40,7 +40,7 @@ def budgeted_batch(D: Tensor, terms: Terms, k: int, *program: Any) -> tuple[Batc
     root = Z.shape[-2] ** 0.5  # so that the entries, which `gamma` and `mu` refer to, are near 1
     batch = scaled_batch(Z * root, terms, *program)
     damage = (Z.nan_to_num() - targets).square().sum(-2)
-    return batch, Budget(
+    return batch, PickProblem(
         k, every, targets, damage, sizes, cosines, batch.problem.weights, terms.live
     )
 

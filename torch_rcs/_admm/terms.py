@@ -54,7 +54,7 @@ def checked_budget(k: Any, D: Tensor, atoms: Tensor | None, given: Any) -> int:
 
 
 def columns_of(D: Tensor, atoms: Tensor) -> Tensor:
-    """On an accelerator, reading the indices would wait, and one out of range gives NaN."""
+    """On an accelerator, reading the indices would synchronise; one out of range gives NaN."""
     if D.device.type != "cpu":
         inside = atoms.clamp(0, D.shape[-1] - 1)
         return take(D, inside, -1).masked_fill((inside != atoms)[..., None, :], torch.nan)

@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint as torch_checkpoint
 from torch_rcs._admm import given
 from torch_rcs._admm.batch import Batch, scaled_batch
 from torch_rcs._admm.layers import Carry, Plan, run_layers
-from torch_rcs._admm.pruning import open_contest
+from torch_rcs._admm.pruning import all_atoms
 from torch_rcs._admm.readout import Explained
 from torch_rcs._admm.recompute import recomputed
 from torch_rcs._admm.report import Unrolled
@@ -197,10 +197,10 @@ class UnrolledADMM(nn.Module):
         gamma, gamma_ratio, mu, lam = (given.at_layer(x, self.layers - 1, D) for x in values)
         program = (gamma, gamma_ratio, lam, self.zero_diagonal)
         if k is None:
-            batch, budget, contest = scaled_batch(D, terms, *program), None, None
+            batch, budget, active = scaled_batch(D, terms, *program), None, None
         else:
             batch, budget = budgeted_batch(D, terms, k, *program)
-            contest = open_contest(budget, terms.prices, distinct=terms.atoms is None)
+            active = all_atoms(budget, terms.prices, distinct=terms.atoms is None)
         earlier = self.layers - 1 if any(given.varies(x) for x in values) else 0
         bases = (*(base(batch, layer) for layer in range(earlier)), batch.settings(mu))
         constant = k is None and "mu" not in self.learnable and not earlier
@@ -210,7 +210,7 @@ class UnrolledADMM(nn.Module):
         usual = usual and gamma_ratio >= _LEAST_BENIGN
         benign = k is not None and usual and "mu" not in self.learnable
         plan = Plan(self.layers, batch, bases, gain, benign, budget, history)
-        return plan, Carry(batch.start(state), None, contest)
+        return plan, Carry(batch.start(state), None, active)
 
     def _run(
         self, layers: range, plan: Plan, carry: Carry, learned: dict[str, Tensor] | None = None
@@ -238,9 +238,9 @@ class UnrolledADMM(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         """The format and the program, as a tensor so that any checkpoint format can hold it."""
-        marks, by_layer = given.packed(self._given())
-        version = _FORMAT if min(marks) < 0 else 1
-        values = [version, *self._structure(), *marks, self.zero_diagonal, *by_layer]
+        codes, by_layer = given.packed(self._given())
+        version = _FORMAT if min(codes) < 0 else 1
+        values = [version, *self._structure(), *codes, self.zero_diagonal, *by_layer]
         # As raw bits, which casting a checkpoint's floats to half precision leaves alone.
         return torch.tensor(values, dtype=torch.float64, device="cpu").view(torch.int64)
 
@@ -268,10 +268,10 @@ class UnrolledADMM(nn.Module):
                 f"this state_dict is of UnrolledADMM({depth}learnable={names or False}), "
                 f"and cannot be loaded into {self!r}"
             )
-        rest, marks = iter(by_layer), (gamma, gamma_ratio, mu, lam)
+        rest, codes = iter(by_layer), (gamma, gamma_ratio, mu, lam)
         stored = {
-            name: given.unpacked(name, mark, rest, getattr(self, name), self.layers)
-            for name, mark in zip(given.NAMES, marks, strict=True)
+            name: given.unpacked(name, code, rest, getattr(self, name), self.layers)
+            for name, code in zip(given.NAMES, codes, strict=True)
         }
         for name, value in stored.items():
             own = getattr(self, name)

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torch_rcs._cli.arguments import build_parser
-from torch_rcs._formats.limits import check_input
+from torch_rcs._input.formats.limits import check_input
+from torch_rcs._messages.words import AS_FLAGS, printable
 
 __all__ = ["main"]
 
@@ -26,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     # As an exception, a request to stop unwinds through the removal of half-written output.
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    logger = logging.getLogger("torch_rcs")
+    logger, spelling = logging.getLogger("torch_rcs"), AS_FLAGS.set(True)
     logger.addHandler(notices := _Notices())
     try:
         if "input" in options:  # before torch is loaded
@@ -36,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             summary, lines = import_module(f"torch_rcs._cli.{options.command}").run(options)
         if lines:
             print(
-                json.dumps(summary, indent=2) if options.json else "\n".join(map(_printable, lines))
+                json.dumps(summary, indent=2) if options.json else "\n".join(map(printable, lines))
             )
         sys.stdout.flush()
         if summary.get("failed"):
@@ -53,6 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     finally:
         logger.removeHandler(notices)
+        AS_FLAGS.reset(spelling)
         signal.signal(signal.SIGTERM, earlier_handler)
     return 0
 
@@ -74,11 +76,4 @@ def _explained(error: Exception) -> str:
 
 def _complain(kind: str, message: object) -> None:
     start = "\r\x1b[K" if sys.stderr.isatty() else ""  # over any progress bar
-    print(
-        f"{start}torch-rcs: {kind}: {_printable(' '.join(str(message).split()))}", file=sys.stderr
-    )
-
-
-def _printable(line: str) -> str:
-    """Names come from the data, and a control character in one would steer the terminal."""
-    return "".join(character if character.isprintable() else " " for character in line)
+    print(f"{start}torch-rcs: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)

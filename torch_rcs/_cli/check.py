@@ -14,10 +14,10 @@ from torch_rcs._cli import trials
 from torch_rcs._version import __version__
 
 SETTINGS = ("default", "TF32", "deterministic")
+_CUBLAS = "CUBLAS_WORKSPACE_CONFIG"
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
-    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # as Lightning does
     device = options.device
     if device is None and torch.cuda.is_available():
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
@@ -55,6 +55,9 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
 @contextmanager
 def _using(setting: str) -> Iterator[None]:
     with ExitStack() as stack:
+        if _CUBLAS not in os.environ:
+            os.environ[_CUBLAS] = ":4096:8"  # as Lightning does
+            stack.callback(os.environ.pop, _CUBLAS)
         precision = torch.get_float32_matmul_precision()
         deterministic = torch.are_deterministic_algorithms_enabled()
         stack.callback(torch.set_float32_matmul_precision, precision)

@@ -4,6 +4,7 @@ import argparse
 import math
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import fields
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._cli import output, results
-from torch_rcs._cli.reading import Input, Options, read
-from torch_rcs._containers.lazy import LazyRows
-from torch_rcs._containers.sparse import SparseRows
+from torch_rcs._dataset import output, results
 from torch_rcs._devices.precision import moved_to
-from torch_rcs._formats.folders import counting_order
+from torch_rcs._input.containers.lazy import LazyRows
+from torch_rcs._input.containers.sparse import SparseRows
+from torch_rcs._input.formats.arrays.writer import write_npy
+from torch_rcs._input.formats.folders import counting_order
+from torch_rcs._input.formats.input import Input, Options
+from torch_rcs._input.reading import read
 from torch_rcs._messages.checks import check_memory, real_tensor
 from torch_rcs._messages.extras import is_installed
 from torch_rcs._messages.progress import progress_bar
@@ -24,12 +27,12 @@ from torch_rcs._messages.words import counted
 from torch_rcs._report.findings import evenly
 from torch_rcs._rpca.module import SketchRPCA
 from torch_rcs._rpca.result import Decomposition
+from torch_rcs._storage.blocks import Sizes, blocks
 
 _FILES = (
     *("background.mp4", "foreground.mp4", "low_rank.csv", "sparse.csv"),
     *("low_rank.npy", "sparse.npy", "preview.png", output.SUMMARY),
 )
-_BLOCK_ENTRIES = 2**22  # formed at a time, so that neither part is ever held whole
 _BYTES_PER_ENTRY = 16  # the fit holds up to four float32 copies of the matrix
 _FOREGROUND = 24  # of 255 levels; a pixel nearer to the background than this is taken for noise
 _FOLDER_RATE = 25  # frames a second, for frames that come as files
@@ -42,35 +45,44 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     path = options.input
     stem = f"{Path(os.path.abspath(path)).stem}-parts"
     folder = output.claim(options.output, stem, _FILES, options.overwrite, path)
-    source = read(path, Options.of(options))
+    reading = {x.name: getattr(options, x.name) for x in fields(Options) if x.name in options}
+    source = read(path, Options(**reading, to_select=False))
     _check_shape(path, source)
     if isinstance(source.samples, SparseRows | LazyRows):
         size = _BYTES_PER_ENTRY * math.prod(source.samples.shape)
         check_memory(f"decomposing {path}", size, torch.device("cpu"), "Decompose a part of it.")
-        source.samples = np.asarray(source.samples[:])
+        source = source.updated(samples=np.asarray(source.samples[:]))
     matrix = source.samples.reshape(len(source.samples), -1).T
     device = options.device or torch.device("cpu")
-    way_out = "Lower --size." if source.pictures else "Decompose a part of it."
+    way_out = "Lower --size." if source.pictures.render else "Decompose a part of it."
     check_memory(f"decomposing {path}", _BYTES_PER_ENTRY * math.prod(matrix.shape), device, way_out)
     if device.type != "cpu":
         matrix = moved_to(real_tensor("samples", matrix), device)
     with torch.no_grad():
         parts = SketchRPCA(options.rank, seed=options.seed)(matrix)
+    rate = source.pictures.frame_rate
+    if _are_frames(source) and is_installed("video", "av"):
+        rate = _FOLDER_RATE
+        source = source.updated(f"Taken for the frames of a clip, played at {rate} a second.")
+    elif _are_frames(source):
+        source = source.updated(
+            "These look like frames: with torch-rcs[video], you also get clips."
+        )
 
     with output.staged(folder, _FILES, options.overwrite) as draft:
-        if source.columns is not None and source.noun == "row":
-            _write_tables(draft, source, parts, source.columns)
-        elif source.frame_rate is None:
+        if source.schema.columns is not None and source.noun == "row":
+            _write_tables(draft, source, parts, source.schema.columns)
+        elif source.pictures.frame_rate is None:
             _write_arrays(draft, source, parts)
-        if rate := source.frame_rate or _rate_of_folder(source):
+        if rate:
             _write_clips(draft, source, parts, rate)
-        if source.pictures is not None:
+        if source.pictures.render is not None:
             _write_preview(draft, source, parts, is_clip=bool(rate))
         facts = results.input_facts(source) | {
             "rank": parts.rank,
             "converged": parts.converged,
             "outliers": parts.outliers.tolist(),
-            "files": source.names if source.folder else None,
+            "files": source.names if source.origin.folder else None,
         }
         summary = output.write_summary(
             draft, "decompose", input=str(path), output=str(folder), seed=options.seed, **facts
@@ -94,26 +106,17 @@ def _check_shape(path: Path, source: Input) -> None:
         )
 
 
-def _rate_of_folder(source: Input) -> float | None:
-    """The rate at which to play a folder's pictures, if they are frames and can be played.
-
-    In a clip, a frame is nearer to the next one than to one far from it.
-    """
+def _are_frames(source: Input) -> bool:
+    """Whether a folder's pictures are a clip: each is nearer to the next than to a far one."""
     frames = source.samples
-    if source.folder is None or source.labels or frames.dtype != np.uint8:
-        return None
+    if source.origin.folder is None or source.labels or frames.dtype != np.uint8:
+        return False
     order, places = _in_time(source), evenly(np.arange(len(frames) - 1), _PROBES)
     near, far = (
         np.abs(frames[order[places]].astype(np.int16) - frames[order[others % len(frames)]]).mean()
         for others in (places + 1, places + len(frames) // 2)
     )
-    if near >= _NEARER * far:
-        return None
-    if not is_installed("video", "av"):
-        source.notes.append("These look like frames: with torch-rcs[video], you also get clips.")
-        return None
-    source.notes.append(f"Taken for the frames of a clip, played at {_FOLDER_RATE} a second.")
-    return _FOLDER_RATE
+    return bool(near < _NEARER * far)
 
 
 def _split(source: Input, parts: Decomposition, rows: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -121,12 +124,14 @@ def _split(source: Input, parts: Decomposition, rows: Any) -> tuple[np.ndarray, 
     samples = real_tensor("samples", source.samples[rows]).numpy()
     low_rank = (parts.coefficients[:, rows].T @ parts.basis.T).cpu().numpy().reshape(samples.shape)
     sparse = np.nan_to_num(samples - low_rank)
-    return source.in_units(low_rank), sparse if source.scale is None else sparse * source.scale
+    return source.schema.in_units(
+        low_rank
+    ), sparse if source.schema.scale is None else sparse * source.schema.scale
 
 
 def _in_time(source: Input) -> np.ndarray:
     """The samples' indices, with files in counting order: 2.png before 10.png."""
-    names = source.names if source.folder and source.names else None
+    names = source.names if source.origin.folder and source.names else None
     indices = range(len(source.samples))
     return np.array(sorted(indices, key=lambda at: counting_order(names[at])) if names else indices)
 
@@ -135,24 +140,15 @@ def _blocks(
     source: Input, parts: Decomposition, order: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     count, *shape = source.samples.shape
-    step = max(1, _BLOCK_ENTRIES // math.prod(shape))
-    with progress_bar("Writing") as advance:
-        for start in range(0, count, step):
-            rows = slice(start, start + step)
+    with progress_bar("Writing") as advance:  # neither part is ever held whole
+        for rows in blocks(count, Sizes.BLOCK // math.prod(shape), advance):
             yield _split(source, parts, rows if order is None else order[rows])
-            advance((start + step) / count)
 
 
 def _write_arrays(draft: Path, source: Input, parts: Decomposition) -> None:
-    # Plain writes, since on a full disk a memory map would kill the process.
-    with (draft / "low_rank.npy").open("wb") as first, (draft / "sparse.npy").open("wb") as second:
-        for pair in _blocks(source, parts):
-            for file, block in zip((first, second), pair, strict=True):
-                if not file.tell():
-                    header = {"descr": block.dtype.str, "fortran_order": False}
-                    shape = tuple(source.samples.shape)
-                    np.lib.format.write_array_header_1_0(file, header | {"shape": shape})
-                file.write(block.tobytes())
+    for at, name in enumerate(("low_rank.npy", "sparse.npy")):
+        rows, like = (pair[at] for pair in _blocks(source, parts)), _split(source, parts, [0])[at]
+        write_npy(draft / name, len(source.samples), rows, like)
 
 
 def _write_tables(draft: Path, source: Input, parts: Decomposition, columns: list[str]) -> None:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 import torch_rcs
-from torch_rcs._cli import output, results
-from torch_rcs._cli.reading import Input
-from torch_rcs._cli.reading.checks import checks_of
+from torch_rcs._dataset import output, results
+from torch_rcs._dataset.fingerprints import fingerprints_of
+from torch_rcs._input.formats.input import Input
 from torch_rcs._messages.extras import require
 from torch_rcs._report.figure import draw
-from torch_rcs._report.findings import Findings
-from torch_rcs._report.review import Desk
+from torch_rcs._report.findings import Findings, Outside
+from torch_rcs._report.review import ReviewState
 
 _FILES = (*results.FILES, "demo.png")
 _PICKS = 50
@@ -22,6 +22,10 @@ _RANDOM_DRAWS = 20
 _SPECKLED, _JUNK, _RELABELLED = 0.2, 0.05, 0.1  # shares of the pool
 _SPECKS = 0.1  # share of a speckled digit's pixels
 _WHITE = 16
+_CREDIT = (
+    "The digits come with scikit-learn: Optical Recognition of Handwritten Digits, "
+    "by E. Alpaydin and C. Kaynak (UCI Machine Learning Repository)."
+)
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
@@ -36,13 +40,9 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     test, rest = np.split(generator.permutation(len(digits.images)), [_HELD_OUT])
     images, labels = digits.images[rest].astype(np.float32), digits.target[rest]
     dirt = _dirty(images, labels, generator)
-    source = Input(images, "digit", [str(label) for label in labels])
-    source.notes.append(
-        "The digits come with scikit-learn: Optical Recognition of Handwritten Digits, "
-        "by E. Alpaydin and C. Kaynak (UCI Machine Learning Repository)."
-    )
+    source = Input(images, "digit", [str(label) for label in labels], notes=[_CREDIT])
     chosen = torch_rcs.select(images, _PICKS, source.labels, options.seed, device=options.device)
-    found = Findings(chosen, images, source.labels)
+    found = Findings(chosen, images, source.labels, Outside())
 
     def accuracy(indices: np.ndarray) -> float:
         """Of a classifier trained on these digits as they are, dirt and all."""
@@ -65,9 +65,9 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         f"A nearest-neighbour classifier gets {scores['picks']:.1%} of {_HELD_OUT} clean digits "
         f"right from the {_PICKS} picks, and {scores['random']:.1%} from {_PICKS} at random."
     )
-    desk = Desk("torch-rcs demo", source, {}, partial(checks_of, source))
+    review = ReviewState("torch-rcs demo", source, {}, partial(fingerprints_of, source))
     with output.staged(folder, _FILES, options.overwrite) as draft:
-        facts = results.write_results(draft, source, found, desk, [opening, verdict])
+        facts = results.write_results(draft, source, found, review, [opening, verdict])
         draw(Figure(), found).savefig(draft / "demo.png", dpi=110)
         checksums = {path.name: output.checksum(path) for path in sorted(draft.iterdir())}
         facts |= {"accuracy": scores, "checksums": checksums}

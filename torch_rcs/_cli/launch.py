@@ -1,7 +1,6 @@
-"""`select` under torchrun: the group of ranks, and their selections as one."""
+"""`select` under torchrun: starting the group of ranks."""
 
 import argparse
-import dataclasses
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,13 +10,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torch_rcs._cli.reading import Options, can_split
-from torch_rcs._curation.result.selection import Selection, worst_first
 from torch_rcs._devices.peers import Peers
+from torch_rcs._input.reading import can_split
 
 _PATIENCE = timedelta(days=7)  # one rank may read or write for hours; a dead one is noticed at once
 _MEETING = timedelta(seconds=60)  # for ranks that have done the same work to come to embed
-_PER_SAMPLE = ("assignments", "outlier_scores", "label_scores", "corruption", "duplicates")
 
 
 @contextmanager
@@ -26,7 +23,7 @@ def launched(options: argparse.Namespace) -> Iterator[Peers]:
     if _is_launched() and options.device == torch.device("cuda"):
         local = int(os.environ.get("LOCAL_RANK", "0"))
         options.device = torch.device("cuda", local % torch.cuda.device_count())
-    if not _is_launched() or not can_split(options.input, Options.of(options)):
+    if not _is_launched() or not can_split(options.input, options.labels):
         yield Peers()
         return
     dist.init_process_group("gloo", timeout=_PATIENCE)
@@ -88,20 +85,3 @@ def _is_launched() -> bool:
 def _leave(peers: Peers) -> None:
     peers.group = None  # a group that lives until Python exits can abort the process
     dist.destroy_process_group()
-
-
-def joined(chosen: Selection, peers: Peers) -> Selection:
-    """The selection with the scores and flags of every rank's samples."""
-    if peers.size == 1:
-        return chosen
-    fields = {name: getattr(chosen, name) for name in (*_PER_SAMPLE, "outliers", "mislabelled")}
-    whole: dict[str, Any] = {
-        name: x if x is None else peers.concatenate(x.cpu()) for name, x in fields.items()
-    }
-    suggested = [label for part in peers.each(chosen.suggested_labels) for label in part]
-    whole["outliers"] = whole["outliers"][worst_first(whole["outlier_scores"], whole["outliers"])]
-    if suggested:
-        order = worst_first(whole["label_scores"], whole["mislabelled"])
-        whole["mislabelled"] = whole["mislabelled"][order]
-        suggested = [suggested[place] for place in order.tolist()]
-    return dataclasses.replace(chosen, **whole, suggested_labels=suggested, _offset=0)

@@ -1,6 +1,5 @@
 """What `torch-rcs check` runs: each public entry on a problem whose answer is planted."""
 
-import logging
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -12,9 +11,9 @@ import torch.distributed as dist
 from torch import Tensor
 
 import torch_rcs
-from torch_rcs._content.encoders import Encoder, hub
-from torch_rcs._content.encoders.choice import choose
-from torch_rcs._content.encoders.recipe import DEFAULTS, PACKAGED, TEXT, WORDLLAMA
+from torch_rcs._input.content.encoders import Pretrained, hub
+from torch_rcs._input.content.encoders.choice import choose
+from torch_rcs._input.content.encoders.recipe import DEFAULTS, PACKAGED, TEXT, WORDLLAMA
 from torch_rcs._messages.extras import is_installed
 
 Trial = Callable[[torch.device], None]
@@ -118,7 +117,7 @@ def _encoders(device: torch.device) -> None:
     for name in names:
         is_text = name in (TEXT, WORDLLAMA)
         there, here = (
-            Encoder(choose(name, is_text), is_text, x).network.probe(is_text)
+            Pretrained(choose(name, is_text), is_text, x).network.probe(is_text)
             for x in (device, torch.device("cpu"))
         )
         expect(torch.cosine_similarity(there, here, 0) > 0.98, f"{name} gives other features")
@@ -129,7 +128,7 @@ def _lightning(device: torch.device) -> None:
 
     from torch_rcs.lightning import ExemplarSampler, SelectExemplars
 
-    class Model(LightningModule):
+    class Learner(LightningModule):
         def __init__(self) -> None:
             super().__init__()
             self.layer = torch.nn.Linear(40, 40)
@@ -143,19 +142,19 @@ def _lightning(device: torch.device) -> None:
     samples = _clusters(300, 40)[0].nan_to_num()
     sampler = ExemplarSampler(samples, 20)
     quiet: Any = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-    logging.disable(logging.INFO)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            Trainer(
-                accelerator=device.type,
-                devices=[device.index or 0] if device.type == "cuda" else 1,
-                max_epochs=2,
-                callbacks=SelectExemplars(sampler, lambda model, x: model.layer(x), 1),
-                enable_model_summary=False,
-                **quiet,
-            ).fit(Model(), torch.utils.data.DataLoader(samples, 10, sampler=sampler))  # type: ignore[arg-type]
-    finally:
-        logging.disable(logging.NOTSET)
+    loader = torch.utils.data.DataLoader(samples, 10, sampler=sampler)  # type: ignore[arg-type,var-annotated]
+    with (
+        hub.silenced("lightning.pytorch", "lightning.fabric"),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        Trainer(
+            accelerator=device.type,
+            devices=[device.index or 0] if device.type == "cuda" else 1,
+            max_epochs=2,
+            callbacks=SelectExemplars(sampler, lambda model, x: model.layer(x), 1),
+            enable_model_summary=False,
+            **quiet,
+        ).fit(Learner(), loader)
     expect(len((sampler.indices % 10).unique()) == 10, "a cluster has no pick")
 
 

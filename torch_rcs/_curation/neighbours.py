@@ -14,10 +14,8 @@ from torch.nn import functional as F
 
 from torch_rcs._curation.rng import Rng
 from torch_rcs._devices.portable import at_once
+from torch_rcs._storage.blocks import Sizes
 
-BLOCK = 2**20  # pairs held at a time
-_EXACT = 2560  # up to this many references, every one is compared with every query
-_CELL = 160  # references per cell beyond that, or more once the cells would outnumber a list
 _OVERLAP = 3  # cells that list each reference: more miss fewer neighbours, and cost in proportion
 _ROUNDS = 3  # of k-means and of power iteration: a rough partition does as well as a fine one
 _TRAINED = 2**15  # references that the cells are fitted to, at most
@@ -28,7 +26,7 @@ _SPLIT_SAMPLE = 128  # points that give the direction of a split
 
 
 def tally(groups: Tensor, count: int, where: Tensor | None = None) -> Tensor:
-    """(count,) how often each number occurs `where` that is true; `bincount` would wait."""
+    """(count,) how often each number occurs `where` that is true; `bincount` would synchronise."""
     ones = groups.new_ones(1).expand_as(groups) if where is None else where.long()
     return groups.new_zeros(count).index_add_(0, groups, ones)
 
@@ -62,7 +60,9 @@ def distance_blocks(queries: Tensor, references: Tensor, signless: bool) -> Iter
     """(b, m) for one block of queries after another. Rounding may leave them below zero."""
     references = references.float()
     offsets = squared_norms(references)
-    for block in queries.split(max(1, at_once(BLOCK, queries.device) // max(references.shape))):
+    for block in queries.split(
+        max(1, at_once(Sizes.PAIRS, queries.device) // max(references.shape))
+    ):
         block = block.float()
         if signless:
             squared = torch.sub(offsets, (block @ references.T).abs_(), alpha=2)
@@ -174,9 +174,9 @@ class Index:
 def build_index(references: Tensor, signless: bool, rng: Rng) -> Index:
     """Index points, with cells from a few rounds of k-means."""
     m = len(references)
-    if m <= _EXACT:
+    if m <= Sizes.EXACT_SEARCH:
         return Index(references, references[:1], references.new_zeros(m, 1).long(), signless)
-    count = min(m // _CELL, math.isqrt(_OVERLAP * m))
+    count = min(m // Sizes.INDEX_CELL, math.isqrt(_OVERLAP * m))
     centres = references[rng.subset(m, count)].float()
     # All rounds together cost one pass, at most.
     sample = references[rng.subset(m, min(m // _ROUNDS, _TRAINED))].float()
@@ -201,7 +201,7 @@ def split_into_cells(points: Tensor, rows: Tensor, most: int, signless: bool) ->
     direction = sample[sample.norm(dim=1).argmax(0, keepdim=True)][0]
     for _ in range(_ROUNDS):
         direction = F.normalize(sample @ direction @ sample, dim=0)
-    blocks = rows.split(max(1, at_once(BLOCK, rows.device) // points.shape[1]))
+    blocks = rows.split(max(1, at_once(Sizes.PAIRS, rows.device) // points.shape[1]))
     position = torch.cat([points.index_select(0, block).float() @ direction for block in blocks])
     order = (position.abs() if signless else position).argsort(stable=True)
     parts = -(-len(rows) // most)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._containers.streams import Opened
 from torch_rcs._curation.screen import Verdict
+from torch_rcs._input.containers.streams import Opened
 
 _SURE = 0.9  # the chance of a confirmed label; at 1, a large budget would pass over it as easy
-_AT_HOME = 0.5  # the scores of a confirmed sample, at most, as shares of their cuts
+_CONFIRMED = 0.5  # the scores of a confirmed sample, at most, as shares of their cuts
 
 
 class Review(NamedTuple):
@@ -18,7 +18,7 @@ class Review(NamedTuple):
     kept: Any = ()  # never flagged
     relabelled: Any = ()  # no outlier and rightly labelled, but perhaps a copy or a leak
     dropped: Any = ()  # neither flagged nor picked, and they need no explaining
-    spoiled: Any = ()  # picked last
+    defective: Any = ()  # picked last
     held_out: Any = ()  # the test set, if it is among the samples
     other: Opened | None = None  # or else its samples
 
@@ -29,12 +29,12 @@ class Review(NamedTuple):
         return Review._make([*(blank.index_fill(0, x, True) for x in lists), self.other])
 
 
-def vouch(verdict: Verdict, confirmed: Tensor) -> None:
+def confirm(verdict: Verdict, confirmed: Tensor) -> None:
     """Overwrite the doubts about the samples that a mask marks."""
     rows = confirmed.nonzero()[:, 0]
     own = verdict.take(rows)
-    own.outlier.clamp_(max=_AT_HOME)
-    own.isolation.clamp_(max=_AT_HOME)
+    own.outlier.clamp_(max=_CONFIRMED)
+    own.isolation.clamp_(max=_CONFIRMED)
     own.label.clamp_(max=0)
     own.chance.clamp_(min=_SURE)
     verdict.put(rows, own)

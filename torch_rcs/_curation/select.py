@@ -1,4 +1,4 @@
-"""`select`: represent, screen, spend the budget, assign."""
+"""`select`: represent, screen, find copies, spend the budget, assign."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -9,20 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._containers.batches import is_stream
-from torch_rcs._containers.streams import Opened, Spool, open_stream
 from torch_rcs._curation import scale
 from torch_rcs._curation.budget import spend
-from torch_rcs._curation.request import Arguments, Request, read_request
+from torch_rcs._curation.copies.search import Copies, find_copies
+from torch_rcs._curation.neighbours import tally
+from torch_rcs._curation.request import Arguments, Balance, Compare, Request, read_request
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model
 from torch_rcs._curation.result.selection import Scores, Selection, summarise
-from torch_rcs._curation.review import Review
+from torch_rcs._curation.review import Review, confirm
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.scale.repeats import Repeats
 from torch_rcs._curation.scale.reservoir import Reservoir
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.precision import full_precision
+from torch_rcs._input.containers.batches import is_stream
+from torch_rcs._input.containers.streams import Opened, Spool, open_stream
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._storage.scratch import gathered
 
@@ -35,10 +36,10 @@ def select(
     labels: Any = None,
     seed: int = 0,
     *,
-    compare: str = "auto",
+    compare: Compare = "auto",
     embed: str | os.PathLike[str] | Callable[[Any], Any] | None = None,
     solver: Callable[..., Any] | None = None,
-    balance: str = "proportional",
+    balance: Balance = "proportional",
     label_noise: float | None = None,
     extend: Any = None,
     exclude: Any = None,
@@ -72,6 +73,13 @@ def select(
         device: where to compute; by default, where the samples are.
         group: a process group whose ranks each pass their own samples and labels. Indices then
             count through the ranks in order, and per-sample results cover this rank's samples.
+
+    Returns:
+        A `Selection`: the picks, best first, and every sample's scores and flags.
+
+    Raises:
+        ValueError: if an argument does not suit the samples, or those hold an infinity.
+        ImportError: if an encoder needs an extra that is not installed.
 
     >>> generator = torch.Generator().manual_seed(0)
     >>> centres = torch.randn(3, 40, generator=generator)
@@ -107,30 +115,44 @@ def select(
 
 def select_reviewed(
     given: Opened, review: Review, arguments: Arguments, peers: Peers
-) -> tuple[Selection, Repeats]:
-    """`select` for the command, which also reports leaks."""
+) -> tuple[Selection, Copies]:
+    """`select` for `curate`, which also knows of decisions and leaks."""
     peers = Peers(peers.group, given.device)
     request = read_request(given, arguments._replace(exclude=review.dropped), peers)
     masks = review.masks(int(request.budget.sizes.sum()), request.source.device)
-    return _select(replace(request, review=masks))
+    return _select(request, masks)
 
 
 @torch.no_grad()
 def screen(
     samples: Any, labels: Any, seed: int, device: Any, peers: Peers
 ) -> tuple[Scores, Tensor]:
-    """The scores that `select` gives, with each sample as its own pick; and who is lone."""
+    """The scores that `select` gives, with each sample as its own pick; and `isolated`."""
     request = read_request(Opened(samples, device, labels), Arguments(1, seed), peers)
     device = request.source.device
     with full_precision(device), progress_bar("screen", peers.rank == 0) as advance:
-        found = scale.survey(request, Rng(request.seed, device), advance)
+        found, copies = _judge(request, None, Rng(request.seed, device), advance)
     rows = torch.arange(request.source.n, device=device)
     ranks, picks = rows.masked_fill(found.verdict.outlier > 1, -1), rows + request.offset
-    return Scores(**_scores(request, found, ranks, picks)), found.verdict.lone()
+    return Scores(**_scores(request, found, copies, ranks, picks)), found.verdict.isolated()
 
 
-def _scores(request: Request, found: scale.Survey, ranks: Tensor, picks: Tensor) -> dict[str, Any]:
-    measured = found.verdict, found.corruption, found.repeats.duplicates[request.own]
+def _judge(
+    request: Request, review: Review | None, rng: Rng, advance: scale.Advance
+) -> tuple[scale.Survey, Copies]:
+    """Screen every sample, and find the copies. A review, or a vote of copies, lifts a doubt."""
+    found, vectors = scale.survey(request, rng, advance)
+    if review is not None:
+        confirm(found.verdict, (review.kept | review.relabelled | review.dropped)[request.own])
+    copies = find_copies(request, review, found, vectors)
+    found.verdict.label.masked_fill_(copies.outvoting[request.own] & found.verdict.doubted(), 0)
+    return found, copies
+
+
+def _scores(
+    request: Request, found: scale.Survey, copies: Copies, ranks: Tensor, picks: Tensor
+) -> dict[str, Any]:
+    measured = found.verdict, found.corruption, copies.duplicates[request.own]
     return summarise(*measured, ranks, picks, request.labels, request.offset)
 
 
@@ -160,14 +182,15 @@ def _of_the_stream(chosen: Selection, kept: Reservoir) -> Selection:
 
 
 @torch.no_grad()
-def _select(request: Request) -> tuple[Selection, Repeats]:
+def _select(request: Request, review: Review | None = None) -> tuple[Selection, Copies]:
     device, peers = request.source.device, request.peers
     with full_precision(device), progress_bar("select", peers.rank == 0) as advance:
         rng = Rng(request.seed, device)
-        found = scale.survey(request, rng, lambda share: advance(_SURVEYED * share))
-        pool, encoder = found.pool, found.stream.encoder
+        found, copies = _judge(request, review, rng, lambda share: advance(_SURVEYED * share))
+        pool, verdict, redundancy = scale.candidates(request, found, copies.last_in_line(review))
+        encoder = found.stream.encoder
         with peers.together():
-            spent = spend(pool, found.pool_verdict, found.redundancy, request.budget, encoder, rng)
+            spent = spend(pool, verdict, redundancy, request.budget, encoder, rng)
         order, explained = map(peers.from_first, spent)
         picks = pool.indices[order]
         model = Model(
@@ -180,19 +203,18 @@ def _select(request: Request) -> tuple[Selection, Repeats]:
             picks=gathered(pool.encoded.features, order),
             pick_classes=request.classes(pool.strata[order]),
             embed=request.source.embed,
-            originals=found.repeats.originals,
+            originals=copies.originals,
             label_noise=request.label_noise,
             estimate=found.screen.estimate,
         )
-        ranks, weights = scale.assign(
-            request,
-            found,
-            picks,
-            model.assign,
-            lambda share: advance(1 - (1 - _SURVEYED) * (1 - share)),
+        ranks = scale.assign(
+            request, found, picks, model.assign, lambda x: advance(1 - (1 - _SURVEYED) * (1 - x))
         )
-    scores = _scores(request, found, ranks, picks)
+    if review is not None:
+        ranks.masked_fill_(review.dropped[request.own], -1)
+    weights = peers.sum_(tally(ranks + 1, len(picks) + 1)[1:])
+    scores = _scores(request, found, copies, ranks, picks)
     chosen = Selection(
         **scores, indices=portable(picks), weights=weights, explained=explained, _model=model
     )
-    return chosen, found.repeats
+    return chosen, copies

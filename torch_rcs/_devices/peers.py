@@ -21,6 +21,10 @@ def _own(kind: str, given: Any) -> torch.device:
     return torch.device(kind, int(named[1]) if named else module.current_device() or local)
 
 
+class RankDone(Exception):
+    """This rank has done its share of a command, and the first rank goes on alone."""
+
+
 class Peers:
     """The processes of a `torch.distributed` group, or this process alone.
 

@@ -91,6 +91,14 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be {', '.join(others)} or {last}, got {value!r}")
 
 
+def usable_device(device: Any) -> torch.device | None:
+    """Return `device` with its index, or None for None, if a tensor can be made there."""
+    try:
+        return None if device is None else torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError) as error:
+        raise ValueError(f"device {device!r} cannot be used: {error}") from None
+
+
 def index_tensor(name: str, values: Any, size: int) -> Tensor:
     """Return indices below `size`, or a boolean mask of that length, as unique CPU int64.
 

@@ -25,6 +25,7 @@ _PACKAGES = {
         "transformers": "transformers",
         "sentence_transformers": "sentence-transformers",
     },
+    "pandas": {"pandas": "pandas"},
     "timm": {"timm": "timm"},
     "report": {
         "matplotlib": "matplotlib",

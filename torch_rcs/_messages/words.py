@@ -1,6 +1,30 @@
-"""Lists and counts in a sentence."""
+"""Lists, counts and the names of options in a sentence."""
 
+import json
+import shlex
 from collections.abc import Sequence
+from contextvars import ContextVar
+from typing import Any
+
+AS_FLAGS = ContextVar("AS_FLAGS", default=False)  # set while the command runs
+_SHORT_FLAGS = {"k": "-k", "folder": "-o"}
+
+
+def option(name: str, value: Any = None) -> str:
+    """A keyword as the user would type it: for the library, or as the command's flag.
+
+    >>> option("embed", "none"), option("header", False), option("size")
+    ('embed="none"', 'header=False', 'size=')
+    """
+    if not AS_FLAGS.get():
+        typed = (
+            value if isinstance(value, bool) else json.dumps(value, ensure_ascii=False, default=str)
+        )
+        return f"{name}={'' if value is None else typed}"
+    flag = _SHORT_FLAGS.get(name) or f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+    if value is None or isinstance(value, bool):
+        return flag
+    return f"{flag} {shlex.quote(','.join(value)) if isinstance(value, list) else value}"
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
@@ -13,3 +37,8 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 def counted(count: int, noun: str) -> str:
     plural = "es" if noun.endswith("s") else "s"
     return f"{count:,} {noun}{'' if count == 1 else plural}"
+
+
+def printable(line: str) -> str:
+    """Names come from the data, and a control character in one would steer the terminal."""
+    return "".join(character if character.isprintable() else " " for character in line)

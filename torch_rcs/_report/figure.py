@@ -8,7 +8,7 @@ import numpy as np
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._messages.extras import require
 from torch_rcs._report import charts
-from torch_rcs._report.findings import Findings
+from torch_rcs._report.findings import Findings, Outside
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,11 +41,14 @@ def plot(chosen: Selection, samples: Any, labels: Any = None) -> "Figure":
     Returns:
         A pyplot figure: call `savefig` on it or `pyplot.show()`. A notebook shows it unasked,
         so assign it to a name there, or it appears twice.
+
+    Raises:
+        ValueError: if the samples or labels are not those that the selection was made from.
     """
     require("report", "torch_rcs.plot")
     from matplotlib import pyplot
 
-    found = Findings(chosen, samples, labels)
+    found = Findings(chosen, samples, labels, Outside())
     return draw(pyplot.figure(), found)
 
 

@@ -1,40 +1,53 @@
 """What there is to show of a selection, whichever way it is drawn."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from torch_rcs._content.embed import Embedded
-from torch_rcs._content.items import channels_last, item_of, kind_of
 from torch_rcs._curation.request.strata import unlabelled
 from torch_rcs._curation.result.selection import Selection
-from torch_rcs._formats.input import NO_LABEL
-from torch_rcs._report.losses import Losses
+from torch_rcs._input.content.embed import Embedded
+from torch_rcs._input.content.items import channels_last, item_of, kind_of
+from torch_rcs._input.formats.input import NO_LABEL
+from torch_rcs._messages.words import option
+from torch_rcs._storage.blocks import Sizes, batches
 
 _MAP_POINTS = 1200  # more make a fuller map, at about a second of t-SNE for each 400
 _MAP_ENTRIES = 2048  # of each sample; more barely move the points
 _THUMBNAIL = 160  # half the pixels on the longer side of a photograph that is shown
-_BLOCK = 2**22  # entries repaired at a time
 _FEWEST_FOR_TSNE = 100  # below this it invents structure, and principal components are used
 
 
+class Flag(NamedTuple):
+    """The samples with one kind of finding."""
+
+    noun: str
+    indices: np.ndarray  # the worst first
+    details: Mapping[str, Any] = {}  # what more is known of each, by the heading of its column
+
+
+class Outside(NamedTuple):
+    """What `curate` knows beyond a selection. None is for what was not looked for."""
+
+    dropped: Sequence[int] = ()
+    leaks: dict[int, int] | None = None  # each one's near-duplicate in the test set
+    defects: dict[int, str] | None = None  # of bad pictures
+    of_pictures: bool = False  # whether samples that are features alone were made from pictures
+
+
 class Findings:
-    """A `Selection` beside its samples. Only the samples that are shown are ever read.
+    """A `Selection` beside its samples. Only the samples that are shown are ever read."""
 
-    `of_pictures` says that samples which are features alone were made from pictures.
-    """
-
-    def __init__(
-        self, chosen: Selection, samples: Any, labels: Any = None, of_pictures: bool = False
-    ) -> None:
+    def __init__(self, chosen: Selection, samples: Any, labels: Any, outside: Outside) -> None:
         if chosen._streamed:
             raise ValueError("a stream that was read once left no score for each sample to show")
         self.chosen, self._source = chosen, chosen._model.open(samples, labels)
-        labels, self._of_pictures = self._source.labels, of_pictures
+        self.dropped, self.leaks, self.defects, self._of_pictures = outside
+        labels = self._source.labels
         self.shape = self._source.shape or ()
         self.picks = chosen.indices.cpu().numpy()
         self.assignments = chosen.assignments.cpu().numpy()
@@ -50,10 +63,7 @@ class Findings:
             np.full(self.count, -1) if duplicates is None else duplicates.cpu().numpy()
         )
         self.copies = np.flatnonzero(self.duplicates >= 0)
-        # The command knows these, where they were looked for.
-        self.dropped = self.copies[:0]
-        self.leaks: dict[int, int] | None = None  # each one's near-duplicate in the test set
-        self.defects: dict[int, str] | None = None  # of bad pictures
+        self.clean = chosen.clean.cpu().numpy()
         self.is_embedded = chosen._model.embed is not None
         self.has_cells = len(self.shape) == 1 and not self.is_embedded  # that a user could mend
         self.labels: list[Hashable] | None = None
@@ -68,15 +78,23 @@ class Findings:
                 )
 
     @cached_property
-    def clean(self) -> np.ndarray:
-        """The samples that are neither flagged nor dropped, rising. Bad pictures are among them."""
-        gone = np.append(self.dropped, np.array([*(self.leaks or ())], np.int64))
-        return np.setdiff1d(self.chosen.clean.cpu().numpy(), gone)
-
-    @cached_property
-    def losses(self) -> Losses:
-        """What `clean` leaves out."""
-        return Losses(self)
+    def flags(self) -> dict[str, Flag]:
+        """Each kind that was looked for, by the name of its table in the results."""
+        chosen, scores = self.chosen, self.outlier_scores[self.outliers]
+        flags = {"outliers": Flag("outlier", self.outliers, {"score": scores})}
+        if chosen.label_scores is not None:
+            scores = chosen.label_scores.cpu().numpy()[self.mislabelled]
+            details = {"suggested_label": chosen.suggested_labels, "score": scores}
+            flags["doubtful_labels"] = Flag("doubtful label", self.mislabelled, details)
+        originals = self.duplicates[self.copies]
+        flags["duplicates"] = Flag("duplicate", self.copies, {"original": originals})
+        for name, noun, heading, found in (
+            ("leaks", "leak", "other", self.leaks),
+            ("bad_pictures", "bad picture", "problem", self.defects),
+        ):
+            if found is not None:
+                flags[name] = Flag(noun, np.array([*found], np.int64), {heading: [*found.values()]})
+        return flags
 
     @cached_property
     def conflicts(self) -> list[int]:
@@ -97,7 +115,7 @@ class Findings:
             return f"Wrong labels: about {share:.1%}, by estimate."
         return (
             "The features say too little about the labels to doubt any "
-            "(--label-noise gives the share of wrong ones, if you know it)."
+            f"({option('label_noise')} gives the share of wrong ones, if you know it)."
         )
 
     def take(self, indices: list[int] | np.ndarray) -> np.ndarray:
@@ -122,7 +140,7 @@ class Findings:
         """The samples at `indices` as uint8 RGB, each (height, width, 3)."""
         if not isinstance(embedded := self._source.samples, Embedded):
             return list(self.pictures(self.take(indices)))
-        from torch_rcs._content.decode import as_rgb
+        from torch_rcs._input.content.decode import as_rgb
 
         return [np.asarray(as_rgb(item_of(embedded.raw, int(at)), _THUMBNAIL)) for at in indices]
 
@@ -158,7 +176,7 @@ class Findings:
     def repairs(self, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the samples that are not outliers, the most changed: indices, before and after."""
         shares = np.where(self.assignments >= 0, self.corruption, 0)
-        tried = np.argsort(-shares, kind="stable")[: max(most, _BLOCK // self._source.width)]
+        tried = np.argsort(-shares, kind="stable")[: max(most, Sizes.BLOCK // self._source.width)]
         tried = tried[(shares[tried] > 0) & (not self.is_embedded)]  # features are not shown
         if not tried.size:
             return tried, np.empty((0, *self.shape)), np.empty((0, *self.shape))
@@ -174,9 +192,7 @@ class Findings:
         """Row, column, value and repair of each entry of flat samples that is found corrupted."""
         damaged = np.flatnonzero(self.corruption)
         parts: list[tuple[np.ndarray, ...]] = [(damaged[:0], damaged[:0], *np.empty((2, 0), "f4"))]
-        height = max(1, _BLOCK // self._source.width)
-        for start in range(0, len(damaged), height):
-            rows = damaged[start : start + height]
+        for rows in batches(damaged, max(1, Sizes.BLOCK // self._source.width)):
             before = self.take(rows)
             after = self.chosen.repair(before).cpu().numpy()
             cells = ((before != after) & ~np.isnan(before)).nonzero()
@@ -190,7 +206,7 @@ class Findings:
         shown = np.union1d(self.picks[: _MAP_POINTS // 4], others)
         entries = self._source.width
         kept = np.random.default_rng(0).permutation(entries)[:_MAP_ENTRIES]
-        blocks = np.array_split(shown, min(len(shown), 1 + len(shown) * entries // _BLOCK))
+        blocks = np.array_split(shown, min(len(shown), 1 + len(shown) * entries // Sizes.BLOCK))
         mend = torch.from_numpy if self.is_embedded else self.chosen.repair
         rows = [mend(self.take(block)).reshape(len(block), -1) for block in blocks]
         return shown, _flatten(torch.cat([block[:, kept].cpu() for block in rows]).double().numpy())

@@ -12,10 +12,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torch_rcs._formats.input import NO_LABEL, Input
+from torch_rcs._input.formats.input import NO_LABEL, Input
 from torch_rcs._messages.words import counted
 from torch_rcs._report import charts
 from torch_rcs._report.findings import Findings, evenly
+from torch_rcs._report.left_out import LeftOut
 from torch_rcs._report.shown import address_of, as_address, as_number, cells_of, name_of, trace_of
 from torch_rcs._version import __version__
 
@@ -26,8 +27,8 @@ _LARGE, _SMALL = 320, 96  # pixels on a thumbnail's longer side
 _TIMELINE_STEPS = 600
 
 
-def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = ()) -> str:
-    """The page. `remarks` stand under its heading."""
+def render(title: str, source: Input, found: Findings, remarks: Sequence[str] | None = ()) -> str:
+    """The page. `remarks` stand under its heading; None is for a notebook, without the files."""
     picks = found.picks[:_PICKS].tolist()
     outliers = found.outliers[:_FLAGGED].tolist()
     doubtful = found.mislabelled[:_FLAGGED].tolist()
@@ -45,10 +46,14 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
     small = {member for group in members.values() for member in group}
     shown = sorted(large | small) if found.has_pictures else []
     pictures: Iterable[Any] = ((index, found.pictures_of([index])[0]) for index in shown)
-    if shown and source.pictures is not None:
-        pictures = source.pictures(shown, _LARGE)
+    if shown and source.pictures.render is not None:
+        pictures = source.pictures.render(shown, _LARGE)
     thumbnails = {at: as_address(x, _LARGE if at in large else _SMALL) for at, x in pictures}
-    columns = source.columns if source.columns and len(source.columns) <= _COLUMNS else []
+    columns = (
+        source.schema.columns
+        if source.schema.columns and len(source.schema.columns) <= _COLUMNS
+        else []
+    )
 
     def entry(index: int, **more: Any) -> dict[str, Any]:
         described: dict[str, Any] = {
@@ -65,7 +70,7 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
             described["text"] = source.texts[index] if source.texts is not None else None
         return described | more
 
-    suggested = found.chosen.suggested_labels
+    suggested, losses = found.chosen.suggested_labels, LeftOut(found)
     package = files("torch_rcs._report")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -92,11 +97,11 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] = 
         bad=[entry(index, problem=problem) for index, problem in bad.items()],
         damaged=int((found.corruption > 0).sum()),
         repairs=_repairs(source, found),
-        losses=found.losses,
-        classes=_classes(found),
+        losses=losses,
+        classes=_classes(found, losses),
         no_label=NO_LABEL,
         named_colours=charts.NAMED_COLOURS,
-        timeline=_timeline(found) if source.frame_rate else None,
+        timeline=_timeline(found) if source.pictures.frame_rate else None,
         enough=int(np.argmax(found.explained >= 0.95 * found.explained[-1])) + 1,
         map=_chart(lambda axes: charts.draw_map(axes, found), 5.3, 4.3),
         mapped=len(found.layout[0]),
@@ -113,10 +118,10 @@ def _frame(source: Input, found: Findings) -> dict[str, Any] | None:
     """The proportions of a thumbnail, and how many pixels its longer side has."""
     if not found.has_pictures:
         return None
-    if source.pictures is None or not found.is_embedded:
+    if source.pictures.render is None or not found.is_embedded:
         height, width = found.pictures_of([0])[0].shape[:2]
     else:
-        shown = source.pictures(found.picks[:_MEMBERS].tolist(), _LARGE)
+        shown = source.pictures.render(found.picks[:_MEMBERS].tolist(), _LARGE)
         height, width = np.median([picture.shape[:2] for _, picture in shown], 0)
     return {"ratio": float(np.clip(width / height, 0.6, 2.5)), "side": max(height, width)}
 
@@ -140,10 +145,10 @@ def _repairs(source: Input, found: Findings) -> list[dict[str, Any]]:
             ]
         else:
             change = np.nan_to_num(np.abs(before - after).ravel(), nan=np.inf)
-            old, new = source.in_units(before).ravel(), source.in_units(after).ravel()
+            old, new = source.schema.in_units(before).ravel(), source.schema.in_units(after).ravel()
             repair["changes"] = [
                 (
-                    source.columns[at] if source.columns else at,
+                    source.schema.columns[at] if source.schema.columns else at,
                     as_number(old[at]),
                     as_number(new[at]),
                 )
@@ -154,11 +159,11 @@ def _repairs(source: Input, found: Findings) -> list[dict[str, Any]]:
     return repairs
 
 
-def _classes(found: Findings) -> list[dict[str, Any]]:
+def _classes(found: Findings, losses: LeftOut) -> list[dict[str, Any]]:
     """Of many, those that lose the largest share."""
     if found.labels is None:
         return []
-    losses, picks = found.losses, Counter(found.labels[index] for index in found.picks)
+    picks = Counter(found.labels[index] for index in found.picks)
     facts, shares = losses.facts()["classes"], losses.counts.sum(1) / losses.sizes
     return [
         {"colour": charts.colour(at), "picks": picks[found.classes[at]], "share": shares[at]}

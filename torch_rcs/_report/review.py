@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_rcs._formats.input import NO_LABEL, Input
+from torch_rcs._input.formats.input import NO_LABEL, Input
 from torch_rcs._messages.extras import is_installed
-from torch_rcs._messages.words import counted
+from torch_rcs._messages.words import AS_FLAGS, counted, option
 from torch_rcs._report.findings import Findings, evenly
 from torch_rcs._report.shown import as_address, cells_of, name_of, trace_of
 
@@ -27,7 +27,7 @@ _PROBES = 16  # samples that tell one dataset's stored decisions from another's
 Card = dict[str, Any]
 
 
-class Desk(NamedTuple):
+class ReviewState(NamedTuple):
     """What a review needs beside the findings."""
 
     title: str
@@ -37,7 +37,7 @@ class Desk(NamedTuple):
     changes: Mapping[int, str] = {}  # the labels that those decisions have changed
 
 
-def render_review(source: Input, found: Findings, desk: Desk) -> str:
+def render_review(source: Input, found: Findings, state: ReviewState) -> str:
     """The page, which needs no other file."""
     every, totals = _cards(found)
     cards = _within_limit(every)
@@ -48,28 +48,30 @@ def render_review(source: Input, found: Findings, desk: Desk) -> str:
     shown = own | {at for group in examples.values() for at in group}
     side = int(np.clip((_PIXELS / (1 + len(shown) + len(theirs))) ** 0.5, *_SIDES))
     probes = evenly(np.arange(found.count), _PROBES).tolist()
-    listed = sorted(own | desk.earlier.keys() | {*probes})
-    checks = dict(zip(listed, desk.checks(listed), strict=True))
-    identity = [found.count, [checks[at] for at in probes], sorted(desk.earlier.items())]
+    listed = sorted(own | state.earlier.keys() | {*probes})
+    checks = dict(zip(listed, state.checks(listed), strict=True))
+    identity = [found.count, [checks[at] for at in probes], sorted(state.earlier.items())]
     data = {
         "key": hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16],
         "classes": [str(label) for label in found.classes if label != NO_LABEL],
-        "columns": source.columns if _has_columns(source, found) else None,
+        "columns": source.schema.columns if _has_columns(source, found) else None,
         "cards": cards,
         "totals": totals,
         "examples": [*examples.items()],
         "samples": _described(source, found, sorted(shown), side),
-        "others": _described(desk.other, found, sorted(theirs), side),
+        "others": _described(state.other, found, sorted(theirs), side),
         "checks": checks,
-        "earlier": [[at, *each, name_of(source, at)] for at, each in desk.earlier.items()],
+        "earlier": [[at, *each, name_of(source, at)] for at, each in state.earlier.items()],
     }
+    decisions = option("decisions", "decisions.csv")
     package = files("torch_rcs._report")
     page, style, script = (
         (package / f"review.{x}").read_text("utf-8") for x in ("html", "css", "js")
     )
     return Template(page).substitute(
-        title=html.escape(desk.title.encode(errors="replace").decode()),
+        title=html.escape(state.title.encode(errors="replace").decode()),
         size=counted(found.count, source.noun),
+        again=f"{'command' if AS_FLAGS.get() else 'call'} again with <code>{decisions}</code>",
         style=style,
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -137,7 +139,7 @@ def _examples(found: Findings, cards: list[Card]) -> dict[str | None, list[int]]
 
 
 def _has_columns(source: Input, found: Findings) -> bool:
-    return 0 < len(source.columns or ()) <= _COLUMNS and not found.has_pictures
+    return 0 < len(source.schema.columns or ()) <= _COLUMNS and not found.has_pictures
 
 
 def _described(source: Input, found: Findings, indices: list[int], side: int) -> dict[int, Card]:
@@ -166,11 +168,11 @@ def _described(source: Input, found: Findings, indices: list[int], side: int) ->
 def _pictures(
     source: Input, found: Findings, indices: list[int], side: int
 ) -> Iterator[tuple[int, np.ndarray]]:
-    if source.pictures is not None:
-        return source.pictures(indices, side) if indices else iter(())
-    if source.item_at is not None:
-        from torch_rcs._content.decode import as_rgb
+    if source.pictures.render is not None:
+        return source.pictures.render(indices, side) if indices else iter(())
+    if source.pictures.item_at is not None:
+        from torch_rcs._input.content.decode import as_rgb
 
-        return ((at, np.asarray(as_rgb(source.item_at(at), side))) for at in indices)
+        return ((at, np.asarray(as_rgb(source.pictures.item_at(at), side))) for at in indices)
     pictures = (found.pictures(x.reshape(1, *found.shape))[0] for x in source.rows(indices))
     return zip(indices, pictures, strict=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_rcs._content.items import fitted
-from torch_rcs._formats.input import Input
+from torch_rcs._input.content.items import fitted
+from torch_rcs._input.formats.input import Input
 
 _TRACE_POINTS = 96
 
@@ -41,10 +41,10 @@ def as_number(value: float) -> str:
 
 def cells_of(source: Input, values: np.ndarray) -> list[dict[str, Any]]:
     """A row's cells in their own units; standardised ones are shaded by their deviation."""
-    shades = np.zeros(len(values)) if source.scale is None else np.nan_to_num(values / 4)
+    shades = np.zeros(len(values)) if source.schema.scale is None else np.nan_to_num(values / 4)
     return [
         {"text": as_number(value), "shade": float(shade)}
-        for value, shade in zip(source.in_units(values), shades.clip(-1, 1), strict=True)
+        for value, shade in zip(source.schema.in_units(values), shades.clip(-1, 1), strict=True)
     ]
 
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import masked, or_one, take
-from torch_rcs._rpca.regression import WIDE, cauchy_weights, clipped_sum, weighted_move, whitening
+from torch_rcs._devices.statistics import clipped_sum
+from torch_rcs._rpca.regression import WIDE, cauchy_weights, weighted_move, whitening
 from torch_rcs._rpca.side import HOPELESS, ODD, SAMPLE, Side, middle, ranks
 
 _MOST_STEPS = 40, 12  # of a narrow fit, which is enough at 45% of corruption, and of a wide one
@@ -161,7 +162,8 @@ def _stepped(
     Q, rank, moves, levels = scaled @ T, ranks(basis), [], []
     for tile, residual, weights, scratch in side.tiles(basis):
         residual = residual if shares is None else residual.mul_(shares.mT)
-        total = clipped_sum(residual, (side.width * tile.levels).maximum(tile.floor), scratch)
+        bound = (side.width * tile.levels).maximum(tile.floor)
+        total = clipped_sum(torch.abs(residual, out=scratch), bound, scratch)
         levels.append(total / (tile.counts - rank).clamp(min=1))
         scale = (side.width * levels[-1]).maximum(tile.floor).maximum(tile.holds)
         weights = cauchy_weights(residual, scale, votes.mT, weights)

@@ -45,11 +45,6 @@ def projected(vectors: Tensor, basis: Tensor) -> Tensor:
     return (basis.mT @ vectors.mT).mT
 
 
-def clipped_sum(residual: Tensor, scale: Tensor, out: Tensor | None = None) -> Tensor:
-    """(..., n, 1) the magnitudes in each row, added up with none above `scale`."""
-    return torch.minimum(torch.abs(residual, out=out), scale, out=out).sum(-1, keepdim=True)
-
-
 def cauchy_weights(
     residual: Tensor, scale: Tensor, votes: Tensor, out: Tensor | None = None
 ) -> Tensor:

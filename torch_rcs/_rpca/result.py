@@ -1,16 +1,12 @@
 """`Decomposition`: what `SketchRPCA` returns, and its file."""
 
-import json
 import os
-import zipfile
-import zlib
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
@@ -18,9 +14,9 @@ from torch.utils import _pytree as pytree
 from torch_rcs._devices.precision import full_precision
 from torch_rcs._messages.checks import real_tensor
 from torch_rcs._rpca.split import Split, split_each
-from torch_rcs._storage.atomic import atomic_file
+from torch_rcs._storage.archive import read_archive, write_archive
 
-_FORMAT, _VERSION = "torch_rcs.Decomposition", 2
+_NAME, _VERSION = "torch_rcs.Decomposition", 2
 # The arrays of the file, in the order of the fields. To change them, raise the version.
 _STORED = (
     "basis",
@@ -104,35 +100,19 @@ class Decomposition:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all but `sparse`, which is as large as the data, to an `.npz` archive."""
-        arrays: Any = {
-            name: tensor.detach().cpu().numpy()
-            for name, tensor in zip(_STORED, _tensors(self), strict=True)
-        }
-        header = json.dumps({"format": _FORMAT, "version": _VERSION})
-        with atomic_file(path) as file:
-            np.savez(file, header=np.array(header), **arrays)
+        entries = dict(zip(_STORED, _tensors(self), strict=True))
+        write_archive(path, "Decomposition", _VERSION, entries)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Decomposition":
-        """Read what `save` wrote, onto the CPU. No code in the file is run."""
-        with open(path, "rb") as file:
-            try:
-                with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                    header = json.loads(archive["header"].item())
-                    if header["format"] != _FORMAT:
-                        raise KeyError(header["format"])
-                    if header["version"] <= _VERSION:
-                        arrays = dict(archive)
-                        if header["version"] == 1:  # whose fits came with no warning
-                            arrays["converged"] = np.ones(arrays["usual"].shape[:-1], bool)
-                        tensors = (torch.from_numpy(arrays[name]) for name in _STORED)
-                        return cls(*tensors, _data=_Data(None))
-            except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error):
-                raise ValueError(f"{path} is not a saved Decomposition, or is damaged") from None
-        raise ValueError(
-            f"{path} has format {header['version']}, and this torch_rcs reads up to {_VERSION}; "
-            "upgrade torch_rcs"
-        )
+        """Return what `save` wrote, on the CPU. Raises `ValueError` for any other file."""
+
+        def build(version: int, entries: dict[str, Tensor]) -> "Decomposition":
+            if version == 1:  # whose fits came with no warning
+                entries["converged"] = torch.ones_like(entries["usual"][..., 0], dtype=torch.bool)
+            return cls(*(entries[name] for name in _STORED), _data=_Data(None))
+
+        return read_archive(path, "Decomposition", _VERSION, build)
 
     def _as_made(self) -> ExitStack:
         """A cached part must not depend on the autocast or grad mode of whoever asks first."""
@@ -167,4 +147,4 @@ def _unflatten(leaves: Iterable[Tensor], data: _Data | None) -> Decomposition:
     return Decomposition(*tensors[: len(_STORED)], _data=data or _Data(tensors[-1]))
 
 
-pytree.register_pytree_node(Decomposition, _flatten, _unflatten, serialized_type_name=_FORMAT)
+pytree.register_pytree_node(Decomposition, _flatten, _unflatten, serialized_type_name=_NAME)

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_rcs._admm.prox import or_one
 from torch_rcs._devices import portable
-from torch_rcs._devices.quantiles import lower_median
+from torch_rcs._devices.statistics import lower_median
 from torch_rcs._rpca.regression import WIDE, product
 from torch_rcs._sampling.candidates import magnitudes
+from torch_rcs._storage.blocks import Sizes, blocks
 
-_TILE = 2**18  # entries per tile on a CPU: larger leaves the cache, smaller starves the products
 SAMPLE = 128  # entries behind a vector's magnitude; also the fewest vectors in a tile
 _FAINT = 1e-3  # of the typical magnitude; no vector counts as smaller
 _FINEST = 2.5e-4  # lowest scale over the vector's spread; less is not called corruption
@@ -79,10 +79,10 @@ class Side(NamedTuple):
     def tiles(self, basis: Tensor) -> Iterator[tuple["Side", Tensor, Tensor, Tensor]]:
         """Runs of vectors that fit the cache, each with its residual and room for two more."""
         batch, count, length = self.data.shape
-        height = max(SAMPLE, portable.at_once(_TILE, self.data.device) // (batch * length))
+        height = max(SAMPLE, portable.at_once(Sizes.TILE, self.data.device) // (batch * length))
         rooms: list[Tensor] = []
-        for start in range(0, count, height):
-            tile = self.at(slice(None), slice(start, start + height))
+        for rows in blocks(count, height):
+            tile = self.at(slice(None), rows)
             if not rooms or rooms[0].shape != tile.data.shape:
                 rooms = [torch.empty_like(tile.data) for _ in ("residual", "weights", "scratch")]
             yield tile, tile.residual(basis, rooms[0]), rooms[1], rooms[2]

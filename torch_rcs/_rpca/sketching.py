@@ -12,7 +12,7 @@ from torch_rcs._rpca.regression import WIDE, whitening
 from torch_rcs._sampling.candidates import spread
 from torch_rcs._sampling.drivers import top_up
 from torch_rcs._sampling.matrix import LazyMatrix
-from torch_rcs._sampling.rounds import Options, Sampler
+from torch_rcs._sampling.rounds import RoundSettings, Sampler
 
 _PER_DIRECTION = 5  # columns or rows; with fewer, corruption outvotes the truth too often
 _LOST_FOR_FREE = 0.04  # share of corrupted and missing entries which that many withstand
@@ -87,7 +87,7 @@ def _fit_rows(sketch: Tensor, columns: Tensor, rank: int | None) -> Factors:
 def _informative(matrix: LazyMatrix, rank: int, spare: Spare, size: int) -> Tensor:
     """`size` rows: those of one cycle of Algorithm 2, and random ones to fill up."""
     spare_rows, spare_columns = spare
-    options = Options(rank, c1=2, c2=1, max_iterations=_SOLVER_ITERATIONS)
+    options = RoundSettings(rank, c1=2, c2=1, max_iterations=_SOLVER_ITERATIONS)
     sketch = matrix.read(0, spare_rows[: options.first_rows])
     columns = Sampler(options, spare_columns[:rank]).advance(sketch)
     columns = top_up(columns, spare_columns, size)

@@ -9,12 +9,11 @@ from torch.utils import _pytree as pytree
 
 from torch_rcs._admm.prox import or_one
 from torch_rcs._devices.precision import without_autocast
-from torch_rcs._devices.quantiles import quantiles
+from torch_rcs._devices.statistics import clipped_sum, quantiles
 from torch_rcs._messages.checks import check_matrices, real_tensor, whole
 from torch_rcs._rpca.regression import (
     NARROW,
     cauchy_weights,
-    clipped_sum,
     product,
     projected,
     weighted_move,
@@ -111,7 +110,7 @@ class UnrolledRPCA(nn.Module):
                     basis = factors[1 - own]
                     fitted = product(factors[own], basis, vectors, first)
                     residual = torch.addcmul(vectors, fitted, mask, value=-1, out=first)
-                    total = clipped_sum(residual, scales[own], second)
+                    total = clipped_sum(torch.abs(residual, out=second), scales[own], second)
                     scales[own] = torch.addcdiv(floor, width * total, freedoms[own])
                     weights = cauchy_weights(residual, scales[own], mask, second)
                     T = whitening(basis)

@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._devices import portable
-from torch_rcs._devices.quantiles import lower_median
+from torch_rcs._devices.statistics import clipped_mean, lower_median
+from torch_rcs._storage.blocks import Sizes
 
 _EXHAUSTED = 1e-5  # share of its energy at which a vector counts as spanned, above rounding
 _CLIP = 3.0  # in mean magnitudes; lower tames spikes and distorts clean entries
@@ -13,7 +14,6 @@ _WILD = 30.0  # an entry this many times the typical one is cut without further 
 _ROUGH = 32  # entries behind a rough median
 _RIDGE = 0.03  # on unit vectors; keeps the fit by near-parallel neighbours stable
 _EXPLAINED = 0.65  # held-out error over magnitude; a random vector has 1 or more
-_BATCH = 2**22  # entries of scratch space when vetting
 
 
 def trim(residuals: Tensor, tau: float) -> Tensor:
@@ -59,10 +59,7 @@ def magnitudes(vectors: Tensor, steps: int = 4) -> Tensor:
     rough = lower_median(sizes[:, :: max(1, sizes.shape[1] // _ROUGH) | 1])
     sizes.nan_to_num_()
     torch.minimum(sizes, (_WILD * rough).masked_fill_(~(rough > 0), torch.inf), out=sizes)
-    mean = sizes.sum(1, keepdim=True) / counts
-    for _ in range(steps):
-        mean = torch.minimum(sizes, _CLIP * mean, out=sizes).sum(1, keepdim=True) / counts
-    return mean
+    return clipped_mean(sizes, sizes.sum(1, keepdim=True) / counts, counts, _CLIP, steps, out=sizes)
 
 
 def typical(sizes: Tensor) -> float:
@@ -100,7 +97,7 @@ class Vetting:
         if len(new) and self.neighbours:
             first, second = self.halves
             size = len(first) + self.neighbours * first.shape[1]
-            for batch in new.split(max(1, _BATCH // size)):
+            for batch in new.split(max(1, Sizes.BLOCK // size)):
                 errors = [self._error(batch, first, second), self._error(batch, second, first)]
                 error = torch.cat(errors, 1).mean(1)
                 magnitude = torch.cat([first[batch], second[batch]], 1).abs().mean(1)

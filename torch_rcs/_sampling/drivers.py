@@ -12,7 +12,7 @@ from torch_rcs._messages.checks import whole
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._sampling.candidates import Vetting
 from torch_rcs._sampling.matrix import LazyMatrix
-from torch_rcs._sampling.rounds import Options, Sampler
+from torch_rcs._sampling.rounds import RoundSettings, Sampler
 
 # Random rows and columns that Algorithm 2 reads beside those it holds. Without them it can stall
 # on a cluster of rows and a cluster of columns that show only in each other.
@@ -45,10 +45,10 @@ def sample_columns(
     iterations: int = 3,
     seed: int = 0,
     *,
-    c1: float = Options.c1,
-    c2: float = Options.c2,
-    tau: float = Options.tau,
-    gamma_ratio: float = Options.gamma_ratio,
+    c1: float = RoundSettings.c1,
+    c2: float = RoundSettings.c2,
+    tau: float = RoundSettings.tau,
+    gamma_ratio: float = RoundSettings.gamma_ratio,
     lam: float | None = None,
     solver: Callable[..., Any] | None = None,
 ) -> Sketch:
@@ -78,7 +78,7 @@ def sample_columns(
     >>> len(sketch.columns) < 10, bool((sketch.columns >= 995).any())
     (True, True)
     """
-    matrix, options = LazyMatrix(D), Options(rank, c1, c2, tau, gamma_ratio, lam, solver)
+    matrix, options = LazyMatrix(D), RoundSettings(rank, c1, c2, tau, gamma_ratio, lam, solver)
     iterations = whole("iterations", iterations)
     rows, columns = shuffled(matrix, seed)
     rows = rows[: options.first_rows]
@@ -99,10 +99,10 @@ def sample_columns_and_rows(
     iterations: int = 3,
     seed: int = 0,
     *,
-    c1: float = Options.c1,
-    c2: float = Options.c2,
-    tau: float = Options.tau,
-    gamma_ratio: float = Options.gamma_ratio,
+    c1: float = RoundSettings.c1,
+    c2: float = RoundSettings.c2,
+    tau: float = RoundSettings.tau,
+    gamma_ratio: float = RoundSettings.gamma_ratio,
     lam: float | None = None,
     solver: Callable[..., Any] | None = None,
 ) -> Sketch:
@@ -118,7 +118,7 @@ def sample_columns_and_rows(
     >>> int(torch.linalg.matrix_rank(D[sketch.rows][:, sketch.columns]))
     2
     """
-    matrix, options = LazyMatrix(D), Options(rank, c1, c2, tau, gamma_ratio, lam, solver)
+    matrix, options = LazyMatrix(D), RoundSettings(rank, c1, c2, tau, gamma_ratio, lam, solver)
     iterations = whole("iterations", iterations)
     spare_rows, spare_columns = shuffled(matrix, seed)
     across = Sampler(options, spare_columns[: options.first_columns], options.rank // 2)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._messages.checks import check_matrix, real_tensor
+from torch_rcs._storage.blocks import Sizes, blocks
 
 
 def indexable(D: Any) -> Any:
@@ -51,9 +52,7 @@ class LazyMatrix:
         return part if self.unit == 1 else part / self.unit
 
     def _first_infinite(self) -> int | None:
-        width = max(1, 2**22 // self.shape[0])
-        for start in range(0, self.shape[1], width):
-            found = real_tensor("D", self.values[:, start : start + width]).isinf().any(0).nonzero()
-            if len(found):
-                return start + int(found[0])
+        for columns in blocks(self.shape[1], Sizes.BLOCK // self.shape[0]):
+            if len(found := real_tensor("D", self.values[:, columns]).isinf().any(0).nonzero()):
+                return columns.start + int(found[0])
         return None

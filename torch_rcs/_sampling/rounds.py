@@ -24,7 +24,7 @@ _VETTING_PASSES = 8  # each vets twice as many columns as the one before
 
 
 @dataclass(frozen=True)
-class Options:
+class RoundSettings:
     """The settings of both algorithms; see `sample_columns`."""
 
     rank: int
@@ -64,7 +64,7 @@ class Sampler:
     rare column shows in so few of them that trimming takes all of it for corruption.
     """
 
-    def __init__(self, options: Options, held: Tensor, untrimmed: int = 0) -> None:
+    def __init__(self, options: RoundSettings, held: Tensor, untrimmed: int = 0) -> None:
         self.options, self.held, self.untrimmed = options, held, untrimmed
         self.fit: Fit | None = None
 

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_IN_MEMORY = 2**26  # bytes; more go to a temporary file, which the system caches as it can
+from torch_rcs._storage.blocks import Sizes
 
 
 def scratch(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Uninitialised, and gone with its last reference."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size <= _IN_MEMORY:
+    if size <= Sizes.IN_MEMORY:
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile() as file:
         if hasattr(os, "posix_fallocate"):  # or a full disk would kill the process on a later write
@@ -26,7 +26,7 @@ def scratch(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def room(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """The same as a tensor. On an accelerator it takes that one's memory."""
     size = math.prod(shape) * dtype.itemsize
-    if device.type != "cpu" or size <= _IN_MEMORY:
+    if device.type != "cpu" or size <= Sizes.IN_MEMORY:
         return torch.empty(shape, dtype=dtype, device=device)
     return torch.frombuffer(scratch((size,), np.uint8), dtype=dtype).view(shape)
 

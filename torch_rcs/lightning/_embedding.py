@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils.data import BatchSampler, DataLoader
 
 from torch_rcs._devices.peers import Peers
+from torch_rcs._input.content.encoders.network import evaluating
 from torch_rcs._messages.checks import real_tensor
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs.lightning._packages import SHARDED, isolate_rng
@@ -49,7 +50,7 @@ def embed_rows(
         torch.no_grad(),  # tensors that a model caches under inference_mode would break training
         _first_ranks_statistics(module, peers),
         peers.together(),
-        _evaluating(module),
+        evaluating(module),
         progress_bar("embedding", show) as advance,
     ):
         for batch in _batches(dataset, like, rows):
@@ -103,19 +104,6 @@ def _batches(dataset: Any, like: DataLoader, rows: range) -> DataLoader:
         pin_memory=like.pin_memory,
         timeout=like.timeout,
     )
-
-
-@contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    """Switch to evaluation mode, then give each submodule its own mode back."""
-    modes = [(part, part.training) for _, part in module.named_modules(remove_duplicate=False)]
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, training in modes:  # parents come first, so children have the last word
-            if part.training != training:
-                part.train(training)
 
 
 @contextmanager

@@ -33,18 +33,21 @@ _QUARTILE_SAMPLE = 2**16  # losses that give the quartiles
 _CPU = torch.device("cpu")
 
 
-class Findings(NamedTuple):
+class Screening(NamedTuple):
     """What the latest features showed. Each field is (n,), on the CPU."""
 
     label_odds: Tensor  # log odds against the label, above 0 if it is doubted; -inf without one
-    outliers: Tensor  # the lone ones: a rare group has something to teach
+    outliers: Tensor  # the isolated ones: a rare group has something to teach
     copies: Tensor
 
     @classmethod
-    def nothing(cls, n: int) -> "Findings":
+    def nothing(cls, n: int) -> "Screening":
         """Of samples that nobody has looked at."""
         flags = torch.zeros(n, dtype=torch.bool, device=_CPU)
         return cls(torch.full((n,), -math.inf, dtype=torch.float32, device=_CPU), flags, flags)
+
+
+Findings = Screening  # its name in a sampler that an earlier release has pickled
 
 
 class Losses(NamedTuple):
@@ -151,11 +154,11 @@ def draw(
     return Draw(torch.cat(indices), torch.cat(weights)), credit
 
 
-def _rates(wishes: Tensor, count: int) -> Tensor:
-    """Rates that add up to `count`, in proportion to `wishes` but for those that reach 1."""
+def _rates(shares: Tensor, count: int) -> Tensor:
+    """Rates that add up to `count`, in proportion to `shares` but for those that reach 1."""
     full = 0
-    rates = wishes * (count / wishes.sum())
+    rates = shares * (count / shares.sum())
     while full < (now := int((capped := rates >= 1).sum())) < count:
         full = now
-        rates = wishes * ((count - full) / wishes.masked_fill(capped, 0).sum())
+        rates = shares * ((count - full) / shares.masked_fill(capped, 0).sum())
     return rates.clamp_(max=1)

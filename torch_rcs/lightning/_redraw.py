@@ -12,7 +12,6 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from torch_rcs._content.items import item_of
 from torch_rcs._curation.neighbours import members_of
 from torch_rcs._curation.request.strata import stratify
 from torch_rcs._curation.result.selection import Scores
@@ -20,14 +19,15 @@ from torch_rcs._curation.screen.labels import odds_over_cut
 from torch_rcs._curation.select import screen
 from torch_rcs._curation.shares import share_out
 from torch_rcs._devices.peers import Peers
+from torch_rcs._input.content.items import item_of
 from torch_rcs._messages.checks import index_tensor, whole
 from torch_rcs.lightning._consumer import Consumer, find_consumer
 from torch_rcs.lightning._ledger import Cursor, Ledger, Seat, check_indices
 from torch_rcs.lightning._memory import (
     Draw,
-    Findings,
     Losses,
     Opinion,
+    Screening,
     draw,
     first_credit,
     trust_in_labels,
@@ -42,7 +42,7 @@ from torch_rcs.lightning._sampler import (
 )
 
 
-class _Pass(Iterator[int]):
+class _RedrawnPass(Iterator[int]):
     """One pass over a rank's share, whose place torchdata's `StatefulDataLoader` saves."""
 
     def __init__(self, sampler: "Redrawing") -> None:
@@ -86,7 +86,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         self._axes: int | None = None  # of a sample
 
     def _forget(self) -> None:
-        self._findings: Findings | None = None
+        self._findings: Screening | None = None
         self._unshared = False  # whether the other ranks have yet to hear of those
         self._losses = Losses.nothing(self._length)
         self._credit = first_credit(self._length, self._seed)
@@ -134,7 +134,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         return -(-self._total() // self._seat().replicas)
 
     def __iter__(self) -> Iterator[int]:
-        return _Pass(self)
+        return _RedrawnPass(self)
 
     def observe(self, losses: Tensor, indices: Any = None) -> Tensor:
         """Remember the losses of a batch, and return their weighted mean."""
@@ -166,7 +166,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
                 f"indices must be {count} whole numbers, one for each loss, got shape "
                 f"{tuple(given.shape)} of {given.dtype}"
             )
-        if given.device.type == "cpu":  # others are checked at the next draw, to spare a wait
+        if given.device.type == "cpu":  # checking others now would synchronise with the GPU
             check_indices(given, self._length)
         return given.long()
 
@@ -229,7 +229,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         )
 
     def _opinion(self, losses: Losses) -> Opinion:
-        odds, outliers, copies = self._findings or Findings.nothing(self._length)
+        odds, outliers, copies = self._findings or Screening.nothing(self._length)
         return Opinion(trust_in_labels(odds), losses.trust(), ~outliers, ~copies)
 
     def _settle(self, peers: Peers) -> None:
@@ -269,9 +269,9 @@ class Redrawing(ExemplarSampler, DistributedSampler):
     def _share_findings(self, peers: Peers) -> None:
         """`select` may have run on one rank, or on features that differ: the lowest rank's hold."""
         if any(news := peers.each(self._unshared)):
-            own = self._findings or Findings.nothing(self._length)
+            own = self._findings or Screening.nothing(self._length)
             speaks = peers.rank == news.index(True)
-            self._findings = Findings(*(peers.concatenate(x if speaks else x[:0]) for x in own))
+            self._findings = Screening(*(peers.concatenate(x if speaks else x[:0]) for x in own))
         self._unshared = False
 
     def _look_if_worthwhile(self, peers: Peers) -> None:
@@ -288,7 +288,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
             try:
                 self._choose(None, peers, self._device)
             except ValueError as error:
-                self._findings = Findings.nothing(self._length)
+                self._findings = Screening.nothing(self._length)
                 warnings.warn(
                     f"the samples cannot be screened as they are ({error}). The sampler goes on "
                     "without; give it features through embed or select(features)",
@@ -298,11 +298,11 @@ class Redrawing(ExemplarSampler, DistributedSampler):
     def _choose(self, features: Any, peers: Peers, device: torch.device | None) -> Scores:
         samples, labels = self._own_rows(features, peers)
         with isolate_rng():
-            scores, lone = screen(samples, labels, self._seed, device, peers)
+            scores, isolated = screen(samples, labels, self._seed, device, peers)
         assert scores.duplicates is not None
         doubts = 0 * scores.outlier_scores if scores.label_scores is None else scores.label_scores
-        own = odds_over_cut(doubts).float(), lone, scores.duplicates >= 0
-        self._findings = Findings(*(peers.concatenate(field).cpu() for field in own))
+        own = odds_over_cut(doubts).float(), isolated, scores.duplicates >= 0
+        self._findings = Screening(*(peers.concatenate(field).cpu() for field in own))
         self.selection, self._unshared = scores, peers.size == 1
         return scores
 
@@ -358,7 +358,8 @@ class Redrawing(ExemplarSampler, DistributedSampler):
             return fields and kind(**{key: value.cpu() for key, value in fields.items()})
 
         findings, losses, drawn = (
-            restored(*each) for each in ((Findings, "findings"), (Losses, "losses"), (Draw, "draw"))
+            restored(*each)
+            for each in ((Screening, "findings"), (Losses, "losses"), (Draw, "draw"))
         )
         ledger = None
         if drawn is not None:

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, Sampler, Subset
 
-from torch_rcs._columns.labels import number_labels
-from torch_rcs._curation.request import BALANCES, check_solver
+from torch_rcs._curation.request import BALANCES, Balance, check_solver
 from torch_rcs._curation.request.k import read_budget
 from torch_rcs._curation.request.strata import stratify
 from torch_rcs._curation.result.selection import Scores
 from torch_rcs._curation.select import select
 from torch_rcs._devices.peers import Peers
+from torch_rcs._input.columns.labels import number_labels
 from torch_rcs._messages.checks import index_tensor, one_of, whole
 from torch_rcs.lightning._agreement import Agreement
 from torch_rcs.lightning._consumer import Consumer, find_consumer
@@ -95,7 +95,7 @@ class ExemplarSampler(Sampler[int]):
         redraw: bool = False,
         shuffle: bool = True,
         seed: int = 0,
-        balance: str = "proportional",
+        balance: Balance = "proportional",
         solver: Callable[..., Any] | None = None,
     ) -> None:
         indexable = hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_rcs._curation.budget.cells import Cell, make_cells
-from torch_rcs._curation.budget.greedy import Cells, pick_greedily
+from torch_rcs._curation.budget.greedy import CellBatch, pick_greedily
 from torch_rcs._curation.budget.kernel import Kernel, fit_kernel
 from torch_rcs._curation.budget.quotas import program_quotas, set_quotas
 from torch_rcs._curation.budget.solver import restrict_trust
@@ -23,8 +23,8 @@ from torch_rcs._curation.request.k import Budget
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._devices.portable import at_once, running_sum
+from torch_rcs._storage.blocks import Sizes
 
-_BATCH = 2**22  # kernel entries advanced together
 _PERIODS = (32, 8)  # of the search; the second on subspaces, which a few picks explain in full
 _FEW = 3  # picks a class, up to which all are typical samples; beyond it, ever fewer are
 _UNKNOWN_CLASSES = 10  # assumed where there are no labels
@@ -67,7 +67,7 @@ def _search(
     """Each sample's gain, -inf unless its cell picked it, and its turn and energy if it did."""
     gains, energies = torch.full_like(pool.weights, -torch.inf), torch.zeros_like(pool.weights)
     turns = torch.zeros_like(pool.strata)
-    most = at_once(_BATCH, turns.device)
+    most = at_once(Sizes.BLOCK, turns.device)
     while cells:
         size = len(cells[0].rows)
         alike = sum(2 * len(cell.rows) >= size for cell in cells[: max(1, most // size**2)])
@@ -79,7 +79,7 @@ def _search(
             field[rows] * (rows >= 0) for field in (pool.weights, pool.trust, pool.forced)
         )
         # Corruption is noise in what a pick tells of the others, so its energy adds to the ridge.
-        prepared = Cells(matrices, weights, trust, ridge + pool.damage[rows], forced)
+        prepared = CellBatch(matrices, weights, trust, ridge + pool.damage[rows], forced)
         steps = max(cell.steps for cell in batch)
         if any(firsts := [min(cell.steps, typical) * cell.is_whole for cell in batch]):
             prepared = typical_first(prepared, firsts)

@@ -11,9 +11,9 @@ from torch_rcs._curation.budget.trust import Candidates
 from torch_rcs._curation.neighbours import members_of, nearest, split_into_cells
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
 from torch_rcs._curation.screen.outliers import WITNESSES
+from torch_rcs._storage.blocks import Sizes
 
 _WORK = 2e9  # picks times squared cell size: larger cells choose a little better, and cost more
-_SIZES = (256, 2048)  # the bounds on that size
 _PER_PICK = (12, 36)  # candidates for each pick: the fewest in one cell, the most in several
 _OVERRUN = 1.8  # a part makes so many times its even share of picks
 
@@ -34,7 +34,7 @@ def make_cells(
 
     With `overrun`, the cells of a stratum make more picks than it keeps.
     """
-    most = int(min(max((_WORK / int(quotas.sum())) ** 0.5, _SIZES[0]), _SIZES[1]))
+    most = int(min(max((_WORK / int(quotas.sum())) ** 0.5, Sizes.KERNEL[0]), Sizes.KERNEL[1]))
     active = ((pool.weights > 0) | (pool.forced > 0)).nonzero()[:, 0]
     cells, signless = [], kernel.signless
     strata = members_of(pool.strata[active], len(quotas))

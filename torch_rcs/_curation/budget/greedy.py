@@ -14,15 +14,15 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._devices.portable import at_once
+from torch_rcs._storage.blocks import Sizes
 
-_OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over lone samples, 1 chases them
+_OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over outliers, 1 chases them
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
-_STRIP = 2**18  # kernel entries squared at a time
 _BAGS = 16  # parts, at least, of a product with the kernels, for the threads to share
 _FIRST = 1e12  # far above any gain
 
 
-class Cells(NamedTuple):
+class CellBatch(NamedTuple):
     """A batch of cells, padded to one size with samples of weight and trust 0."""
 
     kernel: Tensor  # (b, c, c)
@@ -32,7 +32,7 @@ class Cells(NamedTuple):
     forced: Tensor  # (b, c) above 0 for samples that must be picked, highest first
 
 
-class Picks(NamedTuple):
+class GreedyPicks(NamedTuple):
     """Each cell's picks in order, (b, steps). Once a cell runs out, the gain is -inf."""
 
     places: Tensor
@@ -41,7 +41,7 @@ class Picks(NamedTuple):
 
 
 @torch.inference_mode()  # which trims each of the many small operations
-def pick_greedily(cells: Cells, steps: int, period: int) -> Picks:
+def pick_greedily(cells: CellBatch, steps: int, period: int) -> GreedyPicks:
     """Make `steps` picks in every cell, using up its kernel.
 
     Every `period` picks, a sample's weight is multiplied by what is left of it, which brings rare
@@ -91,7 +91,9 @@ def pick_greedily(cells: Cells, steps: int, period: int) -> Picks:
         if first + period < steps:
             # Folding the recent picks into K bounds the cost of a step, and rounding with it.
             K.baddbmm_(factor.mT, factor, alpha=-1)
-    return Picks(torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1))
+    return GreedyPicks(
+        torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1)
+    )
 
 
 def _multiplier(K: Tensor) -> Callable[[Tensor], Tensor]:
@@ -113,7 +115,7 @@ def _multiplier(K: Tensor) -> Callable[[Tensor], Tensor]:
 
 def _energies(K: Tensor, weights: Tensor) -> Tensor:
     """`weights @ K.square()`, without that square."""
-    c, most = K.shape[1], at_once(_STRIP, K.device)
+    c, most = K.shape[1], at_once(Sizes.TILE, K.device)
     sums = []
     for some, w in zip(*(x.split(max(1, most // c**2)) for x in (K, weights)), strict=True):
         strips = some.split(max(1, most // c), 1)

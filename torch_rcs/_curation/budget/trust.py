@@ -46,10 +46,10 @@ class Candidates(NamedTuple):
 
 def weigh(pool: Pool, verdict: Verdict, repeats: Tensor, share: float, each: float) -> Candidates:
     """Turn the pool's scores into weights and trust, for a `share` of all and `each` a class."""
-    lone = verdict.lone()
-    sound = (repeats == 0) & ~lone & (verdict.label <= LABEL_CUT)
+    isolated = verdict.isolated()
+    sound = (repeats == 0) & ~isolated & (verdict.label <= LABEL_CUT)
     # The more samples are evidently junk, the likelier it is that a merely odd one is too.
-    belongs = torch.sigmoid((1 - lone.float().mean() - verdict.isolation) / _ISOLATION_STEP)
+    belongs = torch.sigmoid((1 - isolated.float().mean() - verdict.isolation) / _ISOLATION_STEP)
     intact = torch.exp(-pool.encoded.corruption / _CORRUPTION_STEP)
     sure, hard = verdict.chance**_SURENESS, (verdict.chance * (1 - _SURE * verdict.chance)) ** 2
     large = min(1, share / _LARGE[0], each / _LARGE[1]) ** 2

@@ -6,16 +6,16 @@ explained, which is wasted on a model that has not yet seen the usual case.
 
 import torch
 
-from torch_rcs._curation.budget.greedy import Cells
+from torch_rcs._curation.budget.greedy import CellBatch
 
 
-def typical_first(cells: Cells, counts: list[int]) -> Cells:
+def typical_first(cells: CellBatch, counts: list[int]) -> CellBatch:
     """Force so many first picks in each cell, counting those that are forced already."""
     kernel, weights, trust, _, forced = cells
     batch, is_forced = torch.arange(len(kernel), device=kernel.device)[:, None], forced > 0
     covered, trust = (kernel * is_forced[..., None]).amax(1, keepdim=True), trust * ~is_forced
     others, nearer, found = kernel.clone(), torch.empty_like(kernel), []
-    others.diagonal(dim1=1, dim2=2).zero_()  # or a lone sample would gain by being lone
+    others.diagonal(dim1=1, dim2=2).zero_()  # or an outlier would gain by covering itself
     for _ in range(max(counts)):
         torch.sub(others, covered, out=nearer).clamp_(min=0)
         found.append(torch.bmm(nearer, weights[..., None])[..., 0].mul_(trust).max(1, keepdim=True))

@@ -24,7 +24,7 @@ from torch_rcs._curation.represent.lowrank import (
     principal,
 )
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
-from torch_rcs._devices.quantiles import quantiles
+from torch_rcs._devices.statistics import clipped_mean, quantiles
 
 _CUT = 1.5  # lower finds fainter corruption, and takes more real detail for it
 _TAIL = 3  # the exponent of the tail
@@ -77,11 +77,9 @@ class Suspects(NamedTuple):
         """Zero the missing entries, in place."""
         return values if self.observed is None else values.mul_(self.observed)
 
-    def clipped_mean(self, size: Tensor, mean: Tensor) -> Tensor:
+    def level(self, size: Tensor, mean: Tensor) -> Tensor:
         """Improve the `mean` of the residuals' magnitudes, each counted up to `_HUBER` means."""
-        for _ in range(_HUBER_STEPS):
-            mean = self.mean(torch.minimum(size, _HUBER * mean).mul_(self.weights))
-        return mean
+        return clipped_mean(size, mean, self.totals, _HUBER, _HUBER_STEPS, weights=self.weights)
 
     def pulled(self, residual: Tensor, mean: Tensor) -> Tensor:
         """The samples with their residuals clipped: one Huber step."""
@@ -127,10 +125,10 @@ class EntryTest:
         # Huber steps come first: they pull the fit off the spikes without a verdict on any entry.
         residual = self.fit.residual(x, x.clamp(-_START_CLIP, _START_CLIP))
         size = work.seen(torch.abs(residual, out=record))
-        mean = work.clipped_mean(size, torch.ones_like(totals))
+        mean = work.level(size, torch.ones_like(totals))
         work, residual, mean = work.only(size.amax(1) > _PLAIN * mean[:, 0], residual, mean)
         residual = self.fit.residual(work.x, work.pulled(residual, mean))
-        mean = work.clipped_mean(size := work.seen(residual.abs()), mean)
+        mean = work.level(size := work.seen(residual.abs()), mean)
         z = work.pulled(residual, mean)
         bad = torch.gt(size, _CUT / _RARE ** (1 / _TAIL) * mean, out=residual)
         magnitudes = torch.lerp(size, _STAND_IN * mean, bad, out=size)

@@ -10,10 +10,10 @@ from torch.nn import functional as F
 
 from torch_rcs._curation.represent.corruption import EntryTest, fit_entry_test
 from torch_rcs._curation.represent.encoded import Encoded
-from torch_rcs._curation.represent.geometry import is_signless, two_valued
 from torch_rcs._curation.represent.lowrank import LowRank, principal, projection_onto
 from torch_rcs._curation.represent.scaling import sample_sizes, scale_samples
 from torch_rcs._curation.rng import Rng
+from torch_rcs._input.geometry import is_signless, two_valued
 
 # The weight of a sample's mean, which is often an offset such as brightness. Smooth foreign images
 # resemble everything through it; at zero, flat samples would vanish.
@@ -49,9 +49,9 @@ class Direction:
             x.index_copy_(0, work.places, z).mul_(units) @ self.projection
         )
         log_size = (norms.log() + sizes.log())[:, 0].float()
-        spoilt = log_size.new_zeros(2, len(x))
-        spoilt[:, work.places] = torch.stack([replaced.mean(1), damage])
-        return Encoded(features, log_size, *spoilt)
+        corrupted = log_size.new_zeros(2, len(x))
+        corrupted[:, work.places] = torch.stack([replaced.mean(1), damage])
+        return Encoded(features, log_size, *corrupted)
 
     def encode_intact(self, rows: Tensor) -> Tensor:
         """The features of samples that are known to need no repair."""

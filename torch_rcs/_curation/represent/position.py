@@ -20,7 +20,7 @@ from torch_rcs._curation.represent.lowrank import (
     projection_onto,
 )
 from torch_rcs._curation.rng import Rng
-from torch_rcs._devices.quantiles import quantiles
+from torch_rcs._devices.statistics import quantiles
 
 _TRIM = 0.01  # left out at each end of a column's range, which is its unit as in Gower's distance
 _LINEAR = 0.5  # of that range; beyond it, asinh draws a long tail in

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_rcs._devices.statistics import clipped_mean
+
 _CLIP = 3.0  # entries count up to this many sizes: lower resists more spikes, higher is steadier
 _STEPS = 3  # of clipping, after which only an astronomical spike still shows
 _UNSETTLED = 0.25  # a size that one step took down to this share is still falling
@@ -17,16 +19,13 @@ def sample_sizes(rows: Tensor) -> Tensor:
     # The mean of fourth roots is a start that spikes of any height barely move.
     torch.rsqrt(magnitudes, out=scratch).rsqrt_()  # several times as fast as `sqrt`
     size = scratch.sum(1, keepdim=True).div_(count).square_().square_()
-    for _ in range(_STEPS):
-        before = size
-        size = torch.minimum(magnitudes, _CLIP * size, out=scratch).sum(1, keepdim=True) / count
+    before = clipped_mean(magnitudes, size, count, _CLIP, _STEPS - 1, out=scratch)
+    size = clipped_mean(magnitudes, before, count, _CLIP, 1, out=scratch)
     # An astronomical spike, such as a fill value, takes more rounds to shed.
     falling = (size < _UNSETTLED * before)[:, 0].nonzero()[:, 0]
     while len(falling):
         before = size[falling]
-        size[falling] = (
-            magnitudes[falling].minimum(_CLIP * before).sum(1, keepdim=True) / count[falling]
-        )
+        size[falling] = clipped_mean(magnitudes[falling], before, count[falling], _CLIP, 1)
         falling = falling[(size[falling] < _UNSETTLED * before)[:, 0]]
     return size.masked_fill_(size == 0, 1)
 

@@ -4,24 +4,25 @@ import numbers
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._columns.labels import number_labels
-from torch_rcs._containers.source import Source
-from torch_rcs._containers.streams import Opened
-from torch_rcs._content.encoders.recipe import Recipe
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.request.k import Budget, check_k, read_budget
 from torch_rcs._curation.request.strata import as_number, stratify
-from torch_rcs._curation.review import Review
 from torch_rcs._devices.peers import Peers
+from torch_rcs._input.columns.labels import number_labels
+from torch_rcs._input.containers.source import Source
+from torch_rcs._input.containers.streams import Opened
+from torch_rcs._input.content.encoders.recipe import Recipe
 from torch_rcs._messages.checks import index_tensor, one_of, whole
 
-BALANCES = ("proportional", "even")
+Balance = Literal["proportional", "even"]
+Compare = Literal["auto", "direction", "position"]
+BALANCES = get_args(Balance)
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,6 @@ class Request:
     label_noise: float | None
     targets: np.ndarray | None  # (n,) the labels, if they are a continuous target
     spare: Tensor | None = None  # (n,) bool: kept for being unusual, and so no fair draw
-    review: Review | None = None  # with masks over all ranks
 
     @property
     def own(self) -> slice:
@@ -75,7 +75,7 @@ class Arguments(NamedTuple):
         """Refuse what is wrong for any samples, before a stream is used up."""
         whole("seed", self.seed, least=-(2**63))
         one_of("balance", self.balance, BALANCES)
-        one_of("compare", self.compare, ("auto", "direction", "position"))
+        one_of("compare", self.compare, get_args(Compare))
         check_solver(self.solver)
         check_k(self.k)
         noise = self.label_noise
@@ -137,7 +137,7 @@ def read_request(given: Opened, arguments: Arguments, peers: Peers) -> Request:
     settings["embed"] = shards[peers.rank][4] if source.n else encoder
     settings["the columns and their categories"] = source.layout or None
     peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
-    forced, excluded = (_marks(indices - offset, strata) for indices in (extend, exclude))
+    forced, excluded = (_priorities(indices - offset, strata) for indices in (extend, exclude))
     sizes, available, kept = (
         peers.sum_(tally(strata, groups.count, mask)) for mask in (None, excluded == 0, forced > 0)
     )
@@ -167,10 +167,10 @@ def check_solver(solver: Any) -> None:
         )
 
 
-def _marks(indices: Tensor, like: Tensor) -> Tensor:
+def _priorities(indices: Tensor, like: Tensor) -> Tensor:
     """Falling positive values at those `indices` that lie within `like`, and 0 elsewhere."""
-    marks = torch.zeros_like(like, dtype=torch.float32)
+    priorities = torch.zeros_like(like, dtype=torch.float32)
     values = torch.arange(len(indices), 0, -1, device="cpu", dtype=torch.float32)
     if (here := (indices >= 0) & (indices < len(like))).any():
-        marks[indices[here].to(like.device)] = values[here].to(like.device)
-    return marks
+        priorities[indices[here].to(like.device)] = values[here].to(like.device)
+    return priorities

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_rcs._columns.labels import plain
 from torch_rcs._curation.request.strata import Strata
+from torch_rcs._input.columns.labels import plain
 from torch_rcs._messages.checks import whole
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_rcs._columns.labels import plain
+from torch_rcs._input.columns.labels import plain
 
 _MANY_VALUES = 20  # distinct numbers from which labels may be measurements
 _SEEN_ONCE = 1 / 3  # measurements keep bringing new values: at least this share occur only once

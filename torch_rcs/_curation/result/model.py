@@ -9,22 +9,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._containers.batches import is_stream
-from torch_rcs._containers.frames import Layout
-from torch_rcs._containers.source import Source, are_features
-from torch_rcs._containers.streams import Opened, Spool, open_stream
-from torch_rcs._content.encoders.choice import Embed
+from torch_rcs._curation.copies.originals import Originals
 from torch_rcs._curation.neighbours import Index, build_index, members_of
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.scale.originals import Originals
 from torch_rcs._curation.screen import Screen, Verdict, fit_screen
 from torch_rcs._curation.screen.references import References
 from torch_rcs._devices.precision import moved_to
+from torch_rcs._input.containers.batches import is_stream
+from torch_rcs._input.containers.frames import Layout
+from torch_rcs._input.containers.source import Source, are_features
+from torch_rcs._input.containers.streams import Opened, Spool, open_stream
+from torch_rcs._input.content.encoders.choice import Embed
+from torch_rcs._storage.blocks import Sizes
 from torch_rcs._storage.scratch import gathered
 
 CALLABLE = ""  # as `Model.embed`, for a callable or a loaded model that was left behind when saving
-_FEW_PICKS = 2**13  # beyond which each class gets an index of its own
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Model:
         return ranks[:, 0].masked_fill_(verdict.outlier > 1, -1)
 
     def _within_classes(self, features: Tensor, classes: Tensor, count: int) -> Tensor:
-        if len(self.picks) <= _FEW_PICKS:
+        if len(self.picks) <= Sizes.ONE_INDEX:
             # The last list is never searched; the one before, for no label or a new one, is left
             # empty and so stands for all picks.
             homes = self.pick_classes.where(self.pick_classes >= 0, count)[:, None]

@@ -8,18 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._columns.labels import number_labels
-from torch_rcs._containers.batches import is_stream
-from torch_rcs._containers.source import Source
+from torch_rcs._curation.copies.originals import Lookup
 from torch_rcs._curation.request.strata import from_json, to_json, unlabelled
 from torch_rcs._curation.result import storage
 from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model, moved
 from torch_rcs._curation.result.subset import subset_of
-from torch_rcs._curation.scale.originals import Lookup
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._devices.precision import full_precision
+from torch_rcs._input.columns.column import label_text
+from torch_rcs._input.columns.labels import number_labels
+from torch_rcs._input.containers.batches import is_stream
+from torch_rcs._input.containers.source import Source
 from torch_rcs._messages.checks import check_memory
 from torch_rcs._messages.progress import progress_bar
 
@@ -53,10 +54,14 @@ class Scores:
     duplicates: Tensor | None = field(default=None, kw_only=True)
     _offset: int = field(default=0, kw_only=True)  # samples on the lower ranks
     _streamed: int = field(default=0, kw_only=True)  # the length of a stream that was thinned
+    _withheld: Tensor | None = field(default=None, kw_only=True)  # dropped or leaked, by `curate`
 
     @property
     def clean(self) -> Tensor:
-        """The indices, rising, of the samples that are no outlier, copy or doubtful label."""
+        """The indices, rising, of the samples that are no outlier, copy or doubtful label.
+
+        A selection made by `curate` or the command also leaves out dropped and leaked samples.
+        """
         if self._streamed:
             raise ValueError(
                 "most of a stream that was read once is gone, so it has no clean samples to list; "
@@ -66,6 +71,8 @@ class Scores:
         kept.index_fill_(0, self.mislabelled - self._offset, False)
         if self.duplicates is not None:
             kept &= self.duplicates < 0
+        if self._withheld is not None:
+            kept.index_fill_(0, self._withheld.to(kept.device), False)
         return portable(kept.nonzero()[:, 0] + self._offset)
 
     def __repr__(self) -> str:
@@ -203,7 +210,8 @@ class Selection(Scores):
         given, codes = number_labels(labels, source.n)
         given = [from_json(to_json(label)) for label in given]
         places = dict.fromkeys(unlabelled({*places, *given}), -1) | places
-        known = [places.get(label, len(names)) for label in given]
+        # `curate` reads labels as text, and the user may still hold them as numbers.
+        known = [places.get(x, places.get(label_text(x), len(names))) for x in given]
         if names and known and min(known) == len(names):
             raise ValueError(
                 f"none of these labels, such as {given[0]!r}, is among the selection's, such as "

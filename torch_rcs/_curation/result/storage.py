@@ -4,18 +4,14 @@ The names written here are the format, whatever the classes call their fields. T
 raise `VERSION` and convert the older file, as `format1` does.
 """
 
-import json
-import os
-import zipfile
-import zlib
+import sys
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from torch_rcs._content.encoders.recipe import PACKAGED, Recipe
+from torch_rcs._curation.copies.originals import Originals
+from torch_rcs._curation.copies.rule import Radii
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.corruption import EntryTest
 from torch_rcs._curation.represent.direction import Direction
@@ -24,17 +20,15 @@ from torch_rcs._curation.represent.position import Position
 from torch_rcs._curation.request.strata import from_json, to_json
 from torch_rcs._curation.result import format1
 from torch_rcs._curation.result.model import CALLABLE, Model
-from torch_rcs._curation.scale.originals import Originals
-from torch_rcs._curation.screen.copies import Radii
 from torch_rcs._curation.screen.references import References
-from torch_rcs._storage.atomic import atomic_file
+from torch_rcs._input.content.encoders.recipe import PACKAGED, Recipe
+from torch_rcs._storage.archive import Place, read_archive, write_archive
 
-_FORMAT = "torch_rcs.Selection"
-VERSION = 5
+VERSION = 6
 RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
     *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates"),
-    *("_offset", "_streamed"),
+    *("_offset", "_streamed", "_withheld"),
 )
 _REFERENCES = (
     *("references", "reference_log_sizes", "reference_classes", "reference_counts"),
@@ -51,56 +45,38 @@ _ORIGINALS = {
     "original_signatures": "signatures",
 }
 # What a file without these entries means; the optional ones are None.
-_DEFAULTS: dict[str, Any] = {
-    "_offset": 0,
-    "_streamed": 0,
-    "compared_columns": (),
-    "repair_blur": 0.0,
-}
-_DEFAULTS |= {"by_own_class": False, "stretch": False}
+_DEFAULTS: dict[str, Any] = {"_offset": 0, "_streamed": 0, "compared_columns": ()}
+_DEFAULTS |= {"repair_blur": 0.0, "by_own_class": False, "stretch": False, "_withheld": None}
 _OPTIONAL = (*_ORIGINALS, "duplicates", "embed", "recipe", "label_noise", "estimated_noise")
 
 Entries = dict[str, Any]  # tensors, and values that JSON holds
 
+# A pickled `Selection` names the modules in which earlier releases kept these classes.
+sys.modules["torch_rcs._content.encoders.recipe"] = sys.modules[Recipe.__module__]
+sys.modules["torch_rcs._curation.scale.originals"] = sys.modules[Originals.__module__]
+sys.modules["torch_rcs._curation.screen.copies"] = sys.modules[Radii.__module__]
 
-def write(path: str | os.PathLike[str], results: Entries, model: Model) -> None:
+
+def write(path: Place, results: Entries, model: Model) -> None:
     """Store the `RESULTS` of a selection, and its model."""
     entries = results | _entries_of(model) | _encoder_entries(model.encoder)
-    arrays: Entries = {
-        name: x.cpu().numpy() for name, x in entries.items() if isinstance(x, Tensor)
-    }
-    values = {
-        name: to_json(tuple(x) if isinstance(x, list) else x)
-        for name, x in entries.items()
-        if name not in arrays
-    }
-    header = json.dumps({"format": _FORMAT, "version": VERSION, "values": values})
-    with atomic_file(path) as file:
-        np.savez(file, header=np.array(header), **arrays)
+    for name, x in entries.items():
+        if not isinstance(x, Tensor):
+            entries[name] = to_json(tuple(x) if isinstance(x, list) else x)
+    write_archive(path, "Selection", VERSION, entries)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Entries, Model]:
+def read(path: Place) -> tuple[Entries, Model]:
     """Load what `write` stored, in this format or an earlier one."""
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].item())
-                if header["format"] != _FORMAT:
-                    raise KeyError("format")
-                if header["version"] <= VERSION:
-                    entries: Entries = {name: from_json(x) for name, x in header["values"].items()}
-                    arrays = (name for name in archive.files if name != "header")
-                    entries |= {name: torch.from_numpy(archive[name]) for name in arrays}
-                    entries = format1.upgrade(entries) if header["version"] == 1 else entries
-                    entries = dict.fromkeys(_OPTIONAL) | _DEFAULTS | entries
-                    entries["suggested_labels"] = list(entries["suggested_labels"])
-                    return {name: entries[name] for name in RESULTS}, _model_from(entries)
-        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{path} is not a saved Selection, or is damaged: {error}") from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, and this torch_rcs reads up to "
-        f"{VERSION}; upgrade torch_rcs"
-    )
+    return read_archive(path, "Selection", VERSION, _upgraded)
+
+
+def _upgraded(version: int, entries: Entries) -> tuple[Entries, Model]:
+    entries = {name: from_json(x) for name, x in entries.items()}
+    entries = format1.upgrade(entries) if version == 1 else entries
+    entries = dict.fromkeys(_OPTIONAL) | _DEFAULTS | entries
+    entries["suggested_labels"] = list(entries["suggested_labels"])
+    return {name: entries[name] for name in RESULTS}, _model_from(entries)
 
 
 def _entries_of(model: Model) -> Entries:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Subset
 
-from torch_rcs._containers.frames import is_frame
+from torch_rcs._input.containers.frames import is_frame
 
 
 def subset_of(dataset: Any, rows: list[int]) -> Any:

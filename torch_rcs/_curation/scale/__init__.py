@@ -1,6 +1,6 @@
 """Scale: fit the other stages on a pool, stream every sample past it, and grow it.
 
-The entries are `survey` and `assign`. Only this stage knows that there may be several ranks.
+The entries are `survey`, `candidates` and `assign`.
 """
 
 from collections.abc import Callable
@@ -10,21 +10,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.pool import COPY, Pool
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.represent.encoded import Encoded
-from torch_rcs._curation.represent.geometry import two_valued
 from torch_rcs._curation.request import Request
-from torch_rcs._curation.review import vouch
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.draw import draw_pool, gather_pool, read_sketch
-from torch_rcs._curation.scale.repeats import Repeats, find_repeats
 from torch_rcs._curation.scale.search import find_rare_groups, rare_weight
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.scale.vectors import Vectors
 from torch_rcs._curation.screen import Screen, Verdict, fit_screen
 from torch_rcs._curation.screen.references import find_references
+from torch_rcs._input.geometry import two_valued
 from torch_rcs._storage.scratch import gathered
 
 Advance = Callable[[float], object]
@@ -39,13 +36,13 @@ class Survey(NamedTuple):
     screen: Screen
     verdict: Verdict  # of this rank's samples
     corruption: Tensor  # likewise
-    pool: Pool  # the candidates for the budget, the same on every rank
-    pool_verdict: Verdict
-    redundancy: Tensor  # of the pool: COPY, or else 1 if too near another to be a reference, or 0
-    repeats: Repeats
+    pool: Pool  # the same on every rank
+    is_reference: Tensor  # of the pool; the others are too near a reference to be one
+    drawn: Tensor | None  # this rank's candidates, if the budget needs more than the pool holds
+    rare: Pool | None  # what the search has added to the pool
 
 
-def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
+def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vectors]:
     """Fit on a pool, screen everything against it, and add the rare groups that it missed."""
     peers, count = request.peers, len(request.labels or ())
     pooled, drawn = draw_pool(request)
@@ -94,26 +91,26 @@ def survey(request: Request, rng: Rng, advance: Advance) -> Survey:
         with peers.together():
             for rows in again.nonzero()[:, 0].split(stream.height):
                 judge(rows)
-    if (review := request.review) is not None:
-        vouch(verdict, (review.kept | review.relabelled | review.dropped)[request.own])
-    repeats = find_repeats(request, vectors, verdict, corruption, pool, original)
-    verdict.label.masked_fill_(repeats.outvoting[request.own] & verdict.doubted(), 0)
-    if drawn is not None:
-        pool = _candidates(request, stream, drawn, rare)
+    return Survey(stream, screen, verdict, corruption, pool, original, drawn, rare), vectors
+
+
+def candidates(request: Request, found: Survey, last: Tensor) -> tuple[Pool, Verdict, Tensor]:
+    """Those for the budget, with their scores and redundancy. `last` masks all ranks' samples.
+
+    The redundancy is COPY for those to pick `last`, 1 if too near another to be a reference, or 0.
+    """
+    pool, original, verdict = found.pool, found.is_reference, found.verdict
+    if found.drawn is not None:
+        pool = _wide_pool(request, found.stream, found.drawn, found.rare)
         original = torch.ones_like(pool.excluded)
-    last = repeats.duplicates >= 0
-    if review is not None and repeats.leaks is not None:
-        unwanted = (review.spoiled | review.dropped).index_fill_(0, repeats.leaks[:, 0], True)
-        last |= unwanted & ~review.kept
     redundancy = (~original).long().masked_fill_(last[pool.indices], COPY)
     # Each member of the pool has its scores on one rank, and zeros on the others.
     places, own = request.locate(pool.indices)
     shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
-    pool_verdict = Verdict(*map(peers.sum_, shared))
-    return Survey(stream, screen, verdict, corruption, pool, pool_verdict, redundancy, repeats)
+    return pool, Verdict(*map(request.peers.sum_, shared)), redundancy
 
 
-def _candidates(request: Request, stream: Stream, drawn: Tensor, rare: Pool | None) -> Pool:
+def _wide_pool(request: Request, stream: Stream, drawn: Tensor, rare: Pool | None) -> Pool:
     """For a large budget: the `drawn` samples and the rare ones, held outside memory if need be."""
     found = drawn[:0] if rare is None else request.locate(rare.indices)[1]
     rows = torch.cat([drawn, found]).unique()
@@ -132,8 +129,8 @@ def assign(
     picks: Tensor,
     nearest_pick: Callable[[Tensor, Tensor, Verdict], Tensor],
     advance: Advance,
-) -> tuple[Tensor, Tensor]:
-    """For each of this rank's samples, its place among `picks`; and every pick's count."""
+) -> Tensor:
+    """For each of this rank's samples, its place among `picks`, or -1."""
     places, own = request.locate(picks)
     ranks = torch.full_like(request.strata, -1).index_fill_(0, own, 0)
     with request.peers.together():
@@ -148,6 +145,4 @@ def assign(
             if len(classes):
                 ranks[rows] = nearest_pick(features, classes, found.verdict.take(rows))
     ranks[own] = places.masked_fill(found.verdict.outlier[own] > 1, -1)
-    if request.review is not None:
-        ranks.masked_fill_(request.review.dropped[request.own], -1)
-    return ranks, request.peers.sum_(tally(ranks + 1, len(picks) + 1)[1:])
+    return ranks

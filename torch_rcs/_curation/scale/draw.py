@@ -10,11 +10,10 @@ from torch_rcs._curation.request import Request
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng, large_sample
 from torch_rcs._curation.shares import share_out
 from torch_rcs._messages.checks import check_memory
+from torch_rcs._storage.blocks import Sizes
 
-LEAST = 12_288  # samples: a larger pool screens and picks a little better, at a linear cost
 PER_PICK = 8  # candidates for each pick
 PER_CLASS = 24  # references for each class, enough to vote on its labels
-_SKETCH_ENTRIES = 2**24  # that the encoder is fitted to, at most, if the samples are long
 _BYTES = 20  # for each coordinate of the pool, with its copies in the stages
 
 
@@ -25,14 +24,14 @@ def draw_pool(request: Request) -> tuple[Tensor, Tensor | None]:
     """
     budget, sizes, available, kept, even, _ = request.budget
     n = int(sizes.sum())
-    fair = (LEAST * (sizes / n)).ceil().long().clamp_(min=PER_CLASS)
-    fair = sizes if n <= LEAST else fair.minimum(sizes)
+    fair = (Sizes.POOL * (sizes / n)).ceil().long().clamp_(min=PER_CLASS)
+    fair = sizes if n <= Sizes.POOL else fair.minimum(sizes)
     if isinstance(budget, int):
         shares = (torch.ones_like(sizes) if even else sizes).float()
         budget = share_out(budget, shares, kept, available)
     wanted = fair.maximum(PER_PICK * (kept if budget is None else budget + 1)).minimum(sizes)
     least, most = torch.stack([fair.sum(), wanted.sum()]).tolist()
-    is_wide = most > least + LEAST
+    is_wide = most > least + Sizes.POOL
     with request.peers.together():
         check_memory(
             f"A pool of {(total := least if is_wide else most):,} samples",
@@ -68,7 +67,7 @@ def _draw(request: Request, wanted: Tensor, forced: Tensor) -> Tensor:
 
 def sketch_size(width: int) -> int:
     """How many samples of `width` entries the encoder is fitted to."""
-    return min(large_sample(width), max(SMALL_SAMPLE, _SKETCH_ENTRIES // width))
+    return min(large_sample(width), max(SMALL_SAMPLE, Sizes.SKETCH // width))
 
 
 def read_sketch(request: Request, rows: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:

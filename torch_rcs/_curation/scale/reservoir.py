@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._columns.labels import number_labels, plain
-from torch_rcs._containers import streams
-from torch_rcs._containers.batches import Batch
-from torch_rcs._containers.source import Source
 from torch_rcs._curation.neighbours import build_index
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.request import Arguments
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.scale import draw, search
+from torch_rcs._curation.scale import draw
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen.outliers import WITNESSES
 from torch_rcs._devices.precision import full_precision
+from torch_rcs._input.columns.labels import number_labels, plain
+from torch_rcs._input.containers import streams
+from torch_rcs._input.containers.batches import SampleBatch
+from torch_rcs._input.containers.source import Source
 from torch_rcs._messages.checks import index_tensor
+from torch_rcs._storage.blocks import Sizes
 
 _MOST = 2**18  # samples that are kept, however short they are, unless the budget needs more
 _FLOORS = 0.1  # the share of the fair sample that small classes may add to it unasked
-_COPIED = 2**22  # entries at a time
 
 
 class Reservoir(streams.Spool):
@@ -49,7 +49,7 @@ class Reservoir(streams.Spool):
         if self.count and self.count >= 2 * self._capacity():
             self._thin()
 
-    def finish(self) -> Batch:
+    def finish(self) -> SampleBatch:
         if self.seen:
             self._thin()  # or the end of the stream would count for more than the rest
             if self._given is not None:
@@ -88,8 +88,8 @@ class Reservoir(streams.Spool):
         )
 
     def _capacity(self) -> int:
-        fitting = min(_MOST, streams.SPOOLED // 2 * self.count // self.size)
-        return max(fitting, 2 * draw.LEAST, draw.PER_PICK * max(self._picks(), len(self._extend)))
+        fitting = min(_MOST, Sizes.HELD // 2 * self.count // self.size)
+        return max(fitting, 2 * Sizes.POOL, draw.PER_PICK * max(self._picks(), len(self._extend)))
 
     def _thin(self) -> None:
         capacity, picks, (rows, labels, _) = self._capacity(), self._picks(), self.held()
@@ -106,8 +106,8 @@ class Reservoir(streams.Spool):
         chosen = np.union1d(np.flatnonzero(kept), unusual)
         self.positions, self._keys, self.spare = positions[chosen], keys[chosen], ~kept[chosen]
         self.clear()
-        for part in np.array_split(chosen, 1 + len(chosen) * rows[0].size // _COPIED):
-            self.add(Batch(rows[part], None if labels is None else labels[part]))
+        for part in np.array_split(chosen, 1 + len(chosen) * rows[0].size // Sizes.BLOCK):
+            self.add(SampleBatch(rows[part], None if labels is None else labels[part]))
 
     def _floors(
         self, labels: np.ndarray, keys: np.ndarray, capacity: int, picks: int
@@ -127,12 +127,12 @@ class Reservoir(streams.Spool):
 
     def _worst_explained(self, rows: np.ndarray, kept: np.ndarray, others: np.ndarray) -> Any:
         """Those of the `others` that are furthest from a pool of the `kept`."""
-        if len(others) <= search.SUSPECTS or not len(kept):
-            return others[: search.SUSPECTS]
+        if len(others) <= Sizes.SUSPECTS or not len(kept):
+            return others[: Sizes.SUSPECTS]
         source = Source(rows, self._device)
         rng = Rng(self.plan.seed, source.device)
         pooled, rest = (torch.from_numpy(x).to(source.device) for x in (kept, others))
-        pooled = pooled[rng.subset(len(pooled), draw.LEAST)]
+        pooled = pooled[rng.subset(len(pooled), Sizes.POOL)]
         sketched = pooled[rng.subset(len(pooled), draw.sketch_size(source.width))]
         with full_precision(source.device):
             sketch, classes = torch.cat(list(source.tiles(sketched))), torch.zeros_like(sketched)
@@ -141,7 +141,7 @@ class Reservoir(streams.Spool):
             index = build_index(stream.take(pooled).features, encoder.signless, rng)
             blocks = (stream.take(part).features for part in rest.split(stream.height))
             isolation = torch.cat([index.search(x, WITNESSES)[0].mean(1) for x in blocks])
-        return others[isolation.topk(search.SUSPECTS).indices.cpu().numpy()]
+        return others[isolation.topk(Sizes.SUSPECTS).indices.cpu().numpy()]
 
 
 def _listed(name: str, values: Any) -> np.ndarray:

@@ -10,8 +10,8 @@ from torch_rcs._curation.scale.draw import gather_pool
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import Screen, look_around
 from torch_rcs._curation.screen.references import References, count_merged
+from torch_rcs._storage.blocks import Sizes
 
-SUSPECTS = 2560  # the most isolated samples, which are compared with each other
 _AGREEMENT = 0.6  # they join if they leave at most this share of the isolation that the pool left
 # A rare sample weighs the pool's sampling rate to this power. At 1 its group would seldom get a
 # pick, and at 0 as many as a large one.
@@ -24,13 +24,13 @@ def find_rare_groups(
     """Return the rare samples among those outside the pool, or None."""
     peers, radius = request.peers, screen.references.radius
     outside = isolation.index_fill(0, pooled, -1)
-    rows = outside.topk(min(SUSPECTS, len(isolation) - len(pooled))).indices.sort().values
+    rows = outside.topk(min(Sizes.SUSPECTS, len(isolation) - len(pooled))).indices.sort().values
     with peers.together():
         encoded = stream.take(rows)
     suspects, scores = gather_pool(request, rows, encoded), peers.concatenate(isolation[rows])
     if not len(scores):
         return None
-    worst = peers.from_first(scores.topk(min(SUSPECTS, len(scores))).indices.sort().values)
+    worst = peers.from_first(scores.topk(min(Sizes.SUSPECTS, len(scores))).indices.sort().values)
     suspects, scores = suspects.take(worst), scores[worst]
     points, sizes = suspects.encoded.features, suspects.encoded.log_size
     counts = count_merged(suspects.encoded, suspects.strata, scores, radius)

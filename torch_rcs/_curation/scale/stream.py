@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torch_rcs._containers.source import Source
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.screen import Verdict
+from torch_rcs._input.containers.source import Source
+from torch_rcs._storage.blocks import Sizes, blocks
 from torch_rcs._storage.scratch import room
 
-_BLOCK = 2**22  # feature entries per block; from twice this, allocating one costs page faults
 _KEPT_BLOCK = 2**16  # samples per block of kept features: larger fills the cells of a search better
-_CACHE = 2**25  # feature entries kept between passes; beyond that, each pass encodes again
 
 
 class Stream:
@@ -22,8 +21,8 @@ class Stream:
     def __init__(self, source: Source, encoder: Encoder) -> None:
         self.source, self.encoder = source, encoder
         self.width = width = encoder.projection.shape[1]
-        self.cacheable = source.n * width <= _CACHE
-        self.height = _KEPT_BLOCK if self.cacheable else min(_KEPT_BLOCK, _BLOCK // width)
+        self.cacheable = source.n * width <= Sizes.CACHED
+        self.height = _KEPT_BLOCK if self.cacheable else min(_KEPT_BLOCK, Sizes.BLOCK // width)
         self.cache: Encoded | None = None
 
     def prefetch(self, advance: Callable[[float], object]) -> None:
@@ -45,21 +44,17 @@ class Stream:
     def take_many(self, rows: Tensor, total: int) -> Encoded:
         """The same in `room`, and in half precision if the `total` of all ranks is large."""
         like = self.encoder.projection
-        dtype = like.dtype if total * self.width <= _CACHE else torch.float16
+        dtype = like.dtype if total * self.width <= Sizes.CACHED else torch.float16
         features = room((len(rows), self.width), dtype, like.device)
         encoded = Encoded(features, *(like.new_empty(len(rows)) for _ in Encoded._fields[1:]))
-        for start in range(0, len(rows), self.height):
-            here = slice(start, start + self.height)
+        for here in blocks(len(rows), self.height):
             for field, values in zip(encoded, self.take(rows[here]), strict=True):
                 field[here] = values
         return encoded
 
     def blocks(self, advance: Callable[[float], object], least: int = 0) -> Iterator[slice]:
         """Ranges that cover the samples, in order."""
-        n, height = self.source.n, max(self.height, least)
-        for start in range(0, n, height):
-            yield slice(start, min(n, start + height))
-            advance(min(n, start + height) / n)
+        return blocks(self.source.n, max(self.height, least), advance)
 
     def features(self, rows: slice, corruption: Tensor) -> Tensor:
         """The features of samples whose `corruption` an earlier pass measured."""

@@ -4,16 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._columns import digests
-from torch_rcs._containers.source import Source
 from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen.pairs import AROUND
+from torch_rcs._input.columns import digests
+from torch_rcs._input.containers.source import Source
+from torch_rcs._storage.blocks import Sizes
 from torch_rcs._storage.scratch import room
 
 _APPEARANCE = 2.0  # its weight beside the features: more finds worse copies, and more look-alikes
-_WHOLE = 2**25  # entries up to which vectors are kept as they are
 _SHORT = 64  # half-precision coordinates kept beyond that; distances then err by about a sixth
 
 
@@ -41,7 +41,7 @@ class Vectors:
     def __init__(self, stream: Stream, total: int, is_table: bool, rng: Rng) -> None:
         n, self.is_table, self._encoder = stream.source.n, is_table, stream.encoder
         width = 0 if self.is_table else stream.width + 1 + stream.source.appearance_width
-        is_whole = total * width <= _WHOLE or 2 * width <= _SHORT
+        is_whole = total * width <= Sizes.CACHED or 2 * width <= _SHORT
         is_long = not is_whole and width > _SHORT
         self.projection = rng.normal(width, _SHORT) / _SHORT**0.5 if is_long else None
         shape = (n, _SHORT if is_long else width)

@@ -44,7 +44,7 @@ class Verdict(NamedTuple):
         """Whose label is doubted. An outlier's is not: no class would suit it."""
         return (self.label > LABEL_CUT) & (self.outlier <= 1)
 
-    def lone(self) -> Tensor:
+    def isolated(self) -> Tensor:
         """The outliers that are not of a tight group, which may be rare and real."""
         return (self.outlier > 1) & (self.isolation > (_TIGHT * self.outlier).clamp_(max=1))
 
@@ -104,16 +104,20 @@ class Screen:
         nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
         own = self.references.classes[nearest]
         own = classes.where(classes >= 0, own) if self.references.by_own_class else own
-        lone_cut, far_cut = (cut[own.clamp(max=len(cut) - 1)] for cut in self.cuts)
-        isolation = self._confirmed(encoded, isolation, lone_cut)
-        lone, far = (isolation / lone_cut).sqrt_(), (remoteness / far_cut).sqrt_()
+        isolation_cut, far_cut = (cut[own.clamp(max=len(cut) - 1)] for cut in self.cuts)
+        isolation = self._confirmed(encoded, isolation, isolation_cut)
+        isolated, far = (isolation / isolation_cut).sqrt_(), (remoteness / far_cut).sqrt_()
         far.clamp_(max=(confirmation / self.confirming_cut).sqrt_().clamp_(min=1))
-        outlier = far.maximum(lone * (lone > 1))  # below its cut, isolation ranks the worse
-        labels: tuple[Tensor, ...] = 0 * lone, torch.ones_like(lone), torch.zeros_like(classes)
+        outlier = far.maximum(isolated * (isolated > 1))  # below its cut, isolation ranks the worse
+        labels: tuple[Tensor, ...] = (
+            0 * isolated,
+            torch.ones_like(isolated),
+            torch.zeros_like(classes),
+        )
         if self.label_model is not None:
             labels = self.label_model.judge(points, near, classes, isolation <= self.ordinary)
         ranks = torch.arange(AROUND, device=points.device).clamp_(max=near.places.shape[1] - 1)
-        return Verdict(outlier, lone, *labels), near.places[:, ranks]
+        return Verdict(outlier, isolated, *labels), near.places[:, ranks]
 
     def _confirmed(self, encoded: Encoded, isolation: Tensor, cuts: Tensor) -> Tensor:
         """`isolation`, measured against every reference where it exceeds the `cuts`.
@@ -170,7 +174,7 @@ def fit_screen(
     label_model = fit_label_model(
         points, classes, counts, count, probes, near, label_noise, is_table
     )
-    # Labels that hardly ever repeat are no classes, and vouch for nothing.
+    # Labels that hardly ever repeat are no classes, and raise no cut.
     own = classes[probes] if label_model else torch.full_like(probes, -1)
     if by_own_class:
         raised = outliers.by_class(cuts, isolation, remoteness, points[probes], own, count, noise)

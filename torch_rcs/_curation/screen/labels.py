@@ -15,13 +15,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import BLOCK, group_sums, tally
+from torch_rcs._curation.neighbours import group_sums, tally
 from torch_rcs._curation.rng import LARGE_SAMPLE
 from torch_rcs._curation.screen.grades import Grades, find_grades
 from torch_rcs._curation.screen.noise import PRIOR, Noise, Probes, estimate_noise
 from torch_rcs._devices import portable
 from torch_rcs._devices.portable import at_once
 from torch_rcs._devices.precision import widest
+from torch_rcs._storage.blocks import Sizes
 
 LABEL_CUT = 0.4  # the score above which a label is doubted
 VOTERS = 16  # neighbours, of which the r-th has weight 1 / r
@@ -64,7 +65,7 @@ class LabelModel:
         """
         assert self.noise is not None
         codes = classes % len(self.bias)
-        height = max(1, at_once(BLOCK, points.device) // len(self.bias))
+        height = max(1, at_once(Sizes.PAIRS, points.device) // len(self.bias))
         found = []
         for x, places, others, own in zip(
             *(part.split(height) for part in (points, *near, codes)), strict=True
@@ -154,9 +155,9 @@ def fit_label_model(
         return None
     class_weights /= class_weights @ masses
     usable = (class_weights[codes[probes]] > 0).nonzero()[:, 0]
-    usable = usable[:: -(-len(usable) * count // BLOCK)]
+    usable = usable[:: -(-len(usable) * count // Sizes.PAIRS)]
     probes, near = probes[usable], Neighbours(*(field[usable] for field in near))
-    tried = max(1, BLOCK // (len(_SLOPES) * count))
+    tried = max(1, Sizes.PAIRS // (len(_SLOPES) * count))
     few = slice(None, None, -(-len(probes) // min(LARGE_SAMPLE, tried)))
 
     model = _fit_ridge(points, classes, class_weights, evidence * class_weights[codes], probes[few])

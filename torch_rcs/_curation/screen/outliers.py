@@ -1,9 +1,9 @@
 """Does a sample belong? Two measures, each over a cut taken from the data.
 
-*Isolation* is the mean distance to the three nearest references, and shows a lone sample.
-*Remoteness* shows a sample or a clump that lies off the bulk, whose members may vouch for each
-other. It is the geometric mean of two distances that fail on different data: the one within which
-a tenth of the data lies, and the Mahalanobis distance under the data's core. All are squared.
+*Isolation* is the mean distance to the three nearest references, and shows a point outlier.
+*Remoteness* shows a sample or a clump that lies off the bulk, whose members are each other's
+neighbours. It is the geometric mean of two distances that fail on different data: the one within
+which a tenth of the data lies, and the Mahalanobis distance under the data's core. All are squared.
 
 A flag for remoteness needs *confirmation* by the distance that is not fooled by ordinary data of
 its kind. In a table, that is the second: the ends of a long cloud have few neighbours, yet fit its
@@ -18,10 +18,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import BLOCK, nearest, squared_norms, tally
+from torch_rcs._curation.neighbours import nearest, squared_norms, tally
 from torch_rcs._curation.rng import SMALL_SAMPLE
 from torch_rcs._devices import portable
-from torch_rcs._devices.quantiles import quantiles
+from torch_rcs._devices.statistics import quantiles
+from torch_rcs._storage.blocks import Sizes
 
 WITNESSES = 3  # so four related samples are a group
 _CLUMP = 0.1  # a group with a larger share of the data is not remote from itself
@@ -30,7 +31,7 @@ _OUTSIDE = (1 + _CORE) / 2  # the quantile that is the median outside the core
 _REFITS = 3
 _RIDGE = 0.03  # of the mean variance: with less, nearly dependent columns flag ordinary rows
 _SPAN_RIDGE = 1e-3  # keeps the regression on near-parallel witnesses stable
-_LONE = 0.6  # the cut on isolation, on the way from the usual one to that of unrelated samples
+_ISOLATED = 0.6  # the cut on isolation, on the way from the usual one to that of unrelated samples
 _FAR = 1.8  # the cut on remoteness, over its median outside the core
 _MISFIT = 2.5  # the same for the Mahalanobis distance that confirms it
 LEAST_RATIO = 1.6  # no cut is nearer to the usual value, for the data or for a class
@@ -59,7 +60,9 @@ class Bulk(NamedTuple):
         count = len(self.landmarks)
         rank = min(max(WITNESSES, int(_CLUMP * count)) + 1, count)
         reach = nearest(points, self.landmarks, rank, signless)[0][:, -1]
-        parts = points.split(max(1, portable.at_once(BLOCK, points.device) // len(self.centre)))
+        parts = points.split(
+            max(1, portable.at_once(Sizes.PAIRS, points.device) // len(self.centre))
+        )
         squared = torch.cat([_mahalanobis(x - self.centre, self.precision) for x in parts])
         return squared.sqrt().mul_(reach.sqrt()), squared if self.is_table else reach
 
@@ -100,7 +103,9 @@ def isolation_from_span(
     It is twice the energy that a regression on the witnesses leaves, which for an unexplained
     sample is its distance from them.
     """
-    height = max(1, portable.at_once(BLOCK, points.device) // (places.shape[1] * points.shape[1]))
+    height = max(
+        1, portable.at_once(Sizes.PAIRS, points.device) // (places.shape[1] * points.shape[1])
+    )
     left = []
     for x, near, mask in zip(*(t.split(height) for t in (points, places, witnesses)), strict=True):
         atoms = references[near] * mask[:, :, None]
@@ -121,14 +126,13 @@ def fit_cuts(
         explained = isolation[isolation < _NOISE * noise]
         isolation = explained if len(explained) > _LEAST_EXPLAINED * len(isolation) else isolation
     usual = isolation.median()
-    lone = _isolation_cut(usual, unrelated, noise)
     far = (_FAR * quantiles(remoteness, _OUTSIDE)[0]).clamp(min=least)
-    return lone.clamp(min=least), far
+    return _isolation_cut(usual, unrelated, noise).clamp(min=least), far
 
 
 def _isolation_cut(usual: Tensor, unrelated: Tensor, noise: Tensor | None) -> Tensor:
     unrelated = unrelated if noise is None else unrelated.minimum(noise)
-    return usual.lerp(unrelated, _LONE).maximum(LEAST_RATIO * usual)
+    return usual.lerp(unrelated, _ISOLATED).maximum(LEAST_RATIO * usual)
 
 
 def by_class(
@@ -145,8 +149,8 @@ def by_class(
     The samples are in random order.
     """
     codes, order = (classes % (count + 1)).sort(stable=True)
-    fellows = order.roll(1).where(codes == codes.roll(1), order)
-    apart = squared_norms(points[order] - points[fellows])
+    partners = order.roll(1).where(codes == codes.roll(1), order)
+    apart = squared_norms(points[order] - points[partners])
     usual, unrelated = (_quantile_by(codes, count, x, 0.5) for x in (isolation[order], apart))
     far = _FAR * _quantile_by(codes, count, remoteness[order], _OUTSIDE)
     return Cuts(_isolation_cut(usual, unrelated, noise).maximum(cuts[0]), far.maximum(cuts[1]))

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.neighbours import BLOCK, Index, build_index, sortable, squared_norms
+from torch_rcs._curation.neighbours import Index, build_index, sortable, squared_norms
 from torch_rcs._curation.rng import Rng
 from torch_rcs._devices.portable import at_once
+from torch_rcs._storage.blocks import Sizes
 
 AROUND = 6  # references noted for each sample; it may be one of them
 _LISTINGS = AROUND // 2  # a sample meets those that share one of its so many nearest references
 _WINDOW = (32, 256)  # samples compared at a time, by how many share a reference
-_SEARCHED = 2**22  # entries at a time
 
 
 class Placed(NamedTuple):
@@ -53,13 +53,13 @@ def search_around(vectors: Tensor, index: Index) -> Tensor:
     """(n, AROUND) the places of the nearest references."""
     count = min(AROUND, len(index.references))
     ranks = torch.arange(AROUND, device=vectors.device).clamp_(max=count - 1)
-    parts = vectors.split(max(1, _SEARCHED // vectors.shape[1]))
+    parts = vectors.split(max(1, Sizes.BLOCK // vectors.shape[1]))
     return torch.cat([index.search(part.float(), count)[1][:, ranks].int() for part in parts])
 
 
 def distances_around(vectors: Tensor, rows: Tensor, others: Tensor, places: Tensor) -> Tensor:
     """(n, j) from each of the `rows` of `vectors` to those `others` that `places` (n, j) names."""
-    height = max(1, at_once(BLOCK, vectors.device) // (places.shape[1] * vectors.shape[1]))
+    height = max(1, at_once(Sizes.PAIRS, vectors.device) // (places.shape[1] * vectors.shape[1]))
     parts = zip(rows.split(height), places.split(height), strict=True)
     return torch.cat(
         [
@@ -74,7 +74,7 @@ def look_up(
 ) -> Pairs:
     """Those `rows` that have a reference with the same key within `reach`, and the nearest such."""
     found = []
-    for block in rows.split(max(1, _SEARCHED // vectors.shape[1])):
+    for block in rows.split(max(1, Sizes.BLOCK // vectors.shape[1])):
         places = index.candidates(vectors.index_select(0, block).float(), _LISTINGS)
         apart = distances_around(vectors, block, index.references, places)
         apart, best = apart.masked_fill_(keys[0][block, None] != keys[1][places], torch.inf).min(1)
@@ -120,9 +120,9 @@ def _windows(placed: Placed, rows: Tensor) -> Iterator[Tensor]:
     for values in (vectors[:, 0],) if keys is None else (vectors[:, 0], keys):
         rows = rows[values[rows].argsort(stable=True)]  # equal samples side by side in any list
     lists = around[:, :_LISTINGS].index_select(0, rows).flatten()
-    parts = -(-len(lists) // _SEARCHED)
+    parts = -(-len(lists) // Sizes.BLOCK)
     shares, lists = sortable(lists % parts, parts), sortable(lists, m)
-    count = max(1, at_once(BLOCK, rows.device) // (width * max(width, vectors.shape[1])))
+    count = max(1, at_once(Sizes.PAIRS, rows.device) // (width * max(width, vectors.shape[1])))
     for part in range(parts):  # some of the lists at a time, as sorting takes much memory
         if not len(entries := (shares == part).nonzero()[:, 0]):
             continue

@@ -1,6 +1,6 @@
 """The references that all samples are judged by: the pool, with close samples counted as one.
 
-That keeps a sample from vouching for itself through its copies. It flags nothing.
+That keeps a sample from being its own neighbour through its copies. It flags nothing.
 """
 
 from typing import NamedTuple

@@ -1,0 +1,40 @@
+"""The shape that `docs/code.md` describes."""
+
+import ast
+import re
+from collections import Counter
+from pathlib import Path
+
+import torch_rcs
+
+PACKAGE = Path(torch_rcs.__file__).parent
+TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+def test_imports_point_down_the_map():
+    text = (Path(__file__).parents[1] / "docs" / "code.md").read_text()
+    order = re.findall(r"^\| `(\w+)/` \|", text.partition("\n## ")[0], re.MULTILINE)
+    assert sorted(order) == sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
+    for path, tree in TREES.items():
+        if (own := path.relative_to(PACKAGE).parts[0]) in order:
+            used = {x.split(".")[1] for x in imported(tree) if x.startswith("torch_rcs.")}
+            assert not used & set(order[: order.index(own)]), path
+
+
+def test_only_the_command_knows_of_argparse():
+    users = {path.parent.name for path, tree in TREES.items() if "argparse" in imported(tree)}
+    assert users == {"_cli"}
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

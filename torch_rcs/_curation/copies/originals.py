@@ -1,0 +1,118 @@
+"""What a selection keeps of its pool, to tell which new samples copy it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_rcs._curation.copies.comparison import Comparison
+from torch_rcs._curation.copies.keys import Keys
+from torch_rcs._curation.copies.rule import Evidence, Radii, Targets
+from torch_rcs._curation.pool import Pool
+from torch_rcs._curation.represent.encoded import Encoded
+from torch_rcs._curation.request import Request
+from torch_rcs._curation.scale.vectors import as_keys, row_digests, vectors_of
+from torch_rcs._curation.screen.references import References
+from torch_rcs._input.containers.source import Source
+from torch_rcs._input.content.text_copies import SIGNATURE
+from torch_rcs._input.roles.compared import NUMBERS
+
+
+@dataclass(frozen=True)
+class Originals:
+    """One row for each reference, and then for each of `others`. Older files lack the last four."""
+
+    indices: Tensor  # the sample that it is, or that it copies
+    appearance: Tensor
+    others: Tensor  # features and log size of the pool's samples too near a reference to be one
+    radii: Radii
+    classes: Tensor | None = None
+    columns: tuple[str, ...] = ()  # of a table
+    digests: Tensor | None = None  # (m, columns) int64
+    signatures: Tensor | None = None  # (m, bytes) uint8, of texts
+
+
+def keep_originals(
+    request: Request,
+    keys: Keys,
+    pool: Pool,
+    is_reference: Tensor,
+    found: Tensor,
+    appearance: Tensor,
+    radii: Radii,
+) -> Originals:
+    """From the original that was `found` for every sample, and the pool's `appearance`."""
+    peers, source, kept = request.peers, request.source, is_reference.nonzero()[:, 0]
+    is_known = torch.zeros_like(found, dtype=torch.bool).index_fill_(0, pool.indices[kept], True)
+    others = (~is_reference & ~is_known[found[pool.indices]]).nonzero()[:, 0]
+    known, encoded = torch.cat([kept, others]), pool.encoded.take(others)
+    indices = pool.indices[known]
+    places, rows = request.locate(indices)
+    order = peers.concatenate(places).argsort()
+
+    at = indices.cpu().numpy()
+    columns = {name: x[at] for name, x in keys.columns.items() if name != NUMBERS}
+    with peers.together():
+        numbers = row_digests(source, rows[: len(rows) * keys.is_table], False)
+        is_read = source.content.is_text and len(rows)
+        texts = source.content.read(rows.tolist()) if is_read else np.empty(0, SIGNATURE)
+    if keys.is_table:
+        columns[NUMBERS] = keys.joined(numbers)[order.cpu().numpy()]
+    digests = np.array([*columns.values()], np.uint64).reshape(len(columns), len(at)).T.copy()
+    as_bytes = torch.from_numpy(texts.view(np.uint8).reshape(len(texts), SIGNATURE.itemsize))
+    signatures = peers.concatenate(as_bytes.to(found.device))
+    return Originals(
+        found[indices],
+        appearance[known],
+        vectors_of(encoded.features, encoded.log_size, appearance[others, :0]),
+        radii,
+        request.classes(pool.strata[known]),
+        tuple(columns),
+        torch.from_numpy(digests.view(np.int64)).to(found.device),
+        signatures[order] if len(signatures) else None,
+    )
+
+
+class Lookup:
+    """Finds the originals of the samples of a `source`, by what both sides have."""
+
+    def __init__(
+        self, originals: Originals, references: References, source: Source, classes: Tensor
+    ) -> None:
+        self.originals, self.source, self.classes = originals, source, classes
+        device, m, is_table = source.device, len(originals.indices), NUMBERS in originals.columns
+        theirs = source.content.digests() if originals.columns else {}
+        if is_table:
+            theirs = theirs | {NUMBERS: row_digests(source, range(source.n), False)}
+        shared = {name: at for at, name in enumerate(originals.columns) if name in theirs}
+        stored: Any = [] if originals.digests is None else originals.digests.cpu().numpy().T
+        keys = as_keys([stored[at].view(np.uint64) for at in shared.values()], m, device)
+        self.keys = as_keys([theirs[name] for name in shared], source.n, device)
+
+        appearance = originals.appearance[:, : source.appearance_width]  # features alone have none
+        bare = vectors_of(references.features, references.log_sizes, references.features[:, :0])
+        bare = torch.cat([bare, originals.others])
+        vectors = vectors_of(bare[:, :-1], bare[:, -1], appearance)
+        known = torch.full_like(keys, -1) if originals.classes is None else originals.classes
+        self.targets = Targets(Evidence(vectors, keys, known), originals.radii, is_table)
+
+    def copied_by(self, rows: slice, encoded: Encoded) -> Tensor:
+        """The sample that each of these `rows` copies, or -1."""
+        source, originals, likeness = self.source, self.originals, None
+        if originals.signatures is not None and source.content.is_text:
+            signatures = originals.signatures.cpu().numpy().view(SIGNATURE)[:, 0]
+
+            def read(places: list[int]) -> np.ndarray:
+                return source.content.read([rows.start + at for at in places])
+
+            likeness = Comparison(read, signatures.__getitem__, True, True)
+        vectors = vectors_of(encoded.features, encoded.log_size, source.appearance(rows))
+        own = Evidence(vectors, self.keys[rows], self.classes[rows])
+        every = torch.arange(len(vectors), device=vectors.device)
+        reach = originals.radii.reach(likeness is not None)
+        pairs = self.targets.copied_by(own, every, likeness, reach)
+        return torch.full_like(every, -1).index_copy_(
+            0, pairs.first, originals.indices[pairs.second]
+        )

@@ -1,0 +1,175 @@
+"""`decisions`: a table of what a person has decided to keep, drop or relabel."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch_rcs._input.columns.column import label_text
+from torch_rcs._input.containers.frames import Columns, is_frame
+from torch_rcs._input.formats.input import NO_LABEL, Input, tidy_label
+from torch_rcs._input.formats.memory import columns_of_frame
+from torch_rcs._input.formats.registry import WORKBOOKS
+from torch_rcs._input.formats.text.encoding import decode
+from torch_rcs._input.formats.text.layout import find_separator, rows_of
+from torch_rcs._messages.extras import require
+from torch_rcs._messages.words import counted, listed, option
+
+WORDS = ("keep", "drop", "relabel")
+_COLUMNS = ("index", "decision", "label")
+_GUARD = re.compile(r"^'(?=\s*[-=+@])")  # the apostrophe that keeps a spreadsheet from a formula
+
+
+class Decision(NamedTuple):
+    """One row of the table."""
+
+    row: int  # as a spreadsheet numbers it
+    word: str
+    label: str  # only for "relabel"
+    suggested: str  # in a copy of doubtful_labels.csv, the new label unless `label` was edited
+    check: str  # the sample's fingerprint, if the review page wrote the row
+    file: str  # its path, if the table has such a column
+
+
+class Decisions(NamedTuple):
+    """A table of them."""
+
+    name: str = ""  # for messages; empty if none was given
+    at: Mapping[int, Decision] = {}  # by the sample's index
+
+    def indices(self, word: str) -> list[int]:
+        return [index for index, each in self.at.items() if each.word == word]
+
+
+def read_decisions(table: Any) -> Decisions:
+    """From a file or a frame, as far as they can be checked without the samples.
+
+    A row with no decision is passed over.
+    """
+    path = Path(table) if isinstance(table, str | os.PathLike) else None
+    name, given = str(path or "decisions"), option("decisions", path) if path else "decisions"
+    rows = [row for row in (_rows(path) if path else _rows_of_frame(table)) if any(row[1])]
+    if not rows:
+        raise ValueError(f"{given} is empty; it needs the columns {listed(_COLUMNS)}")
+    headers = ([x.casefold() for x in cells] for _, cells in rows)
+    top = next((at for at, names in enumerate(headers) if {"index", "decision"} <= {*names}), 0)
+    names = [x.casefold() for x in rows[top][1]]
+    has_none = _index(names[0]) is not None
+    names, body = (list(_COLUMNS), rows) if has_none else (names, rows[top + 1 :])
+    if not {"index", "decision"} <= set(names):
+        raise ValueError(
+            f"{given} needs the columns {listed(_COLUMNS)}; "
+            f"it has {listed([x[:30] for x in names])}"
+        )
+    decisions: dict[int, Decision] = {}
+    for number, cells in body:
+        cell = dict(zip(names, (_GUARD.sub("", x) for x in cells), strict=False))
+        if not (word := cell.get("decision", "").casefold()):
+            continue
+        place, label = f"{name}, row {number}", tidy_label(cell.get("label", ""))
+        if word not in WORDS:
+            raise ValueError(f"{place}: {word[:40]!r} is no decision; write keep, drop or relabel")
+        if (index := _index(cell.get("index", ""))) is None:
+            raise ValueError(
+                f"{place}: {cell.get('index', '')[:40]!r} is no index, such as 0 or 17"
+            )
+        suggested = cell.get("suggested_label", "")
+        if word == "relabel" and label == NO_LABEL and not suggested:
+            raise ValueError(f"{place}: relabel needs the new label")
+        label = label if word == "relabel" else ""
+        new = Decision(number, word, label, suggested, cell.get("check", ""), cell.get("file", ""))
+        if (earlier := decisions.setdefault(index, new))[1:3] != new[1:3]:
+            raise ValueError(f"{place}: row {earlier.row} decides otherwise for index {index}")
+    return Decisions(name, decisions)
+
+
+def match(decisions: Decisions, source: Input, checks: Mapping[int, str]) -> None:
+    """Refuse decisions that are not for these samples, whose fingerprints are `checks`."""
+    count = len(source.samples)
+    for index, decision in decisions.at.items():
+        place = f"{decisions.name}, row {decision.row}"
+        if not 0 <= index < count:
+            raise ValueError(
+                f"{place}: index {index} is out of range, as the input has "
+                f"{counted(count, source.noun)}, from 0 to {count - 1}"
+            )
+        name = source.names[index] if source.names else ""
+        is_other_file = source.origin.folder is not None and decision.file not in ("", name)
+        if is_other_file or checks.get(index, decision.check) != decision.check:
+            now = f"is {name}, not" if name else "is not"
+            raise ValueError(
+                f"{place}: {source.noun} {index} {now} the one that was decided on; these "
+                "decisions are for other data, or for other columns of it"
+            )
+        if decision.word == "relabel" and not source.labels:
+            raise ValueError(f"{place}: relabel needs labels, and the input is read without any")
+    if len(decisions.indices("drop")) == count:
+        raise ValueError(f"{decisions.name} drops every {source.noun}")
+
+
+def apply(decisions: Decisions, source: Input) -> tuple[Input, dict[int, str]]:
+    """The input with its new labels and a note, and the labels that have changed."""
+    said = zip(WORDS, ("kept", "dropped", "relabelled"), strict=True)
+    notes = [f"Decisions: {', '.join(f'{len(decisions.indices(x)):,} {y}' for x, y in said)}."]
+    labels, new = source.labels or [], {}
+    as_known = cache(partial(_as_known, classes=set(labels)))
+    for index in decisions.indices("relabel"):
+        each = decisions.at[index]
+        is_unedited = each.suggested and as_known(each.label) in (labels[index], NO_LABEL)
+        new[index] = as_known(tidy_label(each.suggested) if is_unedited else each.label)
+    if fresh := sorted(set(new.values()) - set(labels)):
+        notes.append(f"Classes that only the decisions have: {listed(fresh)}.")
+    changes = {index: label for index, label in new.items() if label != labels[index]}
+    labels = [changes.get(at, label) for at, label in enumerate(labels)]
+    return source.updated(*notes, labels=labels or None), changes
+
+
+def _as_known(label: str, classes: set[str]) -> str:
+    """The one class that a spreadsheet or a hand has respelled so, as with 007, TRUE or Cat."""
+
+    def gist(text: str) -> float | str:
+        with suppress(ValueError):
+            return float(text.replace(",", "."))
+        return text.casefold()
+
+    alike = [] if label in classes else [x for x in classes if gist(x) == gist(label)]
+    return alike[0] if len(alike) == 1 else label
+
+
+def _index(text: str) -> int | None:
+    found = re.fullmatch(r"(-?[0-9]{1,18})([.,]0{1,2})?", text)
+    return int(found[1]) if found else None
+
+
+def _rows_of_frame(frame: Any) -> Iterator[tuple[int, list[str]]]:
+    """The header, and then the rows by their position."""
+    frame = Columns(frame) if isinstance(frame, Mapping) else frame
+    if not is_frame(frame):
+        raise ValueError(f"decisions must be a path or a data frame, got {type(frame).__name__}")
+    columns = columns_of_frame(frame)
+    yield -1, [column.name for column in columns]
+    cells = (
+        x.texts() if x.kind != "numbers" else map(label_text, x.values.tolist()) for x in columns
+    )
+    yield from enumerate(map(list, zip(*cells, strict=True)))
+
+
+def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
+    if not path.is_file():
+        raise FileNotFoundError(f"{option('decisions', path)}: no such file")
+    if path.suffix.lower() in WORKBOOKS:
+        require("excel", "reading decisions from a workbook")
+        from torch_rcs._input.formats.workbook import sheet_of
+
+        for number, row in sheet_of(path, None, [])[1].items():
+            yield number, [label_text(value) for value, *_ in row]
+        return
+    text = re.sub(r"\Asep=.\r?\n", "", decode(path, None, []))
+    header = re.search(r"(?i).*(index.*decision|decision.*index).*", text) or re.search(
+        r"\S.*", text
+    )
+    for number, cells in rows_of(text, find_separator(text, header[0] if header else "")[0]):
+        yield number, [cell.strip() for cell in cells]

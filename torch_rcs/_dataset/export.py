@@ -1,0 +1,160 @@
+"""All that a run writes: checked before the work, and moved into place together after it."""
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch_rcs._dataset import output, results
+from torch_rcs._dataset.workspace import workspace
+from torch_rcs._input.formats.input import Input
+from torch_rcs._input.formats.pictures.folder import save_frames
+from torch_rcs._input.formats.registry import SUFFIXES
+from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._messages.words import counted, option
+from torch_rcs._report.findings import Findings
+from torch_rcs._report.review import ReviewState
+
+TARGETS = ("copy_to", "link_to", "write_picks", "write_clean")
+_FOLDERS = TARGETS[:2]  # which only the command has
+_FILES = (*SUFFIXES, ".zip")  # no folder is meant by such a name
+
+
+class InputPaths(NamedTuple):
+    """What a run reads from disk, and so must never replace."""
+
+    input: Path | None
+    against: Path | None
+    labels: Path | None
+    decisions: Path | None
+
+    @classmethod
+    def of(cls, *given: Any) -> "InputPaths":
+        return cls(*(Path(x) if isinstance(x, str | os.PathLike) else None for x in given))
+
+
+class Outputs(NamedTuple):
+    """The folder for the results, if they are wanted, and the paths of some of the `TARGETS`."""
+
+    folder: Path | None
+    targets: Mapping[str, Path]
+    overwrite: bool
+
+    def check_places(self, paths: InputPaths) -> None:
+        """No target may cost the user a file, or meet another or one of the results."""
+        read, folder = list(filter(None, paths)), self.folder
+        taken = (
+            {(folder / name).resolve(): "the results" for name in results.FILES} if folder else {}
+        )
+        if clash := [path for path in read if path.resolve() in taken]:
+            way_out = f"rename it, or choose another {option('folder')}"
+            raise FileExistsError(
+                f"{clash[0]} is read, and the results would replace it: {way_out}"
+            )
+        for target, path in self.targets.items():
+            place, name = path.resolve(), option(target).rstrip("=")
+            output.check_writable(path if target in _FOLDERS or path.is_dir() else path.parent)
+            if path.is_dir() and any(path.iterdir()):
+                raise FileExistsError(f"{path} is not empty: {name} needs a new folder")
+            for other, owner in taken.items():
+                if other.is_relative_to(place) or place.is_relative_to(other):
+                    raise ValueError(
+                        f"{name} needs a place of its own, and {path} is used for {owner}"
+                    )
+            taken[place] = name
+            if target == "link_to":
+                _check_links(path)
+            if path.exists() and any(x.exists() and path.samefile(x) for x in read):
+                raise FileExistsError(f"{name} {path}: that is the input, which is never replaced")
+            if (
+                target not in _FOLDERS
+                and paths.input
+                and place.is_relative_to(paths.input.resolve())
+            ):
+                raise ValueError(f"{name} {path}: inside the input, the next run would read it too")
+            if paths.against and place.is_relative_to(paths.against.resolve()):
+                raise ValueError(f"{name} {path}: inside {paths.against}, which is never changed")
+            if os.path.lexists(path) and not path.is_dir() and not self.overwrite:
+                way_out = f"pass {option('overwrite', True)}, or choose another name"
+                raise FileExistsError(f"{path} exists: {way_out}")
+
+    def check_formats(self, paths: InputPaths, source: Input) -> None:
+        """Whether this input can be written to each target."""
+        writer, folder = source.origin.writer, source.origin.folder
+        for target, path in self.targets.items():
+            name = option(target).rstrip("=")
+            if target == "link_to" and folder is None:
+                raise ValueError(f"{name} needs a folder of images")
+            if target == "copy_to" and source.pictures.render is None and folder is None:
+                raise ValueError(f"{name} needs a folder of images or a video; see --write-picks")
+            if target in _FOLDERS:
+                continue
+            if writer is None or writer.refusal:
+                cause = (
+                    "the shards differ in format" if paths.input else "these pictures have no files"
+                )
+                raise ValueError(f"{name}: {writer.refusal if writer else cause}")
+            if not (suffixes := writer.suffixes):
+                own = paths.input and paths.input.suffix
+                if path.is_file() or path.suffix.lower() in (*_FILES, own or None):
+                    raise ValueError(f"{name} {path}: {source.noun}s are written into a new folder")
+            elif path.is_dir() or not path.name.lower().endswith(suffixes):
+                raise ValueError(
+                    f"{name} {path}: the rows keep the input's format, so name a {suffixes[0]} file"
+                )
+
+    def write(
+        self, source: Input, found: Findings, review: ReviewState, paths: InputPaths
+    ) -> tuple[dict[str, Any], list[str]]:
+        """Returns the summary, and the lines that say what was written."""
+        summary: dict[str, Any] = {}
+        with ExitStack() as stack:  # everything is complete before anything is moved into place
+            lines = [self._write_rows(x, source, found, review, stack) for x in self.targets]
+            if self.folder is not None:
+                draft = stack.enter_context(
+                    output.staged(self.folder, results.FILES, self.overwrite)
+                )
+                facts = results.write_results(draft, source, found, review)
+                if review.changes and source.origin.label_column is None:
+                    results.write_labels(draft, source)
+                    lines.append("The labels are not in the rows: reviewed_labels.csv has them all")
+                places = {"input": paths.input and str(paths.input), "output": str(self.folder)}
+                seed = found.chosen._model.seed
+                summary = output.write_summary(draft, "select", **places, seed=seed, **facts)
+                lines += results.written_lines(summary)
+        return summary, lines
+
+    def _write_rows(
+        self, target: str, source: Input, found: Findings, review: ReviewState, stack: ExitStack
+    ) -> str:
+        writer, column, folder, *_ = source.origin
+        path, places = self.targets[target], source.origin.places or range(len(source.samples))
+        changes = {places[at]: label for at, label in review.changes.items()}
+        new = Relabelled(*column, changes) if column else Relabelled()
+        indices = (found.clean if target == "write_clean" else found.picks).tolist()
+        assert writer is not None
+        is_file = bool(writer.suffixes) and target not in _FOLDERS
+        staging = output.staged_file(path, self.overwrite) if is_file else output.staged(path)
+        if target in _FOLDERS and folder is None:
+            save_frames(
+                source.names, source.pictures.render, indices, stack.enter_context(staging), new
+            )
+        else:
+            write = (target == "link_to" and writer.link) or writer.write
+            write([places[at] for at in indices], stack.enter_context(staging), new)
+        if target in _FOLDERS:
+            return f"{'Linked' if target == 'link_to' else 'Copied'} the picks into {path}"
+        kind = "clean" if target == "write_clean" else "picked"
+        return f"Wrote {counted(len(indices), f'{kind} {source.noun}')} to {path}"
+
+
+def _check_links(folder: Path) -> None:
+    """Windows allows them only in developer mode, and some disks have none."""
+    with workspace(folder) as (new, _):
+        try:
+            (new / "link").symlink_to(Path(__file__))
+        except OSError as error:
+            raise ValueError(
+                f"--link-to: no link can be made in {folder} ({error.strerror}); use --copy-to"
+            ) from None

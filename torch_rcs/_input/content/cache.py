@@ -1,0 +1,115 @@
+"""Embeddings kept on disk, one database for each encoder. Losing it costs only time."""
+
+import hashlib
+import os
+import re
+import sqlite3
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from torch_rcs._input.content.notices import say
+from torch_rcs._storage.blocks import batches
+
+_PATIENCE = 60  # seconds to wait while another process writes
+_LIMIT = "4 GB"  # two million samples of the default encoders
+_OURS = re.compile(r"[0-9a-f]{16}\.sqlite")
+
+
+class Cache:
+    """Float32 vectors by key. After any trouble it warns once and holds nothing.
+
+    Beyond the limit the other encoders' databases go, least recently used first, and then the
+    oldest vectors of this one.
+    """
+
+    def __init__(self, encoder: str | None) -> None:
+        self._database: sqlite3.Connection | None = None
+        self._path = Path(f"{hashlib.sha256(ascii(encoder).encode()).hexdigest()[:16]}.sqlite")
+        self._written = 0  # bytes
+        if encoder is None or (given := os.environ.get("TORCH_RCS_CACHE")) == "off":
+            return
+        self._limit = _limit()
+        with self._forgiving():
+            if given:
+                self._path = Path(given).expanduser() / self._path
+            else:
+                caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+                self._path = Path(caches, "torch_rcs", self._path)
+            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._database = sqlite3.connect(self._path, _PATIENCE)
+            if not self._path.stat().st_size:
+                self._database.execute("PRAGMA auto_vacuum = FULL")  # so that deleting shrinks it
+            self._database.execute("CREATE TABLE IF NOT EXISTS kept (key PRIMARY KEY, vector)")
+            with suppress(OSError):  # one that may only be read still serves
+                os.utime(self._path)
+
+    def get(self, keys: list[bytes]) -> dict[bytes, np.ndarray]:
+        """The vectors that are known."""
+        known: dict[bytes, np.ndarray] = {}
+        if self._database is None:
+            return known
+        with self._forgiving():
+            for some in batches(keys):  # old versions of SQLite take no more than 999
+                query = f"SELECT key, vector FROM kept WHERE key IN ({','.join('?' * len(some))})"
+                rows = self._database.execute(query, some)
+                known |= {key: np.frombuffer(vector, "<f4") for key, vector in rows}
+        return known
+
+    def put(self, vectors: dict[bytes, np.ndarray]) -> None:
+        """Store them at once, so that an interrupted run resumes here."""
+        if self._database is None or not vectors:
+            return
+        rows = [(key, vector.astype("<f4").tobytes()) for key, vector in vectors.items()]
+        before, self._written = self._written, self._written + len(rows) * len(rows[0][1])
+        if before <= self._limit < self._written:
+            say("these features exceed the cache; raise TORCH_RCS_CACHE_LIMIT to keep them all")
+        with self._forgiving():
+            with self._database:
+                self._database.executemany("INSERT OR REPLACE INTO kept VALUES (?, ?)", rows)
+            self._trim(self._database, len(rows[0][1]))
+
+    def close(self) -> None:
+        if self._database is not None:
+            self._database.close()
+            self._database = None
+
+    def _trim(self, database: sqlite3.Connection, row_size: int) -> None:
+        found = {}
+        for path in self._path.parent.iterdir():
+            with suppress(OSError):  # another process may be trimming too
+                if _OURS.fullmatch(path.name):
+                    found[path] = path.stat()
+        excess = sum(status.st_size for status in found.values()) - self._limit
+        for path in sorted(found.keys() - {self._path}, key=lambda x: found[x].st_mtime_ns):
+            if excess > 0:
+                path.unlink(missing_ok=True)
+                excess -= found[path].st_size
+        if excess > 0:
+            with database:
+                oldest = "SELECT rowid FROM kept ORDER BY rowid LIMIT ?"
+                count = -(-excess // row_size) + 1
+                database.execute(f"DELETE FROM kept WHERE rowid IN ({oldest})", [count])
+
+    @contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError, sqlite3.Error) as error:  # RuntimeError: no home folder
+            self.close()
+            warnings.warn(
+                f"embeddings are not cached, as {self._path} cannot be used ({error}); delete it, "
+                "or set TORCH_RCS_CACHE to another folder or to off",
+                stacklevel=1,
+            )
+
+
+def _limit() -> int:
+    """In bytes."""
+    given = os.environ.get("TORCH_RCS_CACHE_LIMIT") or _LIMIT
+    if not (size := re.fullmatch(r"\s*(\d*\.?\d+)\s*([KMGT])(I?)B?\s*", given.upper())):
+        raise ValueError(f"TORCH_RCS_CACHE_LIMIT must be a size like 500MB or 20GB, got {given!r}")
+    return int(float(size[1]) * (1024 if size[3] else 1000) ** (1 + "KMGT".index(size[2])))

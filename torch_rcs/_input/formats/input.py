@@ -1,0 +1,178 @@
+"""What every format takes, and what it returns: a `Table`, or else the `Input` itself."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+from unicodedata import normalize
+
+import numpy as np
+import torch
+
+from torch_rcs._devices.peers import Peers
+from torch_rcs._input.columns.column import Column
+from torch_rcs._input.containers.content import Content
+from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._messages.checks import real_tensor
+from torch_rcs._storage.blocks import Sizes, batches
+
+# Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
+Render = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
+
+NO_LABEL = "(none)"
+_SIZE, _SIZE_TO_EMBED = 64, 224
+
+
+def tidy_label(label: str) -> str:
+    """Labels that look the same are the same, however they were typed."""
+    return " ".join(normalize("NFC", label).split()) or NO_LABEL
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read an input, under the names of `curate`'s keywords. None means: work it out."""
+
+    labels: Any = None  # the name of a column or a file, or the labels themselves
+    no_labels: bool = False
+    array: str | None = None
+    id: str | None = None
+    columns: Sequence[str] | None = None
+    ignore: Sequence[str] | None = None
+    standardise: bool | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    size: int | None = None
+    embed: str = "none"
+    device: torch.device | None = None
+    to_select: bool = True  # false to decompose, which takes numbers alone
+    like: "Input | None" = None  # the input, if this is its test set
+
+    @property
+    def longest(self) -> int:
+        """Pixels on the longer side of a picture that is held in memory."""
+        return self.size or (_SIZE if self.embed in ("auto", "none") else _SIZE_TO_EMBED)
+
+
+class Job(NamedTuple):
+    """A file, or a folder with its shards or images as `files`."""
+
+    path: Path
+    files: list[Path]
+    options: Options
+    peers: Peers
+    others: list[str]  # the folder's files that are no images
+
+    def sample(self, head_of: Callable[[Path], Any]) -> list[Any]:
+        """The first rows of a few shards from all over, passing over the empty ones."""
+        spread = dict.fromkeys(self.files[:: -(-len(self.files) // Sizes.HEAD_SHARDS)] + self.files)
+        return list(islice(filter(None, map(head_of, spread)), Sizes.HEAD_SHARDS))
+
+    def own_files(self) -> list[Path]:
+        """This rank's share of the shards, by their size."""
+        sizes = np.array([file.stat().st_size for file in self.files])
+        owners = (sizes.cumsum() - sizes / 2) * self.peers.size // sizes.sum()
+        return [file for file, x in zip(self.files, owners, strict=True) if x == self.peers.rank]
+
+    def shards(self, files: Sequence[Path], counts: Sequence[int]) -> list[tuple[str, int]]:
+        """The name of each of these files of the folder, and how many rows it gave."""
+        names = (file.relative_to(self.path).as_posix() for file in files)
+        return list(zip(names, counts, strict=False))
+
+
+class Writer(NamedTuple):
+    """Writes some of the input's own rows, in its format."""
+
+    suffixes: tuple[str, ...]  # that the file may have, the input's first; none for a folder
+    write: Callable[[Sequence[int], Path, Relabelled], None]
+    refusal: str | None = None  # why it cannot
+    link: Callable[[Sequence[int], Path, Relabelled], None] | None = None  # in place of copies
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of which nothing is decided. With `pieces`, they are only a sample of the rows."""
+
+    columns: list[Column]
+    writer: Writer | None
+    notes: list[str] = field(default_factory=list)
+    place_of: Callable[[int], str] = "row {}".format  # for an error
+    pieces: Callable[[Path], Iterator[tuple[int, list[Column]]]] | None = None  # rows and columns
+    counts: list[int] = field(default_factory=list)  # of the rows in each of the job's files
+
+
+class Origin(NamedTuple):
+    """Where the samples came from, and how to write some of them back."""
+
+    writer: Writer | None = None
+    label_column: tuple[str, int] | None = None  # name and place, if the `writer` can change them
+    folder: Path | None = None  # of images: the samples' names are paths below it
+    shards: Sequence[tuple[str, int]] = ()  # each file's name and rows
+    skipped: Sequence[tuple[str, str]] = ()  # file and reason
+    places: list[int] | None = None  # each sample's row for the `writer`, if some were skipped
+
+
+class Pictures(NamedTuple):
+    """The pictures that the samples were made from."""
+
+    render: Render | None = None  # sharper than the samples, read again on demand
+    item_at: Callable[[int], Any] | None = None  # a picture's path, bytes or array
+    is_whole: np.ndarray | None = None  # of pixels: whether each picture has kept its size
+    frame_rate: float | None = None
+
+
+class Schema(NamedTuple):
+    """How a table's cells became features: a cell is feature * scale + centre."""
+
+    used: list[str] | None = None  # the table's columns that are the data
+    digests: Mapping[str, np.ndarray] = {}  # of the cells that copies must share
+    columns: list[str] | None = None  # the features' names
+    centre: np.ndarray | None = None
+    scale: np.ndarray | None = None
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        """Further rows of cells, as features."""
+        return values if self.scale is None else (values - self.centre) / self.scale
+
+    def in_units(self, values: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Samples, or cells of the given `columns`, with any standardising undone."""
+        if self.scale is None or self.centre is None:
+            return values
+        return values * self.scale[columns] + self.centre[columns]
+
+
+class Input(NamedTuple):
+    """Samples that were read, with all that is needed to talk about them."""
+
+    samples: (
+        Any  # of shape (n, ...), with NaN for missing; or texts or files, until they are loaded
+    )
+    noun: str = "sample"
+    labels: list[str] | None = None
+    names: list[str] | None = None
+    name_title: str = "id"
+    notes: Sequence[str] = ()  # every choice made on the user's behalf
+    holds: Literal["numbers", "texts", "files"] = "numbers"
+    embed: str | None = None  # the encoder that gave the samples
+    texts: Any = None  # prose that says what each row of a table is about
+    origin: Origin = Origin()
+    pictures: Pictures = Pictures()
+    schema: Schema = Schema()
+
+    def updated(self, *notes: str, **changes: Any) -> "Input":
+        """The same with these further `notes`, and other fields."""
+        return self._replace(notes=(*self.notes, *notes), **changes)
+
+    @property
+    def content(self) -> Content:
+        """What confirms that one of the samples copies another."""
+        kept, digests = self.origin.places or slice(None), self.schema.digests
+        return Content(
+            lambda: {name: x[kept] for name, x in digests.items()}, self.pictures.item_at
+        )
+
+    def rows(self, indices: Sequence[int]) -> Iterator[np.ndarray]:
+        """These samples, one after another, as flat floats."""
+        for batch in batches(np.array(indices)):
+            yield from real_tensor("samples", self.samples[batch]).flatten(1).cpu().numpy()

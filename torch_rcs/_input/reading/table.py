@@ -1,0 +1,255 @@
+"""A file's columns as samples: turns options into a choice of columns, and reports it."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_rcs._input.columns.column import CellError, Column
+from torch_rcs._input.containers.batches import SampleBatch
+from torch_rcs._input.containers.content import joined
+from torch_rcs._input.containers.streams import Spool
+from torch_rcs._input.content.items import NO_RECORDINGS, names_recordings
+from torch_rcs._input.formats.input import Input, Job, Origin, Schema, Table
+from torch_rcs._input.reading.content import can_embed
+from torch_rcs._input.reading.scaling import standardise
+from torch_rcs._input.roles.choice import FEW_FEATURES, Requested, Roles, choose, naming_column
+from torch_rcs._input.roles.compared import digests_of, unused_content
+from torch_rcs._input.roles.samples import Use, names_pictures, samples_of, warn_of_new_levels
+from torch_rcs._input.roles.texts import role_of_texts
+from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import counted, listed, option
+from torch_rcs._storage.cells import CellFile
+
+
+def assemble(job: Job, table: Table) -> Input:
+    """Give each column its role, say so in the notes, and read the samples."""
+    path, options, notes = job.path, job.options, list(table.notes)
+    for place, column in enumerate(table.columns):
+        column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
+    roles = choose(table.columns, requested := _requested(job, table.columns))
+    naming = requested.naming or naming_column(roles)
+    unused = roles.unused | ({roles.label: "labels"} if roles.label and options.no_labels else {})
+    left = [f"{x.name} ({why})" for x, why in unused.items() if x is not naming or not roles.used]
+    if not roles.used:
+        if heard := [x for x in table.columns if x.kind == "text" and names_recordings(x.texts())]:
+            raise ValueError(f"{path} names recordings in {heard[0].name}: {NO_RECORDINGS}")
+        could_embed = options.to_select and options.embed == "none"
+        way_out = option("embed", "auto") if could_embed else option("columns")
+        raise ValueError(f"{path} has no column of numbers to use: {listed(left)}; see {way_out}")
+    with _locating(path, table.place_of if table.pieces is None else "sampled row {}".format):
+        samples = _samples(roles.used, path)
+    used, others = (
+        [column.name for column, _ in roles.used],
+        _compared(job, table, roles, requested),
+    )
+    notes.append(f"Columns used ({len(used):,}): {listed(used, 16)}.")
+    if rivals := [column.name for column in roles.rivals]:
+        way_out = option("columns", rivals[0])
+        notes.append(f"{listed(rivals)} could be the data too: {way_out} takes that.")
+    labels = names = label_column = None
+    if (label := roles.label) and not options.no_labels:
+        labels, label_column = _labels(label), (label.name, table.columns.index(label))
+        notes.append(f"Labels: the column {label.name} ({option('no_labels', True)} ignores it).")
+    if naming:
+        names = _texts("id", naming)
+        notes.append(f"Ids: the column {naming.name}.")
+    if left:
+        notes.append(f"Columns not used: {listed(left, 16)}.")
+    digests = digests_of(roles.used, others) if options.to_select and not table.pieces else {}
+    origin = Origin(table.writer, label_column, shards=job.shards(job.files, table.counts))
+    source = Input(samples, "row", labels, names, notes=notes, holds=roles.holds, origin=origin)
+    source = source.updated(schema=Schema(used, digests))
+    source = _scaled(source, roles, job) if source.holds == "numbers" else source
+    if table.pieces is not None:
+        source = source.updated(f"The columns were judged on {counted(len(samples), 'row')}.")
+        source = _read_pieces(job, table, roles, naming, others, source)
+    elif source.holds == "numbers" and (missing := int(np.isnan(source.samples).sum())):
+        source = source.updated(f"Missing: {counted(missing, 'cell')}.")
+    elif source.holds == "texts" and (blank := samples.count("")):
+        source = source.updated(f"Without text: {counted(blank, 'row')}, compared as empty texts.")
+    wordy = (x.texts() for x, why in unused.items() if why == "not numbers" and not table.pieces)
+    prose = (texts for texts in wordy if role_of_texts(texts) == "prose")
+    return source.updated(texts=source.samples if source.holds == "texts" else next(prose, None))
+
+
+def _requested(job: Job, columns: list[Column]) -> Requested:
+    options = job.options
+
+    def find(flag: str, name: str) -> Column:
+        """The column of that name, in any case if need be, or at that position from 1."""
+        wanted = unicodedata.normalize("NFC", name.strip())
+        found = [x for x in columns if wanted in (x.name, x.name.removesuffix(".bytes"))]
+        found = found or [x for x in columns if x.name.casefold() == wanted.casefold()]
+        if len(found) > 1:
+            raise ValueError(
+                f"{option(flag, name)}: {job.path} has several such columns; give a position from 1"
+            )
+        if not found and not (wanted.isdecimal() and 1 <= int(wanted) <= len(columns)):
+            names = listed([column.name for column in columns], 16)
+            raise ValueError(f"{option(flag, name)}: {job.path} has no such column, only {names}")
+        return found[0] if found else columns[int(wanted) - 1]
+
+    label = find("labels", options.labels) if options.labels else None
+    if options.like is not None and (theirs := options.like.origin.label_column):
+        label = next((x for x in columns if x.name == theirs[0]), None)
+    return Requested(
+        label=label,
+        naming=find("id", options.id) if options.id else None,
+        asked=[find("columns", name) for name in options.columns or ()],
+        ignored=[find("ignore", name) for name in options.ignore or ()],
+        embed=options.embed if options.embed in ("auto", "fast", "none") else "named",
+        can_embed=partial(can_embed, True, "comparing prose"),
+        numbers_only=not options.to_select,
+        folder=job.path,
+        subject=str(job.path),
+        advice=f"choose with {option('columns')}",
+    )
+
+
+def _compared(job: Job, table: Table, roles: Roles, requested: Requested) -> list[Column]:
+    """The columns that are no features, but in which copies must agree."""
+    if (like := job.options.like) is not None:
+        return [column for column in table.columns if column.name in like.schema.digests]
+    if requested.asked:
+        return [x for x in requested.asked if x not in dict(roles.used) and x.kind != "pictures"]
+    return unused_content(roles)
+
+
+@contextmanager
+def _locating(path: Path, place_of: Callable[[int], str]) -> Iterator[None]:
+    try:
+        yield
+    except CellError as error:
+        raise ValueError(f"{path}, {place_of(error.row)}, {error.rest}") from None
+
+
+def _samples(used: list[tuple[Column, Use]], path: Path) -> Any:
+    samples = samples_of(used, path)
+    if not isinstance(samples, np.ndarray):
+        return samples
+    for column in (column for column, use in used if use is None and column.values is not None):
+        if (rows := np.isinf(column.values).nonzero()[0]).size:
+            cause = (
+                f"an infinite value; correct or empty it, or name the column in {option('ignore')}"
+            )
+            raise CellError(rows[0], column.name, cause)
+    is_whole = samples.dtype.kind != "f"
+    dtype = np.float64 if is_whole else np.result_type(samples, np.float32)
+    return np.ascontiguousarray(samples, dtype)
+
+
+def _texts(flag: str, column: Column) -> list[str]:
+    if not (texts := column.texts()) or (flag == "labels" and column.kind == "words"):
+        cause = "lists or bytes, not names" + "; select takes one label a sample" * (
+            flag == "labels"
+        )
+        raise ValueError(f"{option(flag, column.name)}: the column holds {cause}")
+    return texts
+
+
+def _labels(column: Column) -> list[str]:
+    texts = _texts("labels", column)
+    if column.declared in ("text", "class"):
+        return texts
+    if column.kind == "numbers" and column.problem is None:  # so all the gaps are spelled ones
+        texts = ["" if gap else x for x, gap in zip(texts, np.isnan(column.values), strict=True)]
+    plain = {text: re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in set(texts)}
+    return [plain[text] for text in texts]
+
+
+def _scaled(source: Input, roles: Roles, job: Job) -> Input:
+    """Name and standardise the features."""
+    options, samples = job.options, source.samples
+    if options.to_select and not options.columns and samples[0].size < FEW_FEATURES:
+        _warn_of_unread(roles)
+    flat = samples.reshape(len(samples), -1)
+    if all(column.kind != "arrays" for column, _ in roles.used):
+        levels = (
+            [f"{x.name}={level}" for level in use] if use else [x.name] for x, use in roles.used
+        )
+        schema = source.schema._replace(columns=list(chain.from_iterable(levels)))
+        source = source.updated(samples=flat, schema=schema)
+    elif options.standardise:
+        source = source.updated(samples=flat.copy())  # they may be the user's own
+    else:
+        return source.updated("Values left as they are: an embedding.")
+    return standardise(source, options.standardise, options.to_select)
+
+
+def _warn_of_unread(roles: Roles) -> None:
+    """Few features may be the lesser part of a table that has such a column."""
+    for column in (column for column, why in roles.unused.items() if why != "as asked"):
+        if column.kind == "unread":
+            cause = "holds bytes or objects that are neither pictures nor numbers"
+        elif column.kind == "text" and names_pictures(column.texts()):
+            cause = "names pictures that are not beside the table, and nothing is downloaded"
+        else:
+            continue
+        message = f"the column {column.name} {cause}, so the picks rest on the other columns"
+        warnings.warn(f"{message} ({option('ignore', column.name)} accepts that)", stacklevel=1)
+
+
+def _read_pieces(
+    job: Job, table: Table, roles: Roles, naming: Column | None, others: list[Column], source: Input
+) -> Input:
+    """In place of the sampled rows all of this rank's, which go to a temporary file."""
+    assert table.pieces is not None
+    like, numbers, cells = source.samples, Spool(), CellFile()
+    labels, names, known = list[str](), list[str](), dict[str, str]()
+    counts, digests = [], []
+    with progress_bar("Reading shards") as advance:
+        for done, file in enumerate(own := job.own_files(), 1):
+            start = 0
+            for rows, columns in table.pieces(file):
+                found = {unicodedata.normalize("NFC", column.name): column for column in columns}
+                blank = Column("", "text", texts=([""] * rows).copy)
+                used = [(found.get(column.name, blank), use) for column, use in roles.used]
+                warn_of_new_levels(used, "the sampled rows")
+                with _locating(file, lambda row, start=start: f"row {start + row}"):  # type: ignore[misc]
+                    samples = _samples(used, job.path)
+                    if source.holds == "numbers":
+                        numbers.add(SampleBatch(_like(source, samples, used[0][0].name), None))
+                    else:  # a column of pictures that has none in this piece reads as numbers
+                        cells.extend([None] * rows if isinstance(samples, np.ndarray) else samples)
+                if job.options.to_select:
+                    compared = [found.get(x.name) or replace(blank, name=x.name) for x in others]
+                    digests.append((digests_of(used, compared), rows))
+                if roles.label and source.labels:
+                    labels += [
+                        known.setdefault(x, x) for x in _labels(found.get(roles.label.name, blank))
+                    ]
+                names += found.get(naming.name, blank).texts() if naming else ()
+                start += rows
+            counts.append(start)
+            advance(done / len(own))
+    held = (
+        cells if source.holds != "numbers" else numbers.held().rows if numbers.count else like[:0]
+    )
+    return source.updated(
+        samples=held,
+        labels=source.labels and labels,
+        names=source.names and names,
+        origin=source.origin._replace(shards=job.shards(own, counts)),
+        schema=source.schema._replace(digests=joined(digests)),
+    )
+
+
+def _like(source: Input, values: np.ndarray, name: str) -> np.ndarray:
+    """A piece in the shape and scale of the sampled rows."""
+    values, like = values.reshape(len(values), -1), source.samples
+    if values.shape[1] != like[0].size and not np.isnan(values).all():
+        raise CellError(
+            0, name, f"{values.shape[1]} numbers where other rows have {like[0].size}; pad them"
+        )
+    values = source.schema.standardised(values)
+    values = np.broadcast_to(values, (len(values), like[0].size))
+    return np.ascontiguousarray(values, like.dtype).reshape(-1, *like.shape[1:])
