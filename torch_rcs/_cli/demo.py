@@ -30,6 +30,7 @@ _CREDIT = (
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     require("report", "the demo")
+    require("demo", "the demo")
     from matplotlib.figure import Figure
     from sklearn.datasets import load_digits
     from sklearn.neighbors import KNeighborsClassifier

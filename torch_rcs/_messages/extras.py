@@ -27,12 +27,8 @@ _PACKAGES = {
     },
     "pandas": {"pandas": "pandas"},
     "timm": {"timm": "timm"},
-    "report": {
-        "matplotlib": "matplotlib",
-        "jinja2": "jinja2",
-        "PIL": "pillow",
-        "sklearn": "scikit-learn",
-    },
+    "report": {"matplotlib": "matplotlib", "jinja2": "jinja2", "PIL": "pillow"},
+    "demo": {"sklearn": "scikit-learn"},
 }
 
 

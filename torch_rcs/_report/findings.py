@@ -14,12 +14,12 @@ from torch_rcs._input.content.embed import Embedded
 from torch_rcs._input.content.items import channels_last, item_of, kind_of
 from torch_rcs._input.formats.input import NO_LABEL
 from torch_rcs._messages.words import option
+from torch_rcs._report.tsne import tsne
 from torch_rcs._storage.blocks import Sizes, batches
 
-_MAP_POINTS = 1200  # more make a fuller map, at about a second of t-SNE for each 400
+_MAP_POINTS = 1200  # more make a fuller map, and t-SNE costs their square
 _MAP_ENTRIES = 2048  # of each sample; more barely move the points
 _THUMBNAIL = 160  # half the pixels on the longer side of a photograph that is shown
-_FEWEST_FOR_TSNE = 100  # below this it invents structure, and principal components are used
 
 
 class Flag(NamedTuple):
@@ -209,7 +209,7 @@ class Findings:
         blocks = np.array_split(shown, min(len(shown), 1 + len(shown) * entries // Sizes.BLOCK))
         mend = torch.from_numpy if self.is_embedded else self.chosen.repair
         rows = [mend(self.take(block)).reshape(len(block), -1) for block in blocks]
-        return shown, _flatten(torch.cat([block[:, kept].cpu() for block in rows]).double().numpy())
+        return shown, tsne(torch.cat([block[:, kept].cpu() for block in rows]).double()).numpy()
 
 
 def evenly(values: np.ndarray, most: int) -> np.ndarray:
@@ -223,17 +223,3 @@ def _label_order(label: Hashable) -> tuple[float, str]:
         return float(str(label)), ""
     except ValueError:
         return math.inf, str(label)
-
-
-def _flatten(rows: np.ndarray) -> np.ndarray:
-    """Positions in the plane at which alike rows lie close together."""
-    from sklearn.manifold import TSNE
-    from sklearn.utils.extmath import randomized_svd
-
-    rows = np.nan_to_num(rows)
-    rows = rows / (np.abs(rows).max() or 1)
-    left, sizes, _ = randomized_svd(rows - rows.mean(0), min(30, *rows.shape), random_state=0)
-    components = left * sizes
-    if len(rows) < _FEWEST_FOR_TSNE or components.shape[1] <= 2 or sizes[1] <= 1e-9:
-        return np.pad(components, ((0, 0), (0, 1)))[:, :2]
-    return TSNE(max_iter=400, angle=0.8, random_state=0).fit_transform(components / sizes[0])

@@ -25,6 +25,7 @@ _PICKS, _FLAGGED, _REPAIRS, _MEMBERS, _COLUMNS, _CLASSES = 60, 24, 12, 4, 40, 50
 _GROUPS, _IN_GROUP = 12, 4
 _LARGE, _SMALL = 320, 96  # pixels on a thumbnail's longer side
 _TIMELINE_STEPS = 600
+_MARGIN = 0.72  # inches beside a chart, for its labels
 
 
 def render(title: str, source: Input, found: Findings, remarks: Sequence[str] | None = ()) -> str:
@@ -127,8 +128,11 @@ def _frame(source: Input, found: Findings) -> dict[str, Any] | None:
 
 
 def _chart(draw: Callable[[Axes], None], width: float, height: float) -> str:
-    figure = Figure((width, height), layout="constrained")
-    draw(figure.subplots())
+    figure = Figure((width, height))
+    draw(axes := figure.add_axes((0, 0, 1, 1)))
+    if axes.axison:  # fixed margins, as an automatic layout would draw everything twice
+        left, bottom = _MARGIN / width, _MARGIN * 2 / 3 / height
+        axes.set_position((left, bottom, 0.98 - left, 0.98 - bottom))
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
     return address_of(buffer, "png")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.request import Request
+from torch_rcs._input.content.cache import remembered
 from torch_rcs._input.content.items import Failure, attempt
-from torch_rcs._input.content.picture_copies import compare_pictures
+from torch_rcs._input.content.likeness import DIFFERENT
+from torch_rcs._input.content.picture_copies import VERDICTS, compare_pictures
 from torch_rcs._input.content.text_copies import TextComparison
 from torch_rcs._storage.blocks import batches
 
@@ -34,8 +37,11 @@ class Comparison:
             pairs = [(min(pair), max(pair)) for pair in pairs]
         new = [pair for pair in pairs if pair not in self.known]
         for some in batches(new):
-            for pair, one, other in zip(some, *self._read(zip(*some, strict=True)), strict=True):
-                self.known[pair] = compare_pictures(one, other, self._is_embedded)
+            compare = partial(compare_pictures, is_embedded=self._is_embedded)
+            name = VERDICTS if self._is_embedded else None  # pixels are compared without a cache
+            verdicts = remembered(name, compare, *self._read(zip(*some, strict=True)))
+            for pair, verdict in zip(some, verdicts, strict=True):
+                self.known[pair] = DIFFERENT if verdict is None else int(verdict[0])
         found = [self.known[pair] for pair in pairs]
         return torch.tensor(found, dtype=torch.int64, device="cpu").to(first.device)
 

@@ -1,16 +1,18 @@
-"""Embeddings kept on disk, one database for each encoder. Losing it costs only time."""
+"""Embeddings and measures of pictures, kept on disk in a database each. Losing it costs only time."""
 
 import hashlib
 import os
 import re
 import sqlite3
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torch_rcs._input.content.items import Failure, attempt, attempt_each, fingerprint
 from torch_rcs._input.content.notices import say
 from torch_rcs._storage.blocks import batches
 
@@ -105,6 +107,22 @@ class Cache:
                 "or set TORCH_RCS_CACHE to another folder or to off",
                 stacklevel=1,
             )
+
+
+def remembered(
+    name: str | None, measure: Callable[..., Any], *pictures: Sequence[Any]
+) -> list[Any]:
+    """`measure` of each picture or pair, as an array; None where it fails. `name` has a version."""
+    groups = list(zip(*pictures, strict=True))
+    with closing(Cache(name)) as cache:
+        keys = [attempt(lambda x: b"".join(fingerprint(y, False) for y in x), x) for x in groups]
+        known = cache.get([key for key in keys if isinstance(key, bytes)])
+        new = {key: x for key, x in zip(keys, groups, strict=True) if key not in known}
+        results = zip(new, attempt_each(lambda x: measure(*x), new.values()), strict=True)
+        cache.put(
+            fresh := {key: np.atleast_1d(x) for key, x in results if not isinstance(x, Failure)}
+        )
+    return list(map((known | fresh).get, keys))
 
 
 def _limit() -> int:

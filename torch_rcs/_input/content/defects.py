@@ -2,23 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 
-from torch_rcs._input.content.cache import Cache
+from torch_rcs._input.content.cache import remembered
 from torch_rcs._input.content.decode import decode, to_show
 from torch_rcs._input.content.items import (
     DEFECTS,
     LUMINANCE,
-    Failure,
-    attempt,
-    attempt_each,
-    fingerprint,
 )
 from torch_rcs._messages.progress import progress_bar
-from torch_rcs._storage.blocks import Sizes, batches, blocks
+from torch_rcs._storage.blocks import batches
 
 _MEASURES = "picture measures 3"  # names what `_measured` returns, in the cache
 _SIDE = 224  # pixels at which a picture is judged, since a model sees no more
@@ -42,7 +37,11 @@ def find_defects(item_at: Callable[[int], Any], count: int, held: Held | None = 
         whole, left = left[is_whole], left[~is_whole]
         for batch in batches(whole):
             rows[batch] = _measured(pixels[batch])
-    rows[left] = _decoded(item_at, left.tolist())
+    with progress_bar("Checking pictures") as advance:
+        for batch in batches(left.tolist(), advance=advance):
+            measures = remembered(_MEASURES, _decoded, list(map(item_at, batch)))
+            for at, values in zip(batch, measures, strict=True):  # NaN if it can no longer be read
+                rows[at] = np.nan if values is None else values
     side, darkest, dim, bright, brightest, sharpness = rows.T
     tests = [  # in the order of DEFECTS
         brightest - darkest < _BLANK,
@@ -56,28 +55,8 @@ def find_defects(item_at: Callable[[int], Any], count: int, held: Held | None = 
     return [kind if counts[kind] <= _USUAL * count else "" for kind in kinds]
 
 
-def _decoded(item_at: Callable[[int], Any], indices: list[int]) -> np.ndarray:
-    """The measures of these pictures, with NaN for one that can no longer be read."""
-
-    def measure(item: Any) -> np.ndarray:
-        return _measured(to_show(decode(item, _SIDE // 2), _SIDE)[None])[0]
-
-    rows = np.full((len(indices), 6), np.nan, np.float32)
-    with (
-        closing(Cache(_MEASURES if indices else None)) as cache,
-        progress_bar("Checking pictures") as advance,
-    ):
-        for block in blocks(len(indices), Sizes.BATCH, advance):
-            items = list(map(item_at, indices[block]))
-            keys = [attempt(lambda x: fingerprint(x, False), item) for item in items]
-            known = cache.get([key for key in keys if isinstance(key, bytes)])
-            new = {key: item for key, item in zip(keys, items, strict=True) if key not in known}
-            results = zip(new, attempt_each(measure, new.values()), strict=True)
-            cache.put(fresh := {key: x for key, x in results if not isinstance(x, Failure)})
-            known |= fresh
-            for at, key in enumerate(keys, block.start):
-                rows[at] = known.get(key, np.nan)
-    return rows
+def _decoded(item: Any) -> np.ndarray:
+    return _measured(to_show(decode(item, _SIDE // 2), _SIDE)[None])[0]
 
 
 def _measured(pixels: np.ndarray) -> np.ndarray:

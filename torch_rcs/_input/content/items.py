@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -130,9 +131,14 @@ def attempt(work: Callable[[Any], Any], item: Any) -> Any:
 
 
 def attempt_each(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """The same for many pictures, on several threads."""
+    """The same for many pictures."""
+    return in_threads(partial(attempt, work), items)
+
+
+def in_threads(work: Callable[..., Any], *items: Iterable[Any]) -> list[Any]:
+    """As `map`, for work on pictures, whose odd metadata is no cause for a warning."""
     with (
-        warnings.catch_warnings(action="ignore"),  # odd metadata does not matter here
+        warnings.catch_warnings(action="ignore"),
         ThreadPoolExecutor(torch.get_num_threads()) as pool,
     ):
-        return list(pool.map(lambda item: attempt(work, item), items))
+        return list(pool.map(work, *items))

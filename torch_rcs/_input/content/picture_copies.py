@@ -5,7 +5,6 @@ entry on a form, or a moved object, leaves a large one in one place.
 """
 
 import os
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._input.content.items import LUMINANCE, Failure, attempt, channels_last, fitted
+from torch_rcs._input.content.items import LUMINANCE, channels_last, fitted
 from torch_rcs._input.content.likeness import DIFFERENT, EQUAL, NEAR, UNCLEAR
 
+VERDICTS = "picture pairs 1"  # names them in the cache; raise it when they change
 _SIDE = 768  # pixels on the longer side, which show the print on a page
 LEAST_SIDE = 64  # pixels, below which different pictures may well agree
 _PATCH = 8  # pixels on a side of the parts that must agree
@@ -32,9 +32,7 @@ def compare_pictures(first: Any, second: Any, is_embedded: bool) -> int:
     Unless the pair `is_embedded`, its pixels proposed it. They are in line then, and are no second
     witness: they can refute the pair, but not confirm it.
     """
-    pair = [attempt(_levels, item) for item in (first, second)]
-    if any(isinstance(each, Failure) for each in pair):
-        return DIFFERENT
+    pair = [_levels(first), _levels(second)]
     if torch.equal(*pair):
         return EQUAL
     size = [min(sides) for sides in zip(*(each.shape[2:] for each in pair), strict=True)]
@@ -49,8 +47,7 @@ def _levels(item: Any) -> Tensor:
     if isinstance(item, str | bytes | os.PathLike) or hasattr(item, "getbands"):
         from torch_rcs._input.content.decode import decode, to_show
 
-        with warnings.catch_warnings(action="ignore"):
-            item = to_show(decode(item, _SIDE // 2), _SIDE)
+        item = to_show(decode(item, _SIDE // 2), _SIDE)
     values = item if isinstance(item, Tensor) else torch.from_numpy(np.array(item, np.float32))
     axes = channels_last(tuple(values.shape)) or ()
     values = torch.atleast_3d(values.cpu().float().nan_to_num()).permute(axes).permute(2, 0, 1)
@@ -103,10 +100,10 @@ def _patches_agree(one: Tensor, other: Tensor) -> bool:
 def _aligned(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor] | None:
     """The part that both show, once `other` is scaled and shifted to fit; None if that is far."""
     warp, side = torch.eye(2, len(one.shape) - 1, dtype=one.dtype, device=one.device), _PATCH
-    height, width = one.shape[2:]
+    (height, width), greys = one.shape[2:], (_grey(one), _grey(other))
     while (side := 2 * side) < 2 * min(max(height, width), _SIDE // 2):
         size = fitted(height, width, side)
-        fixed, moving = (_resized(_grey(x), size) for x in (one, other))
+        fixed, moving = (_resized(grey, size) for grey in greys)
         for _ in range(_STEPS if min(size) > 2 else 0):
             warp += _step(fixed, moving, warp)
         if not ((warp.diagonal() - 1).abs() + warp[:, 2].abs()).max() < 2 * _CROP:

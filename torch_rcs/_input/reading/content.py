@@ -13,13 +13,15 @@ import torch
 from torch_rcs._devices.peers import Peers, RankDone
 from torch_rcs._input.content.embed import Embedded
 from torch_rcs._input.content.encoders.choice import choose, require_default
-from torch_rcs._input.content.items import kind_of
+from torch_rcs._input.content.items import in_threads, kind_of
 from torch_rcs._input.formats.input import Input, Options, Pictures
 from torch_rcs._input.roles.compared import USED
 from torch_rcs._messages.extras import is_installed, require
 from torch_rcs._messages.words import option
+from torch_rcs._storage.blocks import batches
 
 Join = Callable[[Any], Peers]  # from an encoder's recipe to the ranks that share its work
+_DECODED = 16  # pictures at a time, which may be wanted at full size
 
 
 def load(source: Input, options: Options, join: Join = lambda _: Peers()) -> Input:
@@ -157,7 +159,7 @@ def _render(
 ) -> Iterator[tuple[int, np.ndarray]]:
     from torch_rcs._input.content.decode import decode, to_show
 
-    for index in indices:
-        with warnings.catch_warnings(action="ignore"):
-            picture = decode(files[kept[index]], longest)
-        yield index, to_show(picture, longest)
+    for batch in batches(indices, _DECODED):
+        items = [files[kept[index]] for index in batch]
+        pictures = in_threads(lambda item: to_show(decode(item, longest), longest), items)
+        yield from zip(batch, pictures, strict=True)
