@@ -15,10 +15,11 @@ import pandas as pd
 
 from benchmarks.planted import sentences
 
-# The reader is private, so the command runs until it would select. So does `select` on a frame.
+# The reader is private, so the command runs until it would screen. So does `select` on a frame.
 CHILD = """
 import json, sys, time
 import pandas as pd, pyarrow.parquet, torch_rcs
+import torch_rcs._curation.scale as scale
 from torch_rcs._cli import main, select
 
 def stop(*_, **__):
@@ -27,11 +28,10 @@ def stop(*_, **__):
     raise SystemExit
 
 path, way, start = *sys.argv[1:], time.perf_counter()
+scale.survey = stop
 if way == "file":
-    torch_rcs.select = stop
     main(["select", path, "-k", "5", "-o", path + "-out", "--embed", "none"])
-import torch_rcs._curation.scale as scale
-scale.survey, frame = stop, pd.read_parquet(path)
+frame = pd.read_parquet(path)
 start = time.perf_counter()
 torch_rcs.select(frame, 5, "label")
 """

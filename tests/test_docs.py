@@ -19,18 +19,50 @@ def code_of(page):
     )
 
 
+def shown_in(page):
+    """What the page says that its code prints, and each of its commands with what that prints."""
+    text = page.read_text()
+    printed = re.findall(r"^```python\n(?:(?!```).*\n)*```\n\n```text\n([^`]*)```", text, re.M)
+    return printed, re.findall(r"^```text\n\$ (.*)\n([^`]*)```", text, re.M)
+
+
+def assert_alike(shown, printed):
+    """The same words. Rounding differs between processors, so numbers and examples may a little."""
+    number = r"\d[\d,]*\.?\d*"
+    examples = r"(?m)^((Picked|Flagged|Found|  By class)[^:\n]*): .*"
+    shown, printed = (re.sub(examples, r"\1", text) for text in (shown, printed))
+    assert re.sub(number, "0", shown) == re.sub(number, "0", printed)
+    ours, theirs = (
+        [float(x.replace(",", "")) for x in re.findall(number, text)] for text in (shown, printed)
+    )
+    assert ours == pytest.approx(theirs, rel=0.02, abs=1), printed
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.stem)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setenv("MPLBACKEND", "agg")
-    result = subprocess.run(
-        [sys.executable, "-c", code_of(page)],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert result.returncode == 0, result.stderr
+
+    def run(*words):
+        command = [sys.executable, *words]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    printed, (outputs, commands) = run("-c", code_of(page)), shown_in(page)
+    if outputs:
+        assert_alike("".join(outputs), printed)
+    for command, shown in commands:
+        program, *words = command.split()
+        is_ours = program == "torch-rcs"  # or else it is cat
+        assert_alike(
+            shown, run("-m", "torch_rcs", *words) if is_ours else (tmp_path / words[0]).read_text()
+        )
+
+
+def test_the_guides_have_outputs_to_check():
+    assert len(shown_in(ROOT / "docs" / "curation.md")[0]) >= 5
+    assert len(shown_in(ROOT / "docs" / "command-line.md")[1]) >= 4
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
