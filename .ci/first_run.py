@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import torch_rcs
+
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from planted import scenes, sentences
 
@@ -39,3 +41,6 @@ with open("texts.csv", "w", newline="") as file:
 found = select("texts.csv", "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2", ".csv")
 assert [row["index"] for row in found["doubtful_labels"]] == [0]
 assert [Path("clean.csv").read_text().count(texts[at]) for at in (0, 3)] == [0, 1]
+
+frame = torch_rcs.curate("texts.csv", 6).to_frame()
+assert frame.left_out.dropna().to_dict() == {0: "doubtful label", len(texts): "duplicate"}

@@ -19,7 +19,7 @@ from transformers import AutoImageProcessor, AutoModel
 from benchmarks.real import directions, holdout, our_picks
 from benchmarks.timing import timed
 from torch_rcs._input.content.embed import Embedded
-from torch_rcs._input.content.encoders.choice import resolve
+from torch_rcs._input.content.encoders import resolve
 from torch_rcs._input.content.encoders.recipe import EFFICIENTNET, PHOTOS, TEXT
 
 TURNS = 4  # the encoders take turns on parts of the data, so a slow minute costs them all

@@ -22,7 +22,7 @@ from benchmarks.rivals import faiss_k_means
 from benchmarks.timing import alternately, peak_memory, report, run_parts, timed
 from torch_rcs import select
 from torch_rcs._cli import main
-from torch_rcs._storage.memory import host_memory
+from torch_rcs._storage.blocks import host_memory
 
 MILLION = 1_000_000
 
@@ -118,10 +118,11 @@ def shards(_, rows=2**16, width=1536):
         print(f"{size} of {suffix}: {seconds:.0f} s, {memory:.2f} GiB", flush=True)
 
 
-def start(_):
-    def run(*arguments):
-        return partial(subprocess.run, [sys.executable, *arguments], capture_output=True)
+def _python(*arguments):
+    return partial(subprocess.run, [sys.executable, *arguments], capture_output=True)
 
+
+def start(_):
     with tempfile.TemporaryDirectory() as folder:
         with (huge := Path(folder) / "huge.csv").open("wb") as file:
             file.truncate(2**31)
@@ -130,9 +131,22 @@ def start(_):
             ("a wrong option", "select", huge, "--wrong"),
             ("a file past a limit", "select", huge),
         ):
-            times = alternately(run("-m", "torch_rcs", *arguments), run("-c", "import torch"), 5)
+            times = alternately(
+                _python("-m", "torch_rcs", *arguments), _python("-c", "import torch"), 5
+            )
             report(f"{what}, and import torch", *times, at_most=0.25)
 
 
+def again(_):
+    """The command on the photographs in ./flowers, whose features the first run has cached."""
+    if not Path("flowers").is_dir():
+        return print("a second run: skipped, as there is no folder ./flowers")
+    with tempfile.TemporaryDirectory() as folder:
+        words = "select", "flowers", "-k", "50", "-o", folder, "--overwrite"
+        (command := _python("-m", "torch_rcs", *words))().check_returncode()
+        times = alternately(command, _python("-c", "import torch"), 5)
+        report("a second run, and import torch", *times, at_most=3)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, small, fashion, million, ten_million, shards, start)
+    run_parts(__doc__, small, fashion, million, ten_million, shards, start, again)

@@ -17,10 +17,10 @@ from benchmarks.planted import subspaces
 from benchmarks.timing import timed
 from torch_rcs import UnrolledADMM, solve
 from torch_rcs._admm.batch import scaled_batch
+from torch_rcs._admm.given import checked_terms
 from torch_rcs._admm.prox import safe_norm
 from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.step import least_squares_gain, step
-from torch_rcs._admm.terms import checked_terms
 
 UNSEEN = 2 * 10**6  # the first seed of the test problems, far from those of training
 

@@ -6,7 +6,8 @@ import torch
 from hypothesis import settings
 
 from tests.sizes import route
-from torch_rcs._input.content.encoders import choice, recipe
+from torch_rcs._input.content import encoders
+from torch_rcs._input.content.encoders import recipe
 
 # The problems here are small, and several test processes share the machine.
 torch.set_num_threads(1)
@@ -31,7 +32,7 @@ def packaged_defaults(request, monkeypatch):
     """The packaged encoders stand in for the defaults, unless a test has a `hub` of its own."""
     if "hub" not in request.fixturenames:
         recipes = [recipe.Recipe(name, "packaged") for name in recipe.PACKAGED]
-        monkeypatch.setattr(choice, "_default", lambda is_text, _: recipes[is_text])
+        monkeypatch.setattr(encoders, "_default", lambda is_text, _: recipes[is_text])
 
 
 @pytest.fixture

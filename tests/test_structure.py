@@ -38,3 +38,11 @@ def test_no_two_classes_share_a_name():
     nodes = (node for tree in TREES.values() for node in ast.walk(tree))
     names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_map_names_files_that_exist():
+    root = Path(__file__).parents[1]
+    names = re.findall(r"`([\w/]+\.(?:py|html|js))`", (root / "docs" / "code.md").read_text())
+    files = [path.as_posix() for top in (PACKAGE, root / "tests") for path in top.rglob("*")]
+    written = {"report.html", "review.html"}
+    assert {x for x in names if not any(file.endswith(f"/{x}") for file in files)} <= written

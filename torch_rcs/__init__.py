@@ -3,44 +3,26 @@
 import importlib as _importlib
 import typing as _typing
 
-from torch_rcs._version import __version__
-
-__all__ = [
-    "Curation",
-    "Decomposition",
-    "Fit",
-    "Scores",
-    "Selection",
-    "Sketch",
-    "SketchRPCA",
-    "Unrolled",
-    "UnrolledADMM",
-    "UnrolledRPCA",
-    "__version__",
-    "curate",
-    "plot",
-    "sample_columns",
-    "sample_columns_and_rows",
-    "select",
-    "solve",
-    "topk_mask",
-]
+from torch_rcs._version import __version__ as __version__
 
 if _typing.TYPE_CHECKING:
-    from torch_rcs._admm.fit import Fit
-    from torch_rcs._admm.report import Unrolled
-    from torch_rcs._admm.solve import solve
-    from torch_rcs._admm.topk import topk_mask
-    from torch_rcs._admm.unrolled import UnrolledADMM
-    from torch_rcs._curation.result.selection import Scores, Selection
-    from torch_rcs._curation.select import select
-    from torch_rcs._dataset.curate import curate
-    from torch_rcs._dataset.curation import Curation
-    from torch_rcs._report.figure import plot
-    from torch_rcs._rpca.module import SketchRPCA
-    from torch_rcs._rpca.result import Decomposition
-    from torch_rcs._rpca.unrolled import UnrolledRPCA
-    from torch_rcs._sampling.drivers import Sketch, sample_columns, sample_columns_and_rows
+    from torch_rcs._admm.fit import Fit as Fit
+    from torch_rcs._admm.report import Unrolled as Unrolled
+    from torch_rcs._admm.solve import solve as solve
+    from torch_rcs._admm.topk import topk_mask as topk_mask
+    from torch_rcs._admm.unrolled import UnrolledADMM as UnrolledADMM
+    from torch_rcs._curation.result.selection import Scores as Scores
+    from torch_rcs._curation.result.selection import Selection as Selection
+    from torch_rcs._curation.select import select as select
+    from torch_rcs._dataset.curate import curate as curate
+    from torch_rcs._dataset.curation import Curation as Curation
+    from torch_rcs._report.charts import plot as plot
+    from torch_rcs._rpca.module import SketchRPCA as SketchRPCA
+    from torch_rcs._rpca.result import Decomposition as Decomposition
+    from torch_rcs._rpca.unrolled import UnrolledRPCA as UnrolledRPCA
+    from torch_rcs._sampling.drivers import Sketch as Sketch
+    from torch_rcs._sampling.drivers import sample_columns as sample_columns
+    from torch_rcs._sampling.drivers import sample_columns_and_rows as sample_columns_and_rows
 else:  # the same on first use, so that `torch-rcs --help` need not load torch
     _MODULES = {
         "_admm.fit": ["Fit"],
@@ -52,12 +34,13 @@ else:  # the same on first use, so that `torch-rcs --help` need not load torch
         "_curation.select": ["select"],
         "_dataset.curate": ["curate"],
         "_dataset.curation": ["Curation"],
-        "_report.figure": ["plot"],
+        "_report.charts": ["plot"],
         "_rpca.module": ["SketchRPCA"],
         "_rpca.result": ["Decomposition"],
         "_rpca.unrolled": ["UnrolledRPCA"],
         "_sampling.drivers": ["Sketch", "sample_columns", "sample_columns_and_rows"],
     }
+    __all__ = sorted(["__version__", *(name for names in _MODULES.values() for name in names)])
 
     def __getattr__(name: str) -> object:
         for module, names in _MODULES.items():

@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from torch_rcs._admm import inplace
-from torch_rcs._admm.dense import DenseADMM
 from torch_rcs._admm.step import Problem, Settings, State, step
 from torch_rcs._devices.peers import Peers
 
@@ -12,8 +11,7 @@ from torch_rcs._devices.peers import Peers
 @pytest.mark.parametrize("lam", [None, 1.5])
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("atoms", [5, 20], ids=["fewer atoms than features", "more"])
-@pytest.mark.parametrize("kind", [partial(inplace.InPlaceADMM, peers=Peers()), DenseADMM])
-def test_each_twin_gives_the_iterates_of_step(take_route, kind, atoms, masked, lam):
+def test_the_twin_gives_the_iterates_of_step(take_route, atoms, masked, lam):
     take_route("small blocks")  # three tiles, the last one short
     generator = torch.Generator().manual_seed(0)
     D = torch.randn(9, 150, generator=generator, dtype=torch.float64)
@@ -25,7 +23,7 @@ def test_each_twin_gives_the_iterates_of_step(take_route, kind, atoms, masked, l
     B, Q = D.new_zeros(atoms, 150), torch.zeros_like(D)
     state = State(B, Q, B, Q)
     start = partial(
-        kind,
+        inplace.InPlaceADMM,
         D.T.contiguous(),
         observed.T.double() if masked else None,
         D.T[columns],
@@ -33,6 +31,7 @@ def test_each_twin_gives_the_iterates_of_step(take_route, kind, atoms, masked, l
         D.T.contiguous().clone(),
         D.new_zeros(150, atoms),
         settings,
+        Peers(),
     )
     twin = start()
     for done in range(12):
@@ -46,12 +45,10 @@ def test_each_twin_gives_the_iterates_of_step(take_route, kind, atoms, masked, l
     assert state.B.any()
 
 
-def test_the_twins_agree_where_the_gram_matrix_of_the_atoms_is_singular():
+def test_the_twin_fits_the_data_where_the_gram_matrix_of_the_atoms_is_singular():
     D = torch.randn(5, 60, generator=torch.Generator().manual_seed(0))
     settings = Settings(1e-18, 1e-18, 1.5, None, 1.8, 1.8)
-    results = []
-    for kind in partial(inplace.InPlaceADMM, peers=Peers()), DenseADMM:
-        twin = kind(D.T, None, D.T[:48], None, D.T.clone(), torch.zeros(60, 48), settings)
-        twin.run(20)
-        results.append(twin.coefficients())
-    torch.testing.assert_close(*results, atol=1e-4, rtol=0)
+    start = D.T.clone(), torch.zeros(60, 48)
+    twin = inplace.InPlaceADMM(D.T, None, D.T[:48], None, *start, settings, Peers())
+    twin.run(100)
+    torch.testing.assert_close(twin.coefficients() @ D.T[:48], D.T, atol=1e-4, rtol=0)

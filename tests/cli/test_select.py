@@ -12,7 +12,6 @@ from sklearn.datasets import load_diabetes, load_wine
 
 import torch_rcs
 from torch_rcs._dataset import output
-from torch_rcs._messages import extras
 
 
 def contents(folder):
@@ -211,7 +210,8 @@ def test_an_interrupt_between_two_moves_is_rolled_back(tmp_path, monkeypatch, mo
             raise KeyboardInterrupt
 
     def replace():
-        with output.staged(tmp_path, ["a", "b"], overwrite=True) as draft:
+        with output.staging(overwrite=True) as stage:
+            draft = stage(tmp_path, ["a", "b"])
             for name in "ab":
                 (draft / name).write_text("new")
 
@@ -258,7 +258,8 @@ def test_an_error_is_one_line_and_writes_nothing(run, arguments, message):
 @pytest.mark.filterwarnings("default:report.html needs")
 def test_a_missing_library_is_named(run, monkeypatch):
     monkeypatch.setattr(
-        extras, "find_spec", lambda name: None if name in ("av", "jinja2") else name
+        "torch_rcs._messages.words.find_spec",
+        lambda name: None if name in ("av", "jinja2") else name,
     )
     assert "[video] of torch-rcs: pip install av" in run("select", "clip.mkv")[2]
     status, _, errors = run("select", "data.npy", "-k", 3)
@@ -280,12 +281,13 @@ def test_the_module_runs_and_starts_without_optional_libraries():
 @pytest.mark.usefixtures("planted", "no_report")
 def test_the_next_run_removes_what_a_killed_one_left_and_spares_a_living_one(run):
     code = (
-        "import os, pathlib; from torch_rcs._dataset.output import staged\n"
-        "with staged(pathlib.Path('out')) as new: (new / 'half.csv').touch(); os._exit(9)"
+        "import os, pathlib; from torch_rcs._dataset.output import staging\n"
+        "with staging(False) as at: (at(pathlib.Path('out'), ()) / 'half.csv').touch(); os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 9
     (killed,) = Path().glob(".torch-rcs-*")
-    with output.staged(Path("other")) as living:
+    with output.staging(False) as stage:
+        living = stage(Path("other"), ())
         assert run("select", "data.npy", "-k", 3, "-o", "out")[0] == 0
         assert living.exists()
     assert not killed.exists()

@@ -277,7 +277,7 @@ def test_a_rank_whose_peers_never_come_embeds_alone(run, monkeypatch, no_report)
         place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
     for name, value in (place | {"WORLD_SIZE": "2", "RANK": "0"}).items():
         monkeypatch.setenv(name, value)
-    monkeypatch.setattr("torch_rcs._cli.launch._MEETING", timedelta(seconds=1))
+    monkeypatch.setattr("torch_rcs._cli.select._MEETING", timedelta(seconds=1))
     pd.DataFrame({"text": sentences(8)[0]}).to_parquet("texts.parquet")
     status, printed, errors = run("select", "texts.parquet", "-k", 3, "--json")
     assert status == 0, errors

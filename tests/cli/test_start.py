@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import torch_rcs
-from torch_rcs._input.formats.limits import LARGEST_TEXT
+from torch_rcs._input.formats.registry import LARGEST_TEXT
 
 
 @pytest.mark.parametrize(

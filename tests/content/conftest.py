@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_rcs._input.content.embed import Embedded
-from torch_rcs._input.content.encoders.choice import resolve
+from torch_rcs._input.content.encoders import resolve
 
 
 @pytest.fixture

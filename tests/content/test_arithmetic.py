@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from benchmarks.planted import scenes, sentences
-from torch_rcs._input.content.encoders import arithmetic
+from torch_rcs._input.content.encoders import network
 
 SAMPLES = {"texts": sentences(8)[0], "pictures": scenes(8)[0]}
 
@@ -14,9 +14,9 @@ SAMPLES = {"texts": sentences(8)[0], "pictures": scenes(8)[0]}
 def test_on_a_cpu(stored, features, monkeypatch, kind, precision):
     if precision == "int8" and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         pytest.skip("needs an x86 processor from AVX2 on")
-    assert precision != "int8" or arithmetic.multiplies_int8()
+    assert precision != "int8" or network.multiplies_int8()
     exact = features(SAMPLES[kind], stored / kind)
-    monkeypatch.setattr(arithmetic, "precision_for", lambda *_: precision)
+    monkeypatch.setattr(network, "precision_for", lambda *_: precision)
     short = features(SAMPLES[kind], stored / kind)
     assert 0 < (short - exact).norm() < 0.03 * exact.norm()
     monkeypatch.setenv("TORCH_RCS_CACHE", "off")
@@ -34,5 +34,5 @@ def test_on_a_gpu(stored, features, kind):
 
 def test_a_batch_that_overflows_in_half_precision_is_run_again():
     large = torch.full((2, 2), 300.0)
-    result = arithmetic.run(lambda _: large @ large, [], "half", torch.device("cpu"))
+    result = network.run(lambda _: large @ large, [], "half", torch.device("cpu"))
     assert result.tolist() == [[180_000] * 2] * 2

@@ -11,7 +11,7 @@ import torch
 from benchmarks.planted import scenes, sentences
 from torch_rcs import Selection, select
 from torch_rcs._input.content import encoders
-from torch_rcs._input.content.encoders.choice import choose
+from torch_rcs._input.content.encoders import choose
 from torch_rcs._input.content.encoders.recipe import PHOTOS, TEXT
 
 TEXTS, PICTURES = sentences(8)[0], scenes(8)[0]
@@ -69,7 +69,7 @@ def test_a_download_is_announced_and_takes_only_what_is_run(hub, texts_model, ca
     hub.is_reached = False
     assert torch.equal(select(TEXTS, 3).indices, first.indices)
     (message,) = caplog.messages
-    assert all(part in message for part in (TEXT, "1,200 MB", "2 minutes", "--embed fast"))
+    assert all(part in message for part in (TEXT, "1,200 MB", "2 minutes", 'embed="fast"'))
 
 
 def test_each_kind_has_a_default_and_a_fast_choice(hub):

@@ -12,8 +12,8 @@ from benchmarks.planted import blobs
 from tests.sizes import route
 from torch_rcs import Selection, UnrolledADMM, select
 from torch_rcs._curation import neighbours
+from torch_rcs._curation.request.strata import share_out
 from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.shares import share_out
 
 
 @pytest.fixture(autouse=True, scope="module")

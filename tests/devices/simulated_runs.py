@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 import torch_rcs
 from benchmarks.planted import blobs, mixture, sentences, subspaces
 from tests.sizes import route
-from torch_rcs._cli import check, main, trials
+from torch_rcs._cli import check, main
 from torch_rcs._devices import peers
 
 
@@ -120,8 +120,8 @@ def counted(run):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    trials.SAMPLES = 3000
-    runs = {name: lambda trial=trial: trial(SIM) for name, trial in trials.CORE.items()}
+    check.SAMPLES = 3000
+    runs = {name: lambda trial=trial: trial(SIM) for name, trial in check.CORE.items()}
     others = (indices_serve_both_devices, picks_are_those_of_the_cpu, commands_and_files, texts)
     others += (streams_and_large_budgets, a_backend_without_the_cpu, observing_waits_for_nothing)
     runs |= {run.__name__: run for run in others}

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_rcs._cli import check, main, trials
-from torch_rcs._storage.memory import host_memory
+from torch_rcs._cli import check, main
+from torch_rcs._storage.blocks import host_memory
 
 HERE = Path(__file__).parent
 simulated = pytest.mark.skipif(torch.__version__ < "2.13", reason="the simulation needs torch 2.13")
@@ -28,7 +28,7 @@ def run_simulated(mode):
 @pytest.mark.parametrize("mode", ["TF32", "deterministic", "Apple"])
 def test_every_entry_keeps_the_rules_of_an_accelerator(mode):
     outcomes = run_simulated(mode)
-    assert outcomes.keys() > trials.CORE.keys()
+    assert outcomes.keys() > check.CORE.keys()
     assert not "\n".join(f"{name}: {x}" for name, x in outcomes.items() if x != "passed")
 
 
@@ -51,7 +51,7 @@ def test_a_real_accelerator_passes_the_check(device):
 
 def test_the_check_prints_timings_and_fails_with_a_trial(monkeypatch, capsys):
     monkeypatch.setattr(check, "SETTINGS", ("TF32",))
-    monkeypatch.setattr(trials, "CORE", {"broken": lambda _: trials.expect(False, "on purpose")})
+    monkeypatch.setattr(check, "CORE", {"broken": lambda _: check.expect(False, "on purpose")})
     assert main(["check", "--device", "cpu", "--json"]) == 1
     broken, *others = json.loads(capsys.readouterr().out)["trials"]
     assert broken["failures"]["TF32"] == "AssertionError: on purpose"

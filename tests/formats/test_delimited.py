@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torch_rcs._input.columns.arrow import TextColumn
 from torch_rcs._input.columns.numerals import is_number
-from torch_rcs._input.columns.parsed import TextColumn
-from torch_rcs._input.formats import limits
+from torch_rcs._input.formats import registry
 from torch_rcs._input.reading import Options, read
 
 CLEAN = """\
@@ -146,7 +146,7 @@ def test_the_ways_out_that_errors_name_work(tmp_path):
 
 def test_text_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(limits.LARGEST_TEXT + 1)
+        file.truncate(registry.LARGEST_TEXT + 1)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(tmp_path / "big.csv", Options())
 

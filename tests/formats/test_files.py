@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from PIL import Image
 
-from torch_rcs._input.formats import limits
+from torch_rcs._input.formats import registry
 from torch_rcs._input.formats.folders import from_folders
 from torch_rcs._input.reading import Options, read
 
@@ -59,7 +59,7 @@ def test_a_file_that_was_cut_off_is_named(tmp_path, name):
 
 
 def test_the_limit_on_text_holds_after_unpacking(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "LARGEST_TEXT", 1000)
+    monkeypatch.setattr(registry, "LARGEST_TEXT", 1000)
     (tmp_path / "t.jsonl.gz").write_bytes(gzip.compress(b'{"x": 1}\n' * 1000))
     with pytest.raises(ValueError, match="larger than the limit"):
         read(tmp_path / "t.jsonl.gz", Options())

@@ -4,7 +4,7 @@ import pytest
 from PIL import Image
 
 from torch_rcs._input.reading import Options, read
-from torch_rcs._storage import memory
+from torch_rcs._storage import blocks
 
 GREY = np.add.outer(4 * np.arange(24), 3 * np.arange(32)).astype(np.uint8)
 
@@ -86,7 +86,7 @@ def test_a_phone_video_is_turned_upright(tmp_path):
 
 
 def test_more_pictures_than_memory_holds_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "_HOST_MEMORY", 1000)
+    monkeypatch.setattr(blocks, "_HOST_MEMORY", 1000)
     Image.fromarray(GREY).save(tmp_path / "a.png")
     for path in (tmp_path, write_video(tmp_path / "a.mp4")):
         with pytest.raises(MemoryError, match="Lower size="):

@@ -15,7 +15,7 @@ import safetensors.torch
 import torch
 from PIL import Image
 
-from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.formats.input import Relabelled
 from torch_rcs._input.reading import Options, read
 
 X = np.random.default_rng(0).normal(size=(12, 3)).round(3)

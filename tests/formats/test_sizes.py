@@ -7,10 +7,10 @@ import pyarrow.feather as feather
 import pyarrow.parquet as pq
 import pytest
 
-from torch_rcs._input.formats import limits
+from torch_rcs._input.formats import registry
 from torch_rcs._input.formats.arrow.sizes import arrow_size, parquet_sizes
 from torch_rcs._input.reading import Options, read
-from torch_rcs._storage import memory
+from torch_rcs._storage import blocks
 
 ROWS, TEXT = 4000, "some words here " * 2**12  # 250 MiB
 CODED = pa.DictionaryArray.from_arrays(np.zeros(ROWS, "i4"), [TEXT])
@@ -32,7 +32,7 @@ def test_shared_values_count_each_time(kind):
 @pytest.mark.parametrize("name", ["t.parquet", "t.arrow"])
 @pytest.mark.parametrize("kind", list(SHARED)[:3])
 def test_a_small_file_that_unpacks_beyond_memory_is_refused(tmp_path, monkeypatch, kind, name):
-    monkeypatch.setattr(memory, "_HOST_MEMORY", 2**27)
+    monkeypatch.setattr(blocks, "_HOST_MEMORY", 2**27)
     table = pa.table({"text": SHARED[kind]})
     if name.endswith("arrow"):
         feather.write_feather(table, tmp_path / name)
@@ -56,7 +56,7 @@ def test_one_long_text_among_short_ones_is_no_bomb(tmp_path):
 
 
 def test_a_workbooks_shared_texts_count_each_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "LARGEST_TEXT", 10**5)
+    monkeypatch.setattr(registry, "LARGEST_TEXT", 10**5)
     book = openpyxl.Workbook()
     for at in range(20):
         book.active.append([at / 2, TEXT[:10_000]])

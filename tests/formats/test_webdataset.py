@@ -10,8 +10,8 @@ import pytest
 from PIL import Image
 
 from benchmarks.planted import sentences
-from torch_rcs._input.formats import limits
-from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.formats import registry
+from torch_rcs._input.formats.input import Relabelled
 from torch_rcs._input.reading import Options, can_split, load, open_input, read
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (12, 6, 8), np.uint8)
@@ -101,6 +101,6 @@ def test_a_shard_that_was_cut_off_is_named(tmp_path, name, share):
 
 
 def test_the_limit_on_a_member_holds_after_unpacking(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "LARGEST_TEXT", 1000)
+    monkeypatch.setattr(registry, "LARGEST_TEXT", 1000)
     with pytest.raises(ValueError, match=r"0\.txt is larger than the limit"):
         read(write_tar(tmp_path / "t.tar.gz", [("0.txt", bytes(2000))]), AUTO)

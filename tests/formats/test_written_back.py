@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageSequence
 
 from tests.sizes import route
-from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.formats.input import Relabelled
 from torch_rcs._input.reading import Options, read
 
 N = 12

@@ -1,7 +1,7 @@
 import scipy.linalg
 import torch
 
-from torch_rcs._sampling.candidates import magnitudes, spread, trim
+from torch_rcs._sampling.rounds import magnitudes, spread, trim
 
 
 def test_one_pass_of_spread_is_pivoted_qr():

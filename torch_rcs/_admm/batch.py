@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rcs._admm.given import Terms, columns_of
 from torch_rcs._admm.prox import loss, masked, masked_mean, or_one, safe_norm, subgradient
 from torch_rcs._admm.readout import Bounds
 from torch_rcs._admm.step import Problem, Settings, State
-from torch_rcs._admm.terms import Terms, columns_of
 
 # The defaults suit tens of layers; `solve`, which runs hundreds, wants a lower row penalty.
 _MU_ROWS = 2.0  # times gamma, over the typical norm of a row of B

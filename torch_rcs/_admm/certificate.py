@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_rcs._admm.inplace import stretch_rows, tile_rows
 from torch_rcs._devices.peers import Peers
-from torch_rcs._devices.precision import widest
+from torch_rcs._devices.portable import widest
 from torch_rcs._messages.checks import index_tensor
 from torch_rcs._storage.blocks import blocks
 

@@ -17,7 +17,7 @@ from torch_rcs._admm.prox import dense_part, loss, masked, safe_norm, subgradien
 from torch_rcs._admm.readout import Explained
 from torch_rcs._admm.step import Problem
 from torch_rcs._devices.peers import Peers
-from torch_rcs._devices.precision import full_precision, widest
+from torch_rcs._devices.portable import full_precision, widest
 from torch_rcs._messages.checks import check_memory
 
 ROUGH_TOL = 1e-5  # the gap from which Newton's method is cheaper than more of ADMM

@@ -18,7 +18,7 @@ from torch_rcs._admm.prox import or_one, stretch
 from torch_rcs._admm.step import Settings
 from torch_rcs._devices import portable
 from torch_rcs._devices.peers import Peers
-from torch_rcs._devices.precision import widest
+from torch_rcs._devices.portable import widest
 from torch_rcs._storage.blocks import Sizes, blocks
 
 _NEWTON_STEPS = 50  # a guard only: the active set of a projection settles in a few

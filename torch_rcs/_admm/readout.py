@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import dense_part, loss, masked, or_one, safe_norm
-from torch_rcs._devices.precision import without_autocast
+from torch_rcs._devices.portable import without_autocast
 
 
 class Explained(NamedTuple):

@@ -10,10 +10,9 @@ from torch.utils import _pytree as pytree
 
 from torch_rcs._admm.batch import Batch
 from torch_rcs._admm.prox import masked, or_one, safe_norm, take
-from torch_rcs._admm.pruning import ActiveAtoms, PickProblem
+from torch_rcs._admm.pruning import ActiveAtoms, PickProblem, unexplained
 from torch_rcs._admm.readout import Bounds, Explained
 from torch_rcs._admm.step import Settings, State
-from torch_rcs._admm.unexplained import unexplained
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,11 +150,8 @@ def report_picks(
     state = state._replace(B=in_place(state.B), Y1=in_place(state.Y1))
     coefficients = state.B * sizes / or_one(take(sizes, atoms, -1)).mT
     ranks = torch.arange(held, 0, -1, device=atoms.device).to(sizes).expand_as(active.places)
-    columns, odds, blank = (
-        active.columns[..., :k],
-        active.odds,
-        torch.zeros_like(sizes[..., 0, :]),
-    )
+    columns, odds = active.columns[..., :k], active.odds
+    blank = torch.zeros_like(sizes[..., 0, :])
     ones, scores = torch.ones_like(ranks[..., :k]), ranks / held
     if active.live is not None:  # where there are too few atoms, the first pick repeats
         live, dead = active.live[..., 0], (~active.live).sum(-2)

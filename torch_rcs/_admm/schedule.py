@@ -7,7 +7,7 @@ free of the data's scale and order, so one set of weights serves matrices of any
 """
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,8 @@ from torch_rcs._admm.batch import Batch
 from torch_rcs._admm.prox import masked, masked_mean, safe_norm
 from torch_rcs._admm.step import Settings, State
 
-LEARNABLE = ("gamma", "mu", "lam", "relaxation", "momentum", "adaptive")
+Learnable = Literal["gamma", "mu", "lam", "relaxation", "momentum", "adaptive"]
+LEARNABLE = get_args(Learnable)
 
 
 class _Knob(NamedTuple):
@@ -180,9 +181,8 @@ def _feature_statistics(batch: Batch, state: State, previous: State) -> Tensor:
     Q, Q_change = (masked(Q, observed) for Q in (state.Q, state.Q - previous.Q))
     parts = (state.Y2, state.Y2 - previous.Y2, Q, Q_change, residual - Q)
     dual, dual_change, size, change, mismatch = (mean(part.abs()) for part in parts)
-    gap = mean(
-        masked(residual.abs(), batch.problem.weights) + residual * state.Y2
-    )  # its share of the duality gap
+    # Its share of the duality gap.
+    gap = mean(masked(residual.abs(), batch.problem.weights) + residual * state.Y2)
     used = safe_norm(state.B, -1) / batch.row_size
     spikes = (X.square() @ used + 0.01) / (used.sum(-2, True) + 0.01)  # in the atoms that are used
     statistics = [

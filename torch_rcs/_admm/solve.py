@@ -14,7 +14,7 @@ from torch_rcs._admm.implicit import ROUGH_TOL, differentiable_fit
 from torch_rcs._admm.readout import Explained
 from torch_rcs._admm.working_set import Iterate, WorkingSetSolver
 from torch_rcs._devices.peers import Peers
-from torch_rcs._devices.precision import full_precision, widest
+from torch_rcs._devices.portable import full_precision, widest
 from torch_rcs._messages.checks import check_matrix, positive, real_tensor, whole
 from torch_rcs._messages.progress import progress_bar
 
@@ -58,6 +58,9 @@ def solve(
             the ranks in order, and `coefficients` covers this rank's columns.
         differentiable: go on to the exact optimum, and pass gradients from there to `D` and to a
             `gamma`, `gamma_ratio` or `lam` that is a tensor. A degenerate optimum warns.
+
+    Returns a `Fit`. Raises `ValueError` for a bad argument or an infinity in `D`, and `MemoryError`
+    if the columns that it selects would not fit.
 
     >>> generator = torch.Generator().manual_seed(0)
     >>> lines = torch.randn(30, 2, generator=generator).repeat_interleave(20, dim=1)
@@ -119,7 +122,7 @@ def solve_quietly(
         settings=(gamma, gamma_ratio, lam, zero_diagonal, tol, max_iterations, warm_start is None),
     )
     counts = peers.each(D.shape[1])
-    check_matrix("D", (len(D), sum(counts)))
+    check_matrix((len(D), sum(counts)))
 
     # Inference mode trims each small operation, but collectives write from threads outside it.
     lean = torch.inference_mode() if peers.size == 1 else nullcontext()
@@ -164,7 +167,7 @@ def _share_done(gap: float, tol: float) -> float:
 def _checked_matrix(D: Any, peers: Peers) -> Tensor:
     D = real_tensor("D", D).detach()
     if peers.size == 1 or D.ndim != 2:
-        check_matrix("D", D.shape)
+        check_matrix(D.shape)
     if D.isinf().any():
         column = int(D.isinf().any(0).nonzero()[0])
         raise ValueError(f"D holds an infinity, first in column {column}; use NaN for missing")

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.batch import Batch, scaled_batch
+from torch_rcs._admm.given import Terms, columns_of
 from torch_rcs._admm.prox import masked, or_one, safe_norm, take
 from torch_rcs._admm.pruning import PickProblem
-from torch_rcs._admm.terms import Terms, columns_of
 from torch_rcs._devices import portable
-from torch_rcs._devices.statistics import quantiles
+from torch_rcs._devices.portable import quantiles
 
 _CLIP = 3.0  # mean magnitudes: lower resists more spikes, and takes more detail for them
 _STEPS = 4  # of clipping; each takes a spike's pull down by a factor of about its share

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.prox import masked, project_dual, shrinkage
-from torch_rcs._devices.portable import solve_benign, solve_definite
-from torch_rcs._devices.precision import widest
+from torch_rcs._devices.portable import solve_definite, widest
 
 _LEAST_RIDGE = 64  # roundings of the Gram matrix: a smaller ridge may leave it indefinite
 
@@ -90,24 +89,22 @@ def step(
     return State(B, Q, Y1, Y2)
 
 
-def least_squares_gain(X: Tensor, settings: Settings, benign: bool = False) -> Tensor:
+def least_squares_gain(X: Tensor, settings: Settings) -> Tensor:
     """(M + X' W X)^-1 X' W of shape (..., m, N1), where M is `mu_rows` and W is `mu_residual`.
 
     It factorises the smaller of the two Gram matrices, by Cholesky, whose gradient is safe on
-    rank-deficient data where that of an eigendecomposition is not. A `benign` one is known to be
-    well conditioned, and is inverted in the data's own precision, which is much faster.
+    rank-deficient data where that of an eigendecomposition is not.
     """
     features, m = X.shape[-2:]
-    one = X.new_ones(1, 1, dtype=X.dtype if benign else widest(X.device))
+    one = X.new_ones(1, 1, dtype=widest(X.device))
     root = (one * settings.mu_residual).sqrt()
     atoms = (X * root).mT
     energy = torch.linalg.vector_norm(atoms.detach(), dim=(-2, -1), keepdim=True).square()
     ridge = (one * settings.mu_rows).maximum(_LEAST_RIDGE * torch.finfo(one.dtype).eps * energy)
     identity = torch.eye(min(m, features), dtype=one.dtype, device=X.device)
-    solve = solve_benign if benign else solve_definite
     if m <= features:
-        gain = solve(torch.addcmul(atoms @ atoms.mT, ridge, identity), atoms)
+        gain = solve_definite(torch.addcmul(atoms @ atoms.mT, ridge, identity), atoms)
     else:
         weighted = atoms / ridge
-        gain = solve(atoms.mT @ weighted + identity, weighted.mT).mT
+        gain = solve_definite(atoms.mT @ weighted + identity, weighted.mT).mT
     return (gain * root.mT).to(X.dtype)

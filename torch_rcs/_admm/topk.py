@@ -10,7 +10,7 @@ _BISECTIONS = 60  # halvings of the threshold's bracket: enough for float64
 
 
 def topk_mask(scores: Tensor, k: int, temperature: float = 0.5) -> Tensor:
-    """Mark the `k` largest scores with 1 and the others with 0, and let gradients through.
+    """Return 1 for the `k` largest scores and 0 for the others, and let gradients through.
 
     The backward pass is that of the soft mask sigmoid((z - t) / temperature), where z are the
     standardised scores and t makes the mask sum to `k`. Raising one score thus lowers the others'
@@ -19,7 +19,7 @@ def topk_mask(scores: Tensor, k: int, temperature: float = 0.5) -> Tensor:
     Args:
         scores: (..., m) such as `row_norms` or `scores` of `UnrolledADMM`. -inf is padding,
             which is never marked and gets no gradient.
-        k: how many to mark along the last dimension.
+        k: how many to mark along the last dimension; more than it holds raises `ValueError`.
         temperature: in standard deviations. Lower keeps the gradient to scores near the cut.
 
     >>> scores = torch.tensor([0.1, 2.0, 0.0, 0.7], requires_grad=True)

@@ -13,25 +13,23 @@ from torch.utils.checkpoint import checkpoint as torch_checkpoint
 
 from torch_rcs._admm import given
 from torch_rcs._admm.batch import Batch, scaled_batch
-from torch_rcs._admm.layers import Carry, Plan, run_layers
+from torch_rcs._admm.given import Terms, checked_budget, checked_terms, columns_of
+from torch_rcs._admm.layers import Carry, Plan, recomputed, run_layers
 from torch_rcs._admm.pruning import all_atoms
 from torch_rcs._admm.readout import Explained
-from torch_rcs._admm.recompute import recomputed
 from torch_rcs._admm.report import Unrolled
-from torch_rcs._admm.schedule import LEARNABLE, Schedule
+from torch_rcs._admm.schedule import LEARNABLE, Learnable, Schedule
 from torch_rcs._admm.solve import GAMMA_RATIO
 from torch_rcs._admm.standardise import budgeted_batch
 from torch_rcs._admm.step import Settings, least_squares_gain
-from torch_rcs._admm.terms import Terms, checked_budget, checked_terms, columns_of
-from torch_rcs._devices.precision import without_autocast
-from torch_rcs._messages.checks import check_matrices, check_memory, real_tensor, whole
+from torch_rcs._devices.portable import without_autocast
+from torch_rcs._messages.checks import check_matrix, check_memory, check_version, real_tensor, whole
 
 # Of the state_dict; it covers the meaning of the weights in `schedule`. Format 2 adds settings that
 # are no single number, and a module without any still writes format 1.
 _FORMAT = 2
 # Memory, in pairs of one (m, N2) and one (N1, N2) matrix, rounded down from measurements.
 _WORKING, _PER_FIXED_LAYER, _PER_LEARNED_LAYER, _PER_STATE = 8, 4, 10, 2
-_LEAST_BENIGN = 0.05  # gamma_ratio; the condition number grows with its inverse
 
 
 class UnrolledADMM(nn.Module):
@@ -80,7 +78,7 @@ class UnrolledADMM(nn.Module):
         gamma_ratio: given.Given = GAMMA_RATIO,
         mu: given.Given | None = None,
         lam: given.Given | None = None,
-        learnable: bool | str | Collection[str] = False,
+        learnable: bool | Learnable | Collection[Learnable] = False,
         *,
         zero_diagonal: bool | None = None,
         shared: bool = False,
@@ -119,7 +117,7 @@ class UnrolledADMM(nn.Module):
         state: Sequence[Tensor] | None = None,
         history: bool = False,
     ) -> Unrolled:
-        """Run the layers.
+        """Run the layers, and return an `Unrolled`. Raises `ValueError` or `MemoryError` at once.
 
         Args:
             D: (..., N1, N2) one data point per column. NaN is left out of the loss and is 0 in an
@@ -134,7 +132,7 @@ class UnrolledADMM(nn.Module):
             history: also return the result of every layer.
         """
         D = real_tensor("D", D)
-        check_matrices(D.shape)
+        check_matrix(D.shape, batched=True)
         terms = checked_terms(D, atoms, prices, weights)
         if k is not None:
             k = checked_budget(k, D, terms.atoms, atoms)
@@ -205,11 +203,7 @@ class UnrolledADMM(nn.Module):
         bases = (*(base(batch, layer) for layer in range(earlier)), batch.settings(mu))
         constant = k is None and "mu" not in self.learnable and not earlier
         gain = least_squares_gain(batch.problem.X, bases[0]) if constant else None
-        # On standardised columns, the default penalties keep the condition number near 4 sqrt(N2).
-        usual = mu is gamma is lam is None and not earlier and not isinstance(gamma_ratio, Tensor)
-        usual = usual and gamma_ratio >= _LEAST_BENIGN
-        benign = k is not None and usual and "mu" not in self.learnable
-        plan = Plan(self.layers, batch, bases, gain, benign, budget, history)
+        plan = Plan(self.layers, batch, bases, gain, budget, history)
         return plan, Carry(batch.start(state), None, active)
 
     def _run(
@@ -255,11 +249,7 @@ class UnrolledADMM(nn.Module):
                 stacklevel=1,
             )
             return
-        if version > _FORMAT:
-            raise ValueError(
-                f"this state_dict has format {version:g}, and this torch_rcs reads up to "
-                f"{_FORMAT}; upgrade torch_rcs"
-            )
+        check_version("this state_dict", version, _FORMAT)
         layers, learned, gamma, gamma_ratio, mu, lam, zero_diagonal, *by_layer = values
         if (layers, learned) != self._structure():
             names = tuple(name for i, name in enumerate(LEARNABLE) if int(learned) >> i & 1)
@@ -295,17 +285,8 @@ class UnrolledADMM(nn.Module):
 
     def __repr__(self) -> str:
         weight = "gamma_ratio" if self.gamma is None else "gamma"
-        names = (
-            "layers",
-            weight,
-            "mu",
-            "lam",
-            "learnable",
-            "zero_diagonal",
-            "shared",
-            "checkpoint",
-        )
-        values = {name: getattr(self, name) for name in (*names, "prox")}
+        names = f"layers {weight} mu lam learnable zero_diagonal shared checkpoint prox".split()
+        values = {name: getattr(self, name) for name in names}
         shown = [
             f"{name}={given.shown(value)}"
             for name, value in values.items()

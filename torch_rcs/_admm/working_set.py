@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._admm.certificate import Program, relative_gap
-from torch_rcs._admm.dense import DenseADMM, is_small
 from torch_rcs._admm.inplace import InPlaceADMM
 from torch_rcs._admm.step import Settings
 from torch_rcs._messages.checks import check_memory
@@ -17,7 +16,7 @@ from torch_rcs._messages.checks import check_memory
 _RELAXATION = 1.8  # over-relaxation; nearer 2 oscillates
 _MU_RESIDUAL = 1.5  # over the data's mean magnitude; within a factor of 2 it matters little
 _RETUNE = 1.4  # mu_rows changes only by more than this factor, so that it settles
-_ROUND = 20  # iterations on one set; revising it costs about four, and a wait for an accelerator
+_ROUND = 20  # iterations on one set; revising it costs about four, and synchronises with a GPU
 _LEAST_GROWTH = 48  # atoms per round; fewer means more rounds, more means dearer iterations
 _SHORTLIST = 512  # violators compared with each other, at a cost quadratic in their number
 _SAFELY_INACTIVE = 0.9  # an unused atom leaves when its score is below this share of gamma
@@ -46,7 +45,7 @@ class Outcome(NamedTuple):
 
 
 class _Survey(NamedTuple):
-    """All that the host needs to know between two rounds, read in one wait."""
+    """All that the host needs to know between two rounds, read in one synchronisation."""
 
     objective: float
     dual_value: float
@@ -69,7 +68,7 @@ class WorkingSetSolver:
         self.W = self.B + self._multipliers(self.atoms, self.columns)
         self.drops = self.columns.new_zeros(total)  # of every rank's data points
         self.iterations, self.best, self.excess = 0, self.Y, math.inf
-        self.admm: DenseADMM | InPlaceADMM | None = None
+        self.admm: InPlaceADMM | None = None
         self._evaluate()
 
     def run(
@@ -109,14 +108,12 @@ class WorkingSetSolver:
         self.B, self.Y = admm.coefficients(), admm.dual(spare)
         self._evaluate()
 
-    def _prepare(self) -> DenseADMM | InPlaceADMM:
+    def _prepare(self) -> InPlaceADMM:
         program = self.program
         own = program.own_rows(self.columns)
         settings = Settings(self.gamma, self.mu_rows, _MU_RESIDUAL, program.lam, _RELAXATION)
-        given = program.data, program.observed, self.atoms, own, self.S, self.W, settings
-        if program.peers.size == 1 and is_small(program.data, self.atoms):
-            return DenseADMM(*given)
-        return InPlaceADMM(*given, program.peers)
+        given = program.data, program.observed, self.atoms, own, self.S, self.W
+        return InPlaceADMM(*given, settings, program.peers)
 
     def _release(self) -> None:
         """Take S and W back from the iteration, before its atoms or settings change."""

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torch_rcs._cli.arguments import build_parser
-from torch_rcs._input.formats.limits import check_input
+from torch_rcs._input.formats.registry import check_input
 from torch_rcs._messages.words import AS_FLAGS, printable
 
 __all__ = ["main"]

@@ -13,17 +13,15 @@ import numpy as np
 import torch
 
 from torch_rcs._dataset import output, results
-from torch_rcs._devices.precision import moved_to
-from torch_rcs._input.containers.lazy import LazyRows
-from torch_rcs._input.containers.sparse import SparseRows
+from torch_rcs._devices.portable import moved_to
+from torch_rcs._input.containers.lazy import LazyRows, SparseRows
 from torch_rcs._input.formats.arrays.writer import write_npy
 from torch_rcs._input.formats.folders import counting_order
 from torch_rcs._input.formats.input import Input, Options
 from torch_rcs._input.reading import read
 from torch_rcs._messages.checks import check_memory, real_tensor
-from torch_rcs._messages.extras import is_installed
 from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import counted
+from torch_rcs._messages.words import counted, is_installed
 from torch_rcs._report.findings import evenly
 from torch_rcs._rpca.module import SketchRPCA
 from torch_rcs._rpca.result import Decomposition
@@ -48,14 +46,13 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     reading = {x.name: getattr(options, x.name) for x in fields(Options) if x.name in options}
     source = read(path, Options(**reading, to_select=False))
     _check_shape(path, source)
+    device, size = options.device or torch.device("cpu"), math.prod(source.samples.shape)
+    way_out = "Lower --size." if source.pictures.render else "Decompose a part of it."
+    for place in (torch.device("cpu"), device):
+        check_memory(f"decomposing {path}", _BYTES_PER_ENTRY * size, place, way_out)
     if isinstance(source.samples, SparseRows | LazyRows):
-        size = _BYTES_PER_ENTRY * math.prod(source.samples.shape)
-        check_memory(f"decomposing {path}", size, torch.device("cpu"), "Decompose a part of it.")
         source = source.updated(samples=np.asarray(source.samples[:]))
     matrix = source.samples.reshape(len(source.samples), -1).T
-    device = options.device or torch.device("cpu")
-    way_out = "Lower --size." if source.pictures.render else "Decompose a part of it."
-    check_memory(f"decomposing {path}", _BYTES_PER_ENTRY * math.prod(matrix.shape), device, way_out)
     if device.type != "cpu":
         matrix = moved_to(real_tensor("samples", matrix), device)
     with torch.no_grad():
@@ -69,7 +66,8 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
             "These look like frames: with torch-rcs[video], you also get clips."
         )
 
-    with output.staged(folder, _FILES, options.overwrite) as draft:
+    with output.staging(options.overwrite) as stage:
+        draft = stage(folder, _FILES)
         if source.schema.columns is not None and source.noun == "row":
             _write_tables(draft, source, parts, source.schema.columns)
         elif source.pictures.frame_rate is None:
@@ -89,11 +87,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         )
     odd = counted(len(parts.outliers), source.noun)
     found = f"The low-rank part has rank {parts.rank}; {odd} did not fit it."
-    return summary, [
-        *results.input_lines(path, source),
-        found,
-        *results.written_lines(summary),
-    ]
+    return summary, [*results.input_lines(path, source), found, *results.written_lines(summary)]
 
 
 def _check_shape(path: Path, source: Input) -> None:
@@ -124,9 +118,8 @@ def _split(source: Input, parts: Decomposition, rows: Any) -> tuple[np.ndarray, 
     samples = real_tensor("samples", source.samples[rows]).numpy()
     low_rank = (parts.coefficients[:, rows].T @ parts.basis.T).cpu().numpy().reshape(samples.shape)
     sparse = np.nan_to_num(samples - low_rank)
-    return source.schema.in_units(
-        low_rank
-    ), sparse if source.schema.scale is None else sparse * source.schema.scale
+    scale = source.schema.scale
+    return source.schema.in_units(low_rank), sparse if scale is None else sparse * scale
 
 
 def _in_time(source: Input) -> np.ndarray:

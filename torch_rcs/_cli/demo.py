@@ -10,8 +10,8 @@ import torch_rcs
 from torch_rcs._dataset import output, results
 from torch_rcs._dataset.fingerprints import fingerprints_of
 from torch_rcs._input.formats.input import Input
-from torch_rcs._messages.extras import require
-from torch_rcs._report.figure import draw
+from torch_rcs._messages.words import require
+from torch_rcs._report.charts import draw
 from torch_rcs._report.findings import Findings, Outside
 from torch_rcs._report.review import ReviewState
 
@@ -67,7 +67,8 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         f"right from the {_PICKS} picks, and {scores['random']:.1%} from {_PICKS} at random."
     )
     review = ReviewState("torch-rcs demo", source, {}, partial(fingerprints_of, source))
-    with output.staged(folder, _FILES, options.overwrite) as draft:
+    with output.staging(options.overwrite) as stage:
+        draft = stage(folder, _FILES)
         facts = results.write_results(draft, source, found, review, [opening, verdict])
         draw(Figure(), found).savefig(draft / "demo.png", dpi=110)
         checksums = {path.name: output.checksum(path) for path in sorted(draft.iterdir())}

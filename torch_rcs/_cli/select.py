@@ -1,19 +1,26 @@
-"""`torch-rcs select`: call `curate` with the flags, write what was asked for, and say so."""
+"""`torch-rcs select`: start the ranks, call `curate`, and write what was asked for."""
 
 import argparse
 import os
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch_rcs._cli.launch import Helpers, launched
+import torch
+import torch.distributed as dist
+
 from torch_rcs._dataset import output, results
 from torch_rcs._dataset.curate import Launch, curate
 from torch_rcs._dataset.export import TARGETS, InputPaths, Outputs
-from torch_rcs._devices.peers import RankDone
+from torch_rcs._devices.peers import Peers, RankDone
+from torch_rcs._input.reading import can_split
 
 _OWN = ("command", "input", "output", "overwrite", "json", *TARGETS)  # the others are keywords
+_PATIENCE = timedelta(days=7)  # one rank may read or write for hours; a dead one is noticed at once
+_MEETING = timedelta(seconds=60)  # for ranks that have done the same work to come to embed
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
@@ -37,3 +44,73 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         summary, written = outputs.write(found._source, found._found, found._review, paths)
         return summary, [*str(found).split("\n"), *written]
     return {}, []
+
+
+@contextmanager
+def launched(options: argparse.Namespace) -> Iterator[Peers]:
+    """The ranks that were started on these shards, or this process alone."""
+    if _is_launched() and options.device == torch.device("cuda"):
+        local = int(os.environ.get("LOCAL_RANK", "0"))
+        options.device = torch.device("cuda", local % torch.cuda.device_count())
+    if not _is_launched() or not can_split(options.input, options.labels):
+        yield Peers()
+        return
+    dist.init_process_group("gloo", timeout=_PATIENCE)
+    peers = Peers(dist.group.WORLD)
+    try:
+        yield peers if len(set(peers.each(str(options.input)))) == 1 else Peers()
+    finally:
+        _leave(peers)
+
+
+class Helpers:
+    """The ranks that share the embedding of an input which each has read whole.
+
+    A process may have inherited torchrun's variables from a job whose other ranks never run this
+    command. So they meet only when there is something to embed, and do not wait for long.
+    """
+
+    def __init__(self, options: argparse.Namespace, sharded: Peers) -> None:
+        self.peers = Peers()
+        self._is_free = _is_launched() and sharded.size == 1 and not dist.is_initialized()
+        self._task = repr(sorted({**vars(options), "device": None}.items()))
+
+    def join(self, recipe: Any) -> Peers:
+        """All ranks, if all have come with the same command and encoder; or else this one."""
+        if self._is_free and (store := _meet(f"{self._task} {recipe}")) is not None:
+            rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+            dist.init_process_group(
+                "gloo", store=store, rank=rank, world_size=size, timeout=_PATIENCE
+            )
+            self.peers = Peers(dist.group.WORLD)
+        return self.peers
+
+    def close(self) -> None:
+        if self.peers.group is not None:
+            _leave(self.peers)
+
+
+def _meet(task: str) -> Any:
+    """A store for the group, if every rank arrives with this `task` in time."""
+    try:
+        store, rank, size = next(dist.rendezvous("env://", timeout=_MEETING))
+        turn = store.add(f"torch_rcs/turns/{rank}", 1)  # torchrun's store outlives a command
+        store = dist.PrefixStore(f"torch_rcs/{turn}", store)
+        store.set(str(rank), task)
+        try:
+            agreed = all(store.get(str(other)) == task.encode() for other in range(size))
+        except RuntimeError:  # one has not come
+            agreed = False
+        # The first verdict holds, or a late rank would wait for those that have given up.
+        return store if store.compare_set("agreed", "", str(agreed)) == b"True" else None
+    except (RuntimeError, ValueError):  # no store answers, or the variables are not all there
+        return None
+
+
+def _is_launched() -> bool:
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1 and "MASTER_ADDR" in os.environ
+
+
+def _leave(peers: Peers) -> None:
+    peers.group = None  # a group that lives until Python exits can abort the process
+    dist.destroy_process_group()

@@ -60,9 +60,7 @@ def distance_blocks(queries: Tensor, references: Tensor, signless: bool) -> Iter
     """(b, m) for one block of queries after another. Rounding may leave them below zero."""
     references = references.float()
     offsets = squared_norms(references)
-    for block in queries.split(
-        max(1, at_once(Sizes.PAIRS, queries.device) // max(references.shape))
-    ):
+    for block in queries.split(at_once(Sizes.PAIRS, queries.device, max(references.shape))):
         block = block.float()
         if signless:
             squared = torch.sub(offsets, (block @ references.T).abs_(), alpha=2)
@@ -201,7 +199,7 @@ def split_into_cells(points: Tensor, rows: Tensor, most: int, signless: bool) ->
     direction = sample[sample.norm(dim=1).argmax(0, keepdim=True)][0]
     for _ in range(_ROUNDS):
         direction = F.normalize(sample @ direction @ sample, dim=0)
-    blocks = rows.split(max(1, at_once(Sizes.PAIRS, rows.device) // points.shape[1]))
+    blocks = rows.split(at_once(Sizes.PAIRS, rows.device, points.shape[1]))
     position = torch.cat([points.index_select(0, block).float() @ direction for block in blocks])
     order = (position.abs() if signless else position).argsort(stable=True)
     parts = -(-len(rows) // most)

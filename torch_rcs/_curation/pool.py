@@ -1,13 +1,27 @@
-"""The pool: the samples held in memory, as references and as candidates."""
+"""What is kept of each sample, and the pool of those that are held in memory."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.represent.encoded import Encoded
-
+WIDTH = 256  # coordinates kept of a longer sample: more blur less, and cost in proportion
 COPY = 2  # how far a copy repeats the rest of the pool, which puts it last in line for a pick
+
+
+class Encoded(NamedTuple):
+    """One row per sample."""
+
+    features: Tensor  # (n, p) coordinates of the repaired sample
+    log_size: Tensor  # (n,) of the norm that a direction leaves out; 0 for a position
+    corruption: Tensor  # (n,) the share of entries replaced
+    damage: Tensor  # (n,) the energy that repair removed, over the energy that it left
+
+    def take(self, rows: Tensor | slice) -> "Encoded":
+        """Some of the samples."""
+        if isinstance(rows, Tensor) and rows.dtype != torch.bool:  # four times as fast as indexing
+            return Encoded(*(field.index_select(0, rows) for field in self))
+        return Encoded(*(field[rows] for field in self))
 
 
 class Pool(NamedTuple):

@@ -14,10 +14,9 @@ from torch import Tensor
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._dataset import output, results
 from torch_rcs._dataset.export import InputPaths, Outputs
-from torch_rcs._input.columns.column import label_text
-from torch_rcs._input.formats.input import NO_LABEL, Input
-from torch_rcs._messages.extras import is_installed, require
-from torch_rcs._messages.words import printable
+from torch_rcs._input.columns.column import NO_LABEL, label_text
+from torch_rcs._input.formats.input import Input
+from torch_rcs._messages.words import is_installed, printable, require
 from torch_rcs._report.findings import Findings
 from torch_rcs._report.left_out import NOUNS, LeftOut
 from torch_rcs._report.review import ReviewState
@@ -106,9 +105,8 @@ class Curation:
         return "\n".join(map(printable, lines + results.selection_lines(source, found)))
 
     def __repr__(self) -> str:
-        return (
-            f"Curation({len(self.picks)} picks and {len(self.clean)} clean of {self._found.count})"
-        )
+        picks, clean = len(self.picks), len(self.clean)
+        return f"Curation({picks} picks and {clean} clean of {self._found.count})"
 
     def _repr_html_(self) -> str:
         if not is_installed("report"):

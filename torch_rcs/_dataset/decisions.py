@@ -8,15 +8,14 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch_rcs._input.columns.column import label_text
+from torch_rcs._input.columns.column import NO_LABEL, label_text, tidy_label
 from torch_rcs._input.containers.frames import Columns, is_frame
-from torch_rcs._input.formats.input import NO_LABEL, Input, tidy_label
+from torch_rcs._input.formats.input import Input
 from torch_rcs._input.formats.memory import columns_of_frame
 from torch_rcs._input.formats.registry import WORKBOOKS
 from torch_rcs._input.formats.text.encoding import decode
 from torch_rcs._input.formats.text.layout import find_separator, rows_of
-from torch_rcs._messages.extras import require
-from torch_rcs._messages.words import counted, listed, option
+from torch_rcs._messages.words import counted, listed, option, require
 
 WORDS = ("keep", "drop", "relabel")
 _COLUMNS = ("index", "decision", "label")
@@ -168,8 +167,7 @@ def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
             yield number, [label_text(value) for value, *_ in row]
         return
     text = re.sub(r"\Asep=.\r?\n", "", decode(path, None, []))
-    header = re.search(r"(?i).*(index.*decision|decision.*index).*", text) or re.search(
-        r"\S.*", text
-    )
+    named = re.search(r"(?i).*(index.*decision|decision.*index).*", text)
+    header = named or re.search(r"\S.*", text)
     for number, cells in rows_of(text, find_separator(text, header[0] if header else "")[0]):
         yield number, [cell.strip() for cell in cells]

@@ -2,16 +2,14 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch_rcs._dataset import output, results
-from torch_rcs._dataset.workspace import workspace
-from torch_rcs._input.formats.input import Input
+from torch_rcs._dataset.output import workspace
+from torch_rcs._input.formats.input import Input, Relabelled
 from torch_rcs._input.formats.pictures.folder import save_frames
 from torch_rcs._input.formats.registry import SUFFIXES
-from torch_rcs._input.formats.relabel import Relabelled
 from torch_rcs._messages.words import counted, option
 from torch_rcs._report.findings import Findings
 from torch_rcs._report.review import ReviewState
@@ -109,12 +107,10 @@ class Outputs(NamedTuple):
     ) -> tuple[dict[str, Any], list[str]]:
         """Returns the summary, and the lines that say what was written."""
         summary: dict[str, Any] = {}
-        with ExitStack() as stack:  # everything is complete before anything is moved into place
-            lines = [self._write_rows(x, source, found, review, stack) for x in self.targets]
+        with output.staging(self.overwrite) as stage:
+            lines = [self._write_rows(x, source, found, review, stage) for x in self.targets]
             if self.folder is not None:
-                draft = stack.enter_context(
-                    output.staged(self.folder, results.FILES, self.overwrite)
-                )
+                draft = stage(self.folder, results.FILES)
                 facts = results.write_results(draft, source, found, review)
                 if review.changes and source.origin.label_column is None:
                     results.write_labels(draft, source)
@@ -126,7 +122,7 @@ class Outputs(NamedTuple):
         return summary, lines
 
     def _write_rows(
-        self, target: str, source: Input, found: Findings, review: ReviewState, stack: ExitStack
+        self, target: str, source: Input, found: Findings, review: ReviewState, stage: output.Stage
     ) -> str:
         writer, column, folder, *_ = source.origin
         path, places = self.targets[target], source.origin.places or range(len(source.samples))
@@ -135,14 +131,12 @@ class Outputs(NamedTuple):
         indices = (found.clean if target == "write_clean" else found.picks).tolist()
         assert writer is not None
         is_file = bool(writer.suffixes) and target not in _FOLDERS
-        staging = output.staged_file(path, self.overwrite) if is_file else output.staged(path)
+        draft = stage(path.parent, [path.name]) / path.name if is_file else stage(path, ())
         if target in _FOLDERS and folder is None:
-            save_frames(
-                source.names, source.pictures.render, indices, stack.enter_context(staging), new
-            )
+            save_frames(source.names, source.pictures.render, indices, draft, new)
         else:
             write = (target == "link_to" and writer.link) or writer.write
-            write([places[at] for at in indices], stack.enter_context(staging), new)
+            write([places[at] for at in indices], draft, new)
         if target in _FOLDERS:
             return f"{'Linked' if target == 'link_to' else 'Copied'} the picks into {path}"
         kind = "clean" if target == "write_clean" else "picked"

@@ -6,18 +6,22 @@ import itertools
 import json
 import os
 import re
+import secrets
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from torch_rcs._dataset.workspace import nearest, workspace
 from torch_rcs._messages.words import option
 from torch_rcs._version import __version__
 
+Stage = Callable[[Path, Sequence[str]], Path]
 SUMMARY = "summary.json"
 FORMAT = 1  # of the summary and of the CSV files beside it
+_LOCK = "lock"  # held by the living run, and not empty once it is
 
 
 def claim(
@@ -80,36 +84,37 @@ def checksum(path: Path) -> str:
 
 
 @contextmanager
-def staged(folder: Path, names: Sequence[str] = (), overwrite: bool = False) -> Iterator[Path]:
-    """Yield an empty folder whose content moves to `folder` only if the block succeeds.
+def staging(overwrite: bool) -> Iterator[Stage]:
+    """Yield `stage(folder, names)`, which gives an empty folder in which to write for `folder`.
 
-    With `overwrite`, those of `names` go that are written anew or that the last run wrote.
+    All that was staged moves into place together, and only if the block succeeds. With
+    `overwrite`, those of `names` go that are written anew or that the last run wrote.
     """
-    with workspace(folder) as (new, old):
-        yield new
-        _flush(new)
-        if folder.exists():
+    drafts: list[tuple[Path, Sequence[str], Path, Path]] = []
+
+    def stage(folder: Path, names: Sequence[str]) -> Path:
+        drafts.append((folder, names, *stack.enter_context(workspace(folder))))
+        return drafts[-1][2]
+
+    def moves() -> Iterator[tuple[Path, Path]]:
+        for folder, names, new, old in drafts:
+            if not folder.exists():
+                folder.parent.mkdir(parents=True, exist_ok=True)
+                yield new, folder
+                continue
             stale = {*os.listdir(new), *_earlier_summary(folder).get("written", ())}
-            going = stale.intersection(names) if overwrite else _demo_files(folder)
-            earlier = [name for name in sorted(going) if os.path.lexists(folder / name)]
-            leaving = [(folder / name, old / name) for name in earlier]
-            _move_all(leaving + [(path, folder / path.name) for path in sorted(new.iterdir())])
+            going = stale if overwrite else _demo_files(folder) * (SUMMARY in names)
+            earlier = [x for x in names if x in going and os.path.lexists(folder / x)]
+            yield from ((folder / name, old / name) for name in earlier)
+            yield from ((path, folder / path.name) for path in sorted(new.iterdir()))
+
+    with ExitStack() as stack:
+        yield stage
+        for *_, new, _ in drafts:
+            _flush(new)
+        _move_all(moves())
+        for *_, old in drafts:
             shutil.rmtree(old)
-        else:
-            folder.parent.mkdir(parents=True, exist_ok=True)
-            new.rename(folder)
-
-
-@contextmanager
-def staged_file(path: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a file of the same name that moves to `path` only if the block succeeds."""
-    with workspace(path.parent) as (new, _):
-        yield new / path.name
-        _flush(new)
-        if os.path.lexists(path) and not overwrite:
-            raise FileExistsError(f"{path} appeared during the run, and was left as it is")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        (new / path.name).replace(path)
 
 
 def _flush(folder: Path) -> None:
@@ -120,7 +125,7 @@ def _flush(folder: Path) -> None:
                 os.fsync(file.fileno())
 
 
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
+def _move_all(moves: Iterable[tuple[Path, Path]]) -> None:
     """Make every move or, after an error or an interrupt, none."""
     begun = []
     try:
@@ -159,3 +164,62 @@ def _as_text(cell: Any) -> str:
     text = "" if cell is None else str(cell)
     is_number = re.fullmatch(r"[-+]?[0-9]*\.?[0-9]+(e[-+]?[0-9]+)?", text)
     return f"'{text}" if re.match(r"\s*[-=+@]|[\t\r]", text) and not is_number else text
+
+
+def nearest(folder: Path) -> Path:
+    """The folder, or the closest above it that exists."""
+    return next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+
+
+@contextmanager
+def workspace(near: Path) -> Iterator[tuple[Path, Path]]:
+    """Yield two empty folders on the disk of `near`: for new files, and for those they replace."""
+    base = nearest(near)
+    for folder in (base, base.resolve().parent):  # the killed run may have found no `near` yet
+        for work in folder.glob(f".torch-rcs-{'[0-9a-f]' * 8}"):
+            if _is_abandoned(work):
+                _remove(work)
+    work = base / f".torch-rcs-{secrets.token_hex(4)}"
+    try:
+        for name in ("new", "old"):
+            (work / name).mkdir(parents=True)
+        with (work / _LOCK).open("wb", buffering=0) as file:
+            if _take(file):  # on a disk without locks, nobody will take it for abandoned
+                file.write(b"torch-rcs")
+            yield work / "new", work / "old"
+    except OSError as error:
+        if error.strerror and (error.filename is None or str(work) in str(error.filename)):
+            raise OSError(f"cannot write to {near}: {error.strerror}") from None
+        raise
+    finally:
+        _remove(work)
+
+
+def _take(file: BinaryIO) -> bool:
+    """Lock a file until it is closed or the process dies."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+def _is_abandoned(work: Path) -> bool:
+    with suppress(OSError), (work / _LOCK).open("rb+") as file:
+        return not work.is_symlink() and os.fstat(file.fileno()).st_size > 0 and _take(file)
+    return False
+
+
+def _remove(work: Path) -> None:
+    """Earlier results that could not be put back are the user's, and stay."""
+    if any((work / "old").glob("*")):
+        warnings.warn(f"{work / 'old'} holds earlier results; move or delete them", stacklevel=1)
+    else:
+        shutil.rmtree(work, ignore_errors=True)

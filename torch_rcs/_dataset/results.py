@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from torch_rcs._dataset.output import SUMMARY, write_csv
-from torch_rcs._input.formats.input import NO_LABEL, Input
-from torch_rcs._messages.extras import require
+from torch_rcs._input.columns.column import NO_LABEL
+from torch_rcs._input.formats.input import Input
 from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import counted, listed
+from torch_rcs._messages.words import counted, listed, require
 from torch_rcs._report.findings import Findings
 from torch_rcs._report.left_out import LeftOut
 from torch_rcs._report.review import ReviewState, render_review
@@ -141,9 +141,8 @@ def input_lines(path: Path | None, source: Input, in_classes: bool = True) -> li
     skipped = [f"  Skipped {name}: {reason}" for name, reason in failures[:_SKIPPED_SHOWN]]
     if len(failures) > _SKIPPED_SHOWN:
         skipped.append(f"  All {len(failures):,} skipped files are listed in {SUMMARY}.")
-    heading = f"Read {counted(len(source.samples), source.noun)}{classes}" + f" from {path}" * bool(
-        path
-    )
+    origin = f" from {path}" if path else ""
+    heading = f"Read {counted(len(source.samples), source.noun)}{classes}{origin}"
     return [heading, *(f"  {note}" for note in source.notes), *skipped]
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._devices.statistics import quantiles
+from torch_rcs._devices.portable import quantiles
 
 _NARROW, _WIDE = 32, 64  # features: fewer are likely a table, and more need a sign of being one
 _FEWEST = 8  # features in which subspaces can be told from a cloud around the origin

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._devices.precision import widest
-from torch_rcs._storage.memory import check_fits, check_host_memory
+from torch_rcs._devices.portable import widest
+from torch_rcs._storage.blocks import check_fits, check_host_memory
 
 _COMPLEX = (
     "make the real and the imaginary parts two sets of features: torch.cat([D.real, D.imag], -2) "
@@ -46,21 +46,21 @@ def real_tensor(name: str, values: Any) -> Tensor:
     return torch.from_numpy(array)
 
 
-def check_matrix(name: str, shape: tuple[int, ...]) -> None:
-    """Refuse a shape that is not that of a non-empty matrix."""
-    if len(shape) != 2 or 0 in shape:
+def check_matrix(shape: tuple[int, ...], batched: bool = False) -> None:
+    """Refuse a `D` that is no matrix with entries, or if `batched`, no batch of such."""
+    if len(shape) < 2 or 0 in shape[-2:] or (len(shape) > 2 and not batched):
         raise ValueError(
-            f"{name} must be a non-empty matrix with one data point per column, "
-            f"got shape {tuple(shape)}"
+            "D must be a non-empty matrix with one data point per column, "
+            f"{'or a batch of them, ' * batched}got shape {tuple(shape)}"
         )
 
 
-def check_matrices(shape: tuple[int, ...]) -> None:
-    """As `check_matrix`, for one matrix or a batch, which may be empty."""
-    if len(shape) < 2 or shape[-2] == 0 or shape[-1] == 0:
+def check_version(what: object, version: float, newest: int) -> None:
+    """Refuse what a later release has stored."""
+    if version > newest:
         raise ValueError(
-            "D must be a non-empty matrix with one data point per column, or a batch of them, "
-            f"got shape {tuple(shape)}"
+            f"{what} has format version {version:g}, and this torch_rcs reads up to {newest}; "
+            "upgrade torch-rcs"
         )
 
 

@@ -10,9 +10,9 @@ import torch
 
 from torch_rcs._curation.request.strata import unlabelled
 from torch_rcs._curation.result.selection import Selection
+from torch_rcs._input.columns.column import NO_LABEL
 from torch_rcs._input.content.embed import Embedded
 from torch_rcs._input.content.items import channels_last, item_of, kind_of
-from torch_rcs._input.formats.input import NO_LABEL
 from torch_rcs._messages.words import option
 from torch_rcs._report.tsne import tsne
 from torch_rcs._storage.blocks import Sizes, batches
@@ -31,11 +31,10 @@ class Flag(NamedTuple):
 
 
 class Outside(NamedTuple):
-    """What `curate` knows beyond a selection. None is for what was not looked for."""
+    """What `curate` knows beyond a selection."""
 
+    flags: Mapping[str, Flag] = {}
     dropped: Sequence[int] = ()
-    leaks: dict[int, int] | None = None  # each one's near-duplicate in the test set
-    defects: dict[int, str] | None = None  # of bad pictures
     of_pictures: bool = False  # whether samples that are features alone were made from pictures
 
 
@@ -46,7 +45,7 @@ class Findings:
         if chosen._streamed:
             raise ValueError("a stream that was read once left no score for each sample to show")
         self.chosen, self._source = chosen, chosen._model.open(samples, labels)
-        self.dropped, self.leaks, self.defects, self._of_pictures = outside
+        self._flags, self.dropped, self._of_pictures = outside
         labels = self._source.labels
         self.shape = self._source.shape or ()
         self.picks = chosen.indices.cpu().numpy()
@@ -88,13 +87,12 @@ class Findings:
             flags["doubtful_labels"] = Flag("doubtful label", self.mislabelled, details)
         originals = self.duplicates[self.copies]
         flags["duplicates"] = Flag("duplicate", self.copies, {"original": originals})
-        for name, noun, heading, found in (
-            ("leaks", "leak", "other", self.leaks),
-            ("bad_pictures", "bad picture", "problem", self.defects),
-        ):
-            if found is not None:
-                flags[name] = Flag(noun, np.array([*found], np.int64), {heading: [*found.values()]})
-        return flags
+        return {**flags, **self._flags}
+
+    def details(self, kind: str) -> dict[int, Any]:
+        """The samples with this kind of flag, the worst first, and the first detail of each."""
+        _, indices, details = self.flags.get(kind, Flag("", self.picks[:0]))
+        return dict(zip(indices.tolist(), next(iter(details.values()), ()), strict=True))
 
     @cached_property
     def conflicts(self) -> list[int]:

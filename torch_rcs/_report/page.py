@@ -2,7 +2,7 @@
 
 import io
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from importlib.resources import files
 from itertools import groupby
 from typing import Any
@@ -12,12 +12,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torch_rcs._input.formats.input import NO_LABEL, Input
+from torch_rcs._input.columns.column import NO_LABEL
+from torch_rcs._input.formats.input import Input
 from torch_rcs._messages.words import counted
-from torch_rcs._report import charts
+from torch_rcs._report import charts, shown
 from torch_rcs._report.findings import Findings, evenly
 from torch_rcs._report.left_out import LeftOut
-from torch_rcs._report.shown import address_of, as_address, as_number, cells_of, name_of, trace_of
 from torch_rcs._version import __version__
 
 # How much is shown. The CSV files hold the rest, and the page stays at a few megabytes.
@@ -36,38 +36,27 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] | 
     stood_for = {pick: np.flatnonzero(found.assignments == pick) for pick in picks}
     members = {pick: evenly(x[x != pick], _MEMBERS).tolist() for pick, x in stood_for.items()}
     groups = found.groups(_GROUPS)
-    bad = dict([*(found.defects or {}).items()][:_FLAGGED])
-    large = {
-        *picks,
-        *outliers,
-        *doubtful,
-        *bad,
-        *(at for group in groups for at in group[:_IN_GROUP]),
-    }
+    bad = dict([*found.details("bad_pictures").items()][:_FLAGGED])
+    large = {*picks, *outliers, *doubtful, *bad, *(at for x in groups for at in x[:_IN_GROUP])}
     small = {member for group in members.values() for member in group}
-    shown = sorted(large | small) if found.has_pictures else []
-    pictures: Iterable[Any] = ((index, found.pictures_of([index])[0]) for index in shown)
-    if shown and source.pictures.render is not None:
-        pictures = source.pictures.render(shown, _LARGE)
-    thumbnails = {at: as_address(x, _LARGE if at in large else _SMALL) for at, x in pictures}
-    columns = (
-        source.schema.columns
-        if source.schema.columns and len(source.schema.columns) <= _COLUMNS
-        else []
-    )
+    seen = sorted(large | small) if found.has_pictures else []
+    pictures = shown.pictures_of(source, found, seen, _LARGE) if seen else ()
+    thumbnails = {at: shown.as_address(x, _LARGE if at in large else _SMALL) for at, x in pictures}
+    names = source.schema.columns or []
+    columns = names if len(names) <= _COLUMNS else []
 
     def entry(index: int, **more: Any) -> dict[str, Any]:
         described: dict[str, Any] = {
             "index": index,
-            "name": name_of(source, index),
+            "name": shown.name_of(source, index),
             "label": None if found.labels is None else found.labels[index],
             "colour": charts.colours(found, np.array([index]))[0],
             "picture": thumbnails.get(index),
         }
         if not found.has_pictures:
             values = found.take([index])[0]
-            described["cells"] = cells_of(source, values) if columns else None
-            described["trace"] = None if columns else trace_of(values)
+            described["cells"] = shown.cells_of(source, values) if columns else None
+            described["trace"] = None if columns else shown.trace_of(values)
             described["text"] = source.texts[index] if source.texts is not None else None
         return described | more
 
@@ -95,9 +84,10 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] | 
         groups=[{"size": len(x), "members": [*map(entry, x[:_IN_GROUP])]} for x in groups],
         group_count=len(set(found.duplicates[found.copies].tolist())),
         clean=len(found.clean),
+        leaks=found.details("leaks"),
         bad=[entry(index, problem=problem) for index, problem in bad.items()],
         damaged=int((found.corruption > 0).sum()),
-        repairs=_repairs(source, found),
+        repairs=shown.repairs_of(source, found, _REPAIRS, _LARGE),
         losses=losses,
         classes=_classes(found, losses),
         no_label=NO_LABEL,
@@ -122,8 +112,8 @@ def _frame(source: Input, found: Findings) -> dict[str, Any] | None:
     if source.pictures.render is None or not found.is_embedded:
         height, width = found.pictures_of([0])[0].shape[:2]
     else:
-        shown = source.pictures.render(found.picks[:_MEMBERS].tolist(), _LARGE)
-        height, width = np.median([picture.shape[:2] for _, picture in shown], 0)
+        seen = source.pictures.render(found.picks[:_MEMBERS].tolist(), _LARGE)
+        height, width = np.median([picture.shape[:2] for _, picture in seen], 0)
     return {"ratio": float(np.clip(width / height, 0.6, 2.5)), "side": max(height, width)}
 
 
@@ -135,32 +125,7 @@ def _chart(draw: Callable[[Axes], None], width: float, height: float) -> str:
         axes.set_position((left, bottom, 0.98 - left, 0.98 - bottom))
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
-    return address_of(buffer, "png")
-
-
-def _repairs(source: Input, found: Findings) -> list[dict[str, Any]]:
-    """Pictures before and after or, for other data, each sample's largest changes."""
-    repairs = []
-    for index, before, after in zip(*found.repairs(_REPAIRS), strict=True):
-        repair: dict[str, Any] = {"name": name_of(source, index), "share": found.corruption[index]}
-        if found.has_pictures:
-            repair["pair"] = [
-                as_address(each, _LARGE) for each in found.pictures(np.stack([before, after]))
-            ]
-        else:
-            change = np.nan_to_num(np.abs(before - after).ravel(), nan=np.inf)
-            old, new = source.schema.in_units(before).ravel(), source.schema.in_units(after).ravel()
-            repair["changes"] = [
-                (
-                    source.schema.columns[at] if source.schema.columns else at,
-                    as_number(old[at]),
-                    as_number(new[at]),
-                )
-                for at in np.argsort(-change, kind="stable")[:2]
-                if change[at] > 0
-            ]
-        repairs.append(repair)
-    return repairs
+    return shown.address_of(buffer, "png")
 
 
 def _classes(found: Findings, losses: LeftOut) -> list[dict[str, Any]]:

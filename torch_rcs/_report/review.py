@@ -5,18 +5,18 @@ import hashlib
 import html
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
 from string import Template
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_rcs._input.formats.input import NO_LABEL, Input
-from torch_rcs._messages.extras import is_installed
-from torch_rcs._messages.words import AS_FLAGS, counted, option
+from torch_rcs._input.columns.column import NO_LABEL
+from torch_rcs._input.formats.input import Input
+from torch_rcs._messages.words import AS_FLAGS, counted, is_installed, option
 from torch_rcs._report.findings import Findings, evenly
-from torch_rcs._report.shown import as_address, cells_of, name_of, trace_of
+from torch_rcs._report.shown import as_address, cells_of, name_of, pictures_of, trace_of
 
 MOST = 12_000  # cards: beyond them the page grows too large to open quickly
 _IN_GROUP, _EXAMPLES, _COLUMNS, _LETTERS = 4, 3, 40, 1500  # shown, at most
@@ -75,9 +75,7 @@ def render_review(source: Input, found: Findings, state: ReviewState) -> str:
         style=style,
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        data=json.dumps(data, separators=(",", ":")).replace(
-            "<", "\\u003c"
-        ),  # no text ends the tag
+        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),  # or a text ends it
     )
 
 
@@ -85,7 +83,7 @@ def _cards(found: Findings) -> tuple[dict[str, list[Card]], dict[str, int]]:
     """Of each kind the worst, in order; and how many there are."""
     chosen, scores = found.chosen, found.chosen.label_scores
     doubts = [] if scores is None else scores[chosen.mislabelled[:MOST]].tolist()
-    leaks, defects = [*(found.leaks or {}).items()], [*(found.defects or {}).items()]
+    leaks, defects = ([*found.details(x).items()] for x in ("leaks", "bad_pictures"))
     cards = {
         "label": [
             {"index": int(at), "score": round(score, 3), "suggested": str(suggested)}
@@ -104,13 +102,8 @@ def _cards(found: Findings) -> tuple[dict[str, list[Card]], dict[str, int]]:
         "leak": [{"index": at, "other": other} for at, other in leaks[:MOST]],
         "bad": [{"index": at, "problem": problem} for at, problem in defects[:MOST]],
     }
-    lists: tuple[Any, ...] = (
-        found.mislabelled,
-        found.outliers,
-        np.unique(found.duplicates[found.copies]),
-        leaks,
-        defects,
-    )
+    originals = np.unique(found.duplicates[found.copies])
+    lists: tuple[Any, ...] = found.mislabelled, found.outliers, originals, leaks, defects
     return cards, dict(zip(cards, map(len, lists), strict=True))
 
 
@@ -125,7 +118,7 @@ def _within_limit(cards: dict[str, list[Card]]) -> dict[str, list[Card]]:
 
 def _examples(found: Findings, cards: list[Card]) -> dict[str | None, list[int]]:
     """Trusted samples of each class that the cards name: its picks, then its surest labels."""
-    trusted = np.setdiff1d(found.clean, [*(found.defects or ())])
+    trusted = np.setdiff1d(found.clean, [*found.details("bad_pictures")])
     picks, labels = found.picks[np.isin(found.picks, trusted)].tolist(), found.labels
     if labels is None or found.chosen.label_scores is None:
         return {None: picks[:_EXAMPLES]}
@@ -152,7 +145,7 @@ def _described(source: Input, found: Findings, indices: list[int], side: int) ->
             text = str(source.texts[at])
             entry["text"] = text[:_LETTERS] + "…" * (len(text) > _LETTERS)
     if found.has_pictures and is_installed("images"):
-        for at, picture in _pictures(source, found, indices, side):
+        for at, picture in pictures_of(source, found, indices, side):
             described[at]["picture"] = as_address(picture, side)
     elif source.holds != "texts":
         for at, values in zip(indices, source.rows(indices), strict=True):
@@ -163,16 +156,3 @@ def _described(source: Input, found: Findings, indices: list[int], side: int) ->
             elif source.texts is None:
                 described[at]["trace"] = trace_of(values)
     return described
-
-
-def _pictures(
-    source: Input, found: Findings, indices: list[int], side: int
-) -> Iterator[tuple[int, np.ndarray]]:
-    if source.pictures.render is not None:
-        return source.pictures.render(indices, side) if indices else iter(())
-    if source.pictures.item_at is not None:
-        from torch_rcs._input.content.decode import as_rgb
-
-        return ((at, np.asarray(as_rgb(source.pictures.item_at(at), side))) for at in indices)
-    pictures = (found.pictures(x.reshape(1, *found.shape))[0] for x in source.rows(indices))
-    return zip(indices, pictures, strict=True)

@@ -30,10 +30,8 @@ def tsne(rows: Tensor) -> Tensor:
     ones, kernel = torch.ones_like(points[:, :1]), points.new_empty(n, n)
     for exaggeration in _EXAGGERATIONS:
         norms = squared_norms(points)[:, None]
-        left, right = (
-            torch.cat([points, norms + 1, ones], 1),
-            torch.cat([-2 * points, ones, norms], 1),
-        )
+        left = torch.cat([points, norms + 1, ones], 1)
+        right = torch.cat([-2 * points, ones, norms], 1)
         torch.mm(left, right.T, out=kernel).reciprocal_()  # 1 / (1 + squared distance)
         pulls = (points[near] - points[:, None]) * kernel.gather(1, near)[..., None]
         attraction = pulls.sum(1).index_add_(0, near.flatten(), -pulls.flatten(0, 1)) / _NEIGHBOURS

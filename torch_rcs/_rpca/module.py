@@ -42,7 +42,8 @@ class SketchRPCA(nn.Module):
         """Decompose `D` (..., N1, N2), a tensor, array or memmap with one data point per column.
 
         NaN is a missing entry. Given a `basis` (..., N1, r) from an earlier result, nothing is
-        learned and the columns are split with it.
+        learned and the columns are split with it. Returns a `Decomposition`, and warns if that
+        cannot be trusted. Raises `ValueError` for an infinity, or a basis that does not fit.
         """
         if basis is not None:
             return decomposition(*split_each(D, real_tensor("basis", basis)))

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 
 from torch_rcs._admm.prox import or_one, take
 from torch_rcs._devices import portable
-from torch_rcs._devices.precision import widest
+from torch_rcs._devices.portable import widest
 from torch_rcs._rpca.factors import CUT, STATE, Factors, refitted
 from torch_rcs._rpca.regression import NARROW, WIDE, cauchy_weights, whitening
 from torch_rcs._rpca.side import HOPELESS, ODD, Side, middle, ranks

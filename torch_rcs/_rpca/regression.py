@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._devices import portable
-from torch_rcs._devices.precision import widest
+from torch_rcs._devices.portable import widest
 
 # A narrow fit withstands more corruption. A wide one does not take the ink of a picture for it.
 NARROW, WIDE = 1.7, 3.0

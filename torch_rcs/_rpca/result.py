@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from torch_rcs._devices.precision import full_precision
+from torch_rcs._devices.portable import full_precision
 from torch_rcs._messages.checks import real_tensor
 from torch_rcs._rpca.split import Split, split_each
 from torch_rcs._storage.archive import read_archive, write_archive

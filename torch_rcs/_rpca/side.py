@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_rcs._admm.prox import or_one
 from torch_rcs._devices import portable
-from torch_rcs._devices.statistics import lower_median
+from torch_rcs._devices.portable import lower_median
 from torch_rcs._rpca.regression import WIDE, product
-from torch_rcs._sampling.candidates import magnitudes
+from torch_rcs._sampling.rounds import magnitudes
 from torch_rcs._storage.blocks import Sizes, blocks
 
 SAMPLE = 128  # entries behind a vector's magnitude; also the fewest vectors in a tile

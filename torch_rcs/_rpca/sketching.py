@@ -9,10 +9,8 @@ from torch_rcs._devices import portable
 from torch_rcs._rpca.factors import Factors
 from torch_rcs._rpca.rank import completed, searched, unexplained
 from torch_rcs._rpca.regression import WIDE, whitening
-from torch_rcs._sampling.candidates import spread
-from torch_rcs._sampling.drivers import top_up
-from torch_rcs._sampling.matrix import LazyMatrix
-from torch_rcs._sampling.rounds import RoundSettings, Sampler
+from torch_rcs._sampling.drivers import LazyMatrix, top_up
+from torch_rcs._sampling.rounds import RoundSettings, Sampler, spread
 
 _PER_DIRECTION = 5  # columns or rows; with fewer, corruption outvotes the truth too often
 _LOST_FOR_FREE = 0.04  # share of corrupted and missing entries which that many withstand

@@ -9,17 +9,15 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torch_rcs._devices import portable
-from torch_rcs._devices.precision import full_precision, moved_to, widest
-from torch_rcs._messages.checks import check_matrices, check_memory
+from torch_rcs._devices.portable import full_precision, moved_to, widest
+from torch_rcs._messages.checks import check_matrix, check_memory
 from torch_rcs._messages.progress import progress_bar
-from torch_rcs._rpca.factors import Factors
+from torch_rcs._rpca.factors import SMALL, Factors, recover
 from torch_rcs._rpca.rank import searched
-from torch_rcs._rpca.recovery import SMALL, recover
 from torch_rcs._rpca.side import SAMPLE, usual_row
 from torch_rcs._rpca.sketching import Spare, learn, picked_columns, picked_rows
-from torch_rcs._sampling.candidates import magnitudes, typical
-from torch_rcs._sampling.drivers import shuffled
-from torch_rcs._sampling.matrix import LazyMatrix, indexable
+from torch_rcs._sampling.drivers import LazyMatrix, indexable, shuffled
+from torch_rcs._sampling.rounds import magnitudes, typical
 
 _SAFE_SCALE = 2.0**20  # data further than this from 1 is rescaled, lest its squares overflow
 _COPIES = 4  # of the matrix that a refinement may hold: data, filled data and two masks
@@ -98,7 +96,7 @@ def split_each(D: Any, basis: Tensor, *earlier: Tensor) -> tuple[Split, Any]:
 
 def _checked(D: Any) -> Any:
     D = indexable(D)
-    check_matrices(D.shape)
+    check_matrix(D.shape, batched=True)
     if 0 in D.shape:
         raise ValueError(f"D must hold at least one matrix, got shape {tuple(D.shape)}")
     return D

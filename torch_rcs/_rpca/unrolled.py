@@ -8,17 +8,9 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from torch_rcs._admm.prox import or_one
-from torch_rcs._devices.precision import without_autocast
-from torch_rcs._devices.statistics import clipped_sum, quantiles
-from torch_rcs._messages.checks import check_matrices, real_tensor, whole
-from torch_rcs._rpca.regression import (
-    NARROW,
-    cauchy_weights,
-    product,
-    projected,
-    weighted_move,
-    whitening,
-)
+from torch_rcs._devices.portable import clipped_sum, quantiles, without_autocast
+from torch_rcs._messages.checks import check_matrix, check_version, real_tensor, whole
+from torch_rcs._rpca import regression
 from torch_rcs._rpca.side import ROUNDINGS, SAMPLE
 
 _FORMAT = 1  # of the state_dict; it covers the meaning of the weights
@@ -88,9 +80,12 @@ class UnrolledRPCA(nn.Module):
         return f"rank={self.rank}, layers={self.layers}, learnable={self.learnable}"
 
     def forward(self, D: Any, history: bool = False) -> Parts:
-        """Split `D` (..., N1, N2), in which NaN is missing. Infinity counts as a huge value."""
+        """Return the `Parts` of `D` (..., N1, N2), or raise `ValueError` if it is below the rank.
+
+        NaN is missing, and infinity counts as a huge value.
+        """
         D = real_tensor("D", D).contiguous()
-        check_matrices(D.shape)
+        check_matrix(D.shape, batched=True)
         if self.rank > min(D.shape[-2:]):
             raise ValueError(
                 f"rank={self.rank} is more than matrices of shape {tuple(D.shape)} have"
@@ -102,20 +97,22 @@ class UnrolledRPCA(nn.Module):
             across = [room if room is None else room.mT for room in rooms]
             sides = [(data.mT, seen.mT, across), (data, seen, rooms)]
             freedoms = [(mask.sum(-1, True) - self.rank).clamp(min=1) for _, mask, _ in sides]
-            factors, scales = _start(data, self.rank), [D.new_full((), NARROW)] * 2
+            factors, scales = _start(data, self.rank), [D.new_full((), regression.NARROW)] * 2
             results, floor = [], D.new_full((), ROUNDINGS * torch.finfo(D.dtype).eps)
             for layer in range(self.layers):
                 for own, (vectors, mask, (first, second, third)) in enumerate(sides):
                     width, length = self._settings(layer, own, D)
                     basis = factors[1 - own]
-                    fitted = product(factors[own], basis, vectors, first)
+                    fitted = regression.product(factors[own], basis, vectors, first)
                     residual = torch.addcmul(vectors, fitted, mask, value=-1, out=first)
                     total = clipped_sum(torch.abs(residual, out=second), scales[own], second)
                     scales[own] = torch.addcdiv(floor, width * total, freedoms[own])
-                    weights = cauchy_weights(residual, scales[own], mask, second)
-                    T = whitening(basis)
-                    move = weighted_move(residual, weights, projected(basis, T), out=third)
-                    factors[own] = projected(move, length * T.mT) + factors[own]
+                    weights = regression.cauchy_weights(residual, scales[own], mask, second)
+                    T = regression.whitening(basis)
+                    move = regression.weighted_move(
+                        residual, weights, regression.projected(basis, T), out=third
+                    )
+                    factors[own] = regression.projected(move, length * T.mT) + factors[own]
                 if history or layer == self.layers - 1:
                     low_rank = (factors[1] * unit) @ factors[0].mT
                     results.append(Parts(low_rank, torch.addcmul(known, low_rank, seen, value=-1)))
@@ -132,9 +129,9 @@ class UnrolledRPCA(nn.Module):
     def _settings(self, layer: int, side: int, D: Tensor) -> tuple[Any, Any]:
         """The width of the scale, and the length of the step. From a step of 2 on, fits diverge."""
         if not self.learnable:
-            return NARROW, 1
+            return regression.NARROW, 1
         scale, step = (getattr(self, name)[layer, side].to(D) for name in ("scales", "steps"))
-        return NARROW * (2 * scale.tanh()).exp(), 1 + (2 * step).tanh()
+        return regression.NARROW * (2 * scale.tanh()).exp(), 1 + (2 * step).tanh()
 
     def get_extra_state(self) -> Tensor:
         """The format, as a tensor so that any checkpoint format can hold it."""
@@ -142,11 +139,7 @@ class UnrolledRPCA(nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         """Refuse weights whose meaning is not known."""
-        if (version := round(float(state))) > _FORMAT:
-            raise ValueError(
-                f"this state_dict has format {version}, and this torch_rcs reads up to {_FORMAT}; "
-                "upgrade torch_rcs"
-            )
+        check_version("this state_dict", round(float(state)), _FORMAT)
 
 
 def _typical(D: Tensor) -> Tensor:
@@ -163,9 +156,9 @@ def _start(data: Tensor, rank: int) -> list[Tensor]:
     clipped = data.clamp(-2, 2)
     V = _scattered(data.shape[-1] * rank, data).to(data.dtype).sin().view(-1, rank)
     for _ in range(_POWER_STEPS):
-        U = projected(clipped, V @ whitening(V))
-        U = U @ whitening(U)
-        V = projected(clipped.mT, U)
+        U = regression.projected(clipped, V @ regression.whitening(V))
+        U = U @ regression.whitening(U)
+        V = regression.projected(clipped.mT, U)
     return [V, U]
 
 

@@ -7,16 +7,64 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._devices.precision import full_precision
-from torch_rcs._messages.checks import whole
+from torch_rcs._devices.portable import full_precision
+from torch_rcs._messages.checks import check_matrix, real_tensor, whole
 from torch_rcs._messages.progress import progress_bar
-from torch_rcs._sampling.candidates import Vetting
-from torch_rcs._sampling.matrix import LazyMatrix
-from torch_rcs._sampling.rounds import RoundSettings, Sampler
+from torch_rcs._sampling.rounds import RoundSettings, Sampler, Vetting
+from torch_rcs._storage.blocks import Sizes, blocks
 
 # Random rows and columns that Algorithm 2 reads beside those it holds. Without them it can stall
 # on a cluster of rows and a cluster of columns that show only in each other.
 _FRESH = 64
+
+
+def indexable(D: Any) -> Any:
+    """`D` itself if it can be indexed like a NumPy array, else as a tensor."""
+    dense = not isinstance(D, Tensor) or D.layout == torch.strided
+    indexed = hasattr(D, "shape") and hasattr(D, "dtype") and not hasattr(D, "toarray")
+    return D if dense and indexed else real_tensor("D", D)
+
+
+class LazyMatrix:
+    """Wraps a tensor, or anything indexed like a NumPy array, and converts only what is read.
+
+    Values come out divided by `unit`.
+    """
+
+    def __init__(self, D: Any, unit: float = 1.0) -> None:
+        self.values, self.unit = indexable(D), unit
+        self.shape = tuple(self.values.shape)
+        check_matrix(self.shape)
+
+    def read(self, axis: int, indices: Tensor) -> Tensor:
+        """The given rows (axis 0) or columns (axis 1), each as a row of the result."""
+        if isinstance(self.values, Tensor):
+            part = self._convert(self.values.index_select(axis, indices.to(self.values.device)))
+            return part.T if axis else part
+        # Files read fastest in order, and some array stores insist on it.
+        ordered, order = indices.cpu().sort()
+        part = self._convert(self.values[(slice(None),) * axis + (ordered.numpy(),)])
+        return (part.T if axis else part)[order.argsort()]
+
+    def whole(self) -> Tensor:
+        """All of the matrix."""
+        return self._convert(self.values[:])
+
+    def _convert(self, values: Any) -> Tensor:
+        part = real_tensor("D", values)
+        # The sum is a far cheaper first test than `isinf`.
+        if not part.detach().sum().isfinite() and part.isinf().any():
+            raise ValueError(
+                f"D holds an infinity, first in column {self._first_infinite()} (counting data "
+                "points from 0); use NaN for a missing entry"
+            )
+        return part if self.unit == 1 else part / self.unit
+
+    def _first_infinite(self) -> int | None:
+        for columns in blocks(self.shape[1], Sizes.BLOCK // self.shape[0]):
+            if len(found := real_tensor("D", self.values[:, columns]).isinf().any(0).nonzero()):
+                return columns.start + int(found[0])
+        return None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +120,8 @@ def sample_columns(
             `solver(rows_of_D, atoms=columns)` and returns the (len(atoms), N2) coefficients or an
             object that has them as `.coefficients`, as `UnrolledADMM` does.
 
+    Returns a `Sketch`. Raises `ValueError` for a bad argument, or an infinity in what is read.
+
     >>> generator = torch.Generator().manual_seed(0)
     >>> lines = torch.randn(50, 2, generator=generator)[:, [0] * 995 + [1] * 5]
     >>> sketch = sample_columns(lines * torch.randn(1000, generator=generator), rank=2)
@@ -110,8 +160,8 @@ def sample_columns_and_rows(
 
     Each of `iterations` cycles, the paper's j_max, runs one round of `sample_columns` on the rows
     held, then one on the transpose of the columns held. Besides those it reads only 64 new random
-    ones each time. The arguments are those of `sample_columns`; `lam` screens the columns, not
-    the rows.
+    ones each time. It takes, returns and raises what `sample_columns` does; `lam` screens the
+    columns, not the rows.
 
     >>> D = torch.block_diag(torch.ones(90, 90), torch.ones(10, 10)) + 0.1
     >>> sketch = sample_columns_and_rows(D, rank=3)

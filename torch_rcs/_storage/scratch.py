@@ -1,8 +1,12 @@
-"""Room for an array with a row for every sample, which need not fit in memory."""
+"""Arrays and lists with an entry for every sample, which need not fit in memory."""
 
 import math
 import os
+import pickle
 import tempfile
+import weakref
+from array import array
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,3 +39,26 @@ def gathered(values: Tensor, rows: Tensor) -> Tensor:
     """`values[rows]` of a matrix, in such room."""
     taken = room((len(rows), values.shape[1]), values.dtype, values.device)
     return torch.index_select(values, 0, rows, out=taken)
+
+
+class CellFile(Sequence[Any]):
+    """Texts, or the bytes or paths of pictures, in a temporary file of our own."""
+
+    def __init__(self) -> None:
+        self._file, self._starts = tempfile.TemporaryFile(), array("q", [0])  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def extend(self, cells: Sequence[Any]) -> None:
+        self._file.seek(self._starts[-1])
+        for cell in cells:
+            self._starts.append(self._starts[-1] + self._file.write(pickle.dumps(cell)))
+
+    def __len__(self) -> int:
+        return len(self._starts) - 1
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice):
+            return [self[index] for index in range(len(self))[key]]
+        index = range(len(self))[key]
+        self._file.seek(self._starts[index])
+        return pickle.loads(self._file.read(self._starts[index + 1] - self._starts[index]))

@@ -16,15 +16,8 @@ from torch.utils.data import DataLoader
 
 from torch_rcs._devices.peers import Peers
 from torch_rcs._messages.checks import whole
+from torch_rcs.lightning import _loader
 from torch_rcs.lightning._embedding import Embed, embed_rows, require_whole_model
-from torch_rcs.lightning._loader import (
-    LoaderHook,
-    check_running_loader,
-    find_sampler,
-    keep_in_batch_sampler,
-    recount_shards,
-    require_a_batch,
-)
 from torch_rcs.lightning._packages import Callback
 from torch_rcs.lightning._redraw import Redrawing
 from torch_rcs.lightning._sampler import ExemplarSampler, check_state
@@ -98,7 +91,7 @@ class SelectExemplars(Callback):
         self._unlogged: dict[str, float] = {}
         self._loaded: dict[str, Any] | None = None  # a checkpoint that waits for the loader
         self._rewind: dict[str, Any] | None = None  # its sampler, until training starts
-        self._hook: LoaderHook | None = None
+        self._hook: _loader.LoaderHook | None = None
         self._restore_loader: Callable[[], object] = tuple
         self._loader: DataLoader | None = None
         self._evaluating = False
@@ -121,7 +114,7 @@ class SelectExemplars(Callback):
         if self._embed is not None:
             require_whole_model(trainer.strategy)
         self._release()
-        self._hook = LoaderHook.add(trainer, partial(self._attach, trainer))
+        self._hook = _loader.LoaderHook.add(trainer, partial(self._attach, trainer))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._loader is not None and self._warmup and trainer.max_steps == -1:
@@ -144,7 +137,7 @@ class SelectExemplars(Callback):
             is_stale = True
         if is_stale:
             self._hook.reload_now()
-        check_running_loader(trainer, self.sampler)
+        _loader.check_running_loader(trainer, self.sampler)
 
     def _go_on(self, trainer: Trainer) -> bool:
         """Put a redrawing sampler where the Trainer resumes, which is known only now."""
@@ -223,7 +216,7 @@ class SelectExemplars(Callback):
         peers = _peers(trainer)
         previous, reloading, loaded = self.sampler, self._loader is not None, self._loaded
         with peers.together():
-            sampler, loader = find_sampler(loaders, self._given)
+            sampler, loader = _loader.find_sampler(loaders, self._given)
             if loaded is not None and self._given is None:
                 sampler._load(loaded["sampler"])
         peers.require_same(**sampler._settings())
@@ -249,10 +242,10 @@ class SelectExemplars(Callback):
         sampler._warming_up, sampler._resuming = self._selected_for is None, loaded is not None
         # During warm-up, check the size to come.
         size = sampler._size if sampler._warming_up else sampler._total()
-        require_a_batch(loader, size, peers.size)
+        _loader.require_a_batch(loader, size, peers.size)
         self._restore_loader()
-        self._restore_loader = keep_in_batch_sampler(trainer, loader, sampler)
-        recount_shards(loader)
+        self._restore_loader = _loader.keep_in_batch_sampler(trainer, loader, sampler)
+        _loader.recount_shards(loader)
 
     def _is_due(self, epoch: int) -> bool:
         if self._selected_for is None:

@@ -109,11 +109,8 @@ def keep_in_batch_sampler(
     The Trainer looks at `loader.sampler` alone, which such a loader never uses. Unless it finds a
     `DistributedSampler` there, it replaces the batch sampler's by one over all the data.
     """
-    chain, unused, places = (
-        list(_samplers(loader)),
-        loader.sampler,
-        trainer.distributed_sampler_kwargs,
-    )
+    chain, unused = list(_samplers(loader)), loader.sampler
+    places = trainer.distributed_sampler_kwargs
     is_injected = places is not None and trainer._accelerator_connector.use_distributed_sampler
     if not is_injected or any(unused is each for each in chain):
         return lambda: None

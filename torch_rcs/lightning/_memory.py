@@ -118,6 +118,11 @@ class Opinion(NamedTuple):
     outliers: Tensor
     copies: Tensor
 
+    @classmethod
+    def of(cls, screening: Screening, losses: Losses) -> "Opinion":
+        odds, outliers, copies = screening
+        return cls(trust_in_labels(odds), losses.trust(), ~outliers, ~copies)
+
     def own(self) -> Tensor:
         """Trust in the samples themselves: to be a copy is no fault."""
         return (self.mislabelled * self.stuck).mul_(self.outliers)

@@ -13,32 +13,22 @@ from torch import Tensor
 from torch.utils.data import DistributedSampler
 
 from torch_rcs._curation.neighbours import members_of
-from torch_rcs._curation.request.strata import stratify
+from torch_rcs._curation.request.strata import share_out, stratify
 from torch_rcs._curation.result.selection import Scores
 from torch_rcs._curation.screen.labels import odds_over_cut
 from torch_rcs._curation.select import screen
-from torch_rcs._curation.shares import share_out
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.content.items import item_of
 from torch_rcs._messages.checks import index_tensor, whole
 from torch_rcs.lightning._consumer import Consumer, find_consumer
 from torch_rcs.lightning._ledger import Cursor, Ledger, Seat, check_indices
-from torch_rcs.lightning._memory import (
-    Draw,
-    Losses,
-    Opinion,
-    Screening,
-    draw,
-    first_credit,
-    trust_in_labels,
-)
+from torch_rcs.lightning._memory import Draw, Losses, Opinion, Screening, draw, first_credit
 from torch_rcs.lightning._packages import isolate_rng
 from torch_rcs.lightning._sampler import (
     POSITION_VERSION,
     ExemplarSampler,
     check_losses,
     check_state,
-    read_quotas,
 )
 
 
@@ -102,7 +92,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
 
     def _share_out(self, size: int) -> list[tuple[Tensor | slice, int]]:
         """The rows that share a count: all, unless `k` or `balance` sets one for each class."""
-        quotas = read_quotas(self._labels, self._k, self._length)
+        quotas = self._quotas()
         if self._labels is None or (self._balance != "even" and not isinstance(quotas, Tensor)):
             return [(slice(None), size)]
         strata = stratify(Counter(self._labels), self._k)
@@ -229,8 +219,7 @@ class Redrawing(ExemplarSampler, DistributedSampler):
         )
 
     def _opinion(self, losses: Losses) -> Opinion:
-        odds, outliers, copies = self._findings or Screening.nothing(self._length)
-        return Opinion(trust_in_labels(odds), losses.trust(), ~outliers, ~copies)
+        return Opinion.of(self._findings or Screening.nothing(self._length), losses)
 
     def _settle(self, peers: Peers) -> None:
         """Take in what all ranks have observed."""

@@ -11,13 +11,12 @@ from torch import Tensor
 from torch.utils.data import IterableDataset, Sampler, Subset
 
 from torch_rcs._curation.request import BALANCES, Balance, check_solver
-from torch_rcs._curation.request.k import read_budget
-from torch_rcs._curation.request.strata import stratify
+from torch_rcs._curation.request.strata import read_budget, stratify
 from torch_rcs._curation.result.selection import Scores
 from torch_rcs._curation.select import select
 from torch_rcs._devices.peers import Peers
-from torch_rcs._input.columns.labels import number_labels
-from torch_rcs._messages.checks import index_tensor, one_of, whole
+from torch_rcs._input.columns.objects import number_labels
+from torch_rcs._messages.checks import check_version, index_tensor, one_of, whole
 from torch_rcs.lightning._agreement import Agreement
 from torch_rcs.lightning._consumer import Consumer, find_consumer
 from torch_rcs.lightning._packages import isolate_rng
@@ -116,7 +115,7 @@ class ExemplarSampler(Sampler[int]):
         if labels is not None:
             names, codes = number_labels(labels, self._length)
             self._labels = [names[place] for place in codes.tolist()]
-        quotas = read_quotas(self._labels, k, self._length)  # now, and not after the warm-up
+        quotas = self._quotas()  # now, and not after the warm-up
         self._size = int(quotas.sum()) if isinstance(quotas, Tensor) else quotas
         self._shuffle = shuffle
         self._seed = whole("seed", seed, least=0)
@@ -130,6 +129,16 @@ class ExemplarSampler(Sampler[int]):
 
             self.__class__ = redrawing(type(self))  # type: ignore[arg-type]
         self._set_up()
+
+    def _quotas(self) -> int | Tensor | None:
+        """`k` as a total or a count for each stratum; None if only selecting can tell."""
+        given = None if self._labels is None else Counter(self._labels)
+        strata = stratify(given, self._k)
+        counts = [0 if given else self._length] * strata.count
+        for label, count in (given or {}).items():
+            counts[strata.places[label]] += count
+        sizes = torch.tensor(counts, device="cpu")
+        return read_budget(self._k, strata, self._length, sizes, torch.zeros_like(sizes))
 
     def _set_up(self) -> None:
         """A fixed subset needs nothing more."""
@@ -288,17 +297,6 @@ class ExemplarSampler(Sampler[int]):
         }
 
 
-def read_quotas(labels: list[Hashable] | None, k: Any, n: int) -> int | Tensor | None:
-    """`k` as a total or a count for each stratum; None if only selecting can tell."""
-    given = None if labels is None else Counter(labels)
-    strata = stratify(given, k)
-    counts = [0 if given else n] * strata.count
-    for label, count in (given or {}).items():
-        counts[strata.places[label]] += count
-    sizes = torch.tensor(counts, device="cpu")
-    return read_budget(k, strata, n, sizes, torch.zeros_like(sizes))
-
-
 def check_losses(losses: Any) -> Tensor:
     """Return one loss for each sample as `(batch,)`."""
     if not isinstance(losses, Tensor) or not losses.is_floating_point():
@@ -317,8 +315,4 @@ def check_state(owner: str, state: Mapping[str, Any], newest: int) -> None:
     version = state.get("version")
     if not isinstance(version, int):
         raise ValueError(f"this is not a state of {owner}: it has no version number")
-    if version > newest:
-        raise ValueError(
-            f"the saved {owner} has version {version}, and this release reads up to {newest}; "
-            "upgrade torch-rcs"
-        )
+    check_version(f"the saved {owner}", version, newest)

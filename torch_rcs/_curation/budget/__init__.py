@@ -10,16 +10,13 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_rcs._curation.budget.cells import Cell, make_cells
-from torch_rcs._curation.budget.greedy import CellBatch, pick_greedily
-from torch_rcs._curation.budget.kernel import Kernel, fit_kernel
-from torch_rcs._curation.budget.quotas import program_quotas, set_quotas
+from torch_rcs._curation.budget.cells import Cell, Kernel, fit_kernel, make_cells
+from torch_rcs._curation.budget.greedy import CellBatch, pick_greedily, typical_first
 from torch_rcs._curation.budget.solver import restrict_trust
-from torch_rcs._curation.budget.trust import Candidates, weigh
-from torch_rcs._curation.budget.typical import typical_first
+from torch_rcs._curation.budget.trust import Candidates, program_quotas, set_quotas, weigh
 from torch_rcs._curation.pool import Pool
 from torch_rcs._curation.represent import Encoder
-from torch_rcs._curation.request.k import Budget
+from torch_rcs._curation.request.strata import Budget
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._devices.portable import at_once, running_sum

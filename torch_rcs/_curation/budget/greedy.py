@@ -4,6 +4,9 @@ A pick c removes the direction K[:, c] / sqrt(K[c, c] + ridge) from the residual
 step of a Cholesky factorisation does. The ridge keeps that defined beyond the rank. As in kernel
 herding, a pick also gains by moving the picks' mean towards the data's. Many cells (classes, or
 parts of a large class) advance together as a batch.
+
+This is the greedy solution of facility location. The search that follows wants what is least
+explained, which is wasted on a model that has not yet seen the usual case.
 """
 
 from collections.abc import Callable
@@ -121,3 +124,24 @@ def _energies(K: Tensor, weights: Tensor) -> Tensor:
         strips = some.split(max(1, most // c), 1)
         sums.append(torch.cat([(strip * w).mul_(strip).sum(2) for strip in strips], 1))
     return torch.cat(sums)[:, None]
+
+
+def typical_first(cells: CellBatch, counts: list[int]) -> CellBatch:
+    """Force so many first picks in each cell, counting those that are forced already."""
+    kernel, weights, trust, _, forced = cells
+    batch, is_forced = torch.arange(len(kernel), device=kernel.device)[:, None], forced > 0
+    covered, trust = (kernel * is_forced[..., None]).amax(1, keepdim=True), trust * ~is_forced
+    others, nearer, found = kernel.clone(), torch.empty_like(kernel), []
+    others.diagonal(dim1=1, dim2=2).zero_()  # or an outlier would gain by covering itself
+    for _ in range(max(counts)):
+        torch.sub(others, covered, out=nearer).clamp_(min=0)
+        found.append(torch.bmm(nearer, weights[..., None])[..., 0].mul_(trust).max(1, keepdim=True))
+        covered = covered.maximum(kernel[batch, found[-1].indices])
+    # All that a pick is near is covered, so it gains nothing if it is found again.
+    gains, places = (torch.cat(field, 1) for field in zip(*found, strict=True))
+    turns = torch.arange(len(found), device=kernel.device).to(forced)
+    wanted = turns < forced.new_tensor(counts)[:, None] - is_forced.sum(1, keepdim=True)
+    # Below 1, so that they follow those that were forced before.
+    return cells._replace(
+        forced=forced.scatter_add(1, places, (wanted & (gains > 0)) / (turns + 2))
+    )

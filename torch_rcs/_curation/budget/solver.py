@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_rcs._curation.budget.cells import Cell
-from torch_rcs._curation.budget.kernel import Kernel
+from torch_rcs._curation.budget.cells import Cell, Kernel
 from torch_rcs._curation.budget.trust import Candidates, Vectors
 from torch_rcs._curation.rng import Rng
 from torch_rcs._devices import portable

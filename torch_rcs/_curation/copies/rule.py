@@ -19,14 +19,7 @@ from torch import Tensor
 from torch_rcs._curation.neighbours import Index, squared_norms
 from torch_rcs._curation.rng import LARGE_SAMPLE
 from torch_rcs._curation.screen.groups import first_of
-from torch_rcs._curation.screen.pairs import (
-    AROUND,
-    Pairs,
-    distances_around,
-    index_of,
-    look_up,
-    search_around,
-)
+from torch_rcs._curation.screen.pairs import Pairs, distances_to, index_of, look_up, search_around
 from torch_rcs._input.content.likeness import EQUAL, NEAR, UNCLEAR
 
 _NEAR, _FAR = 2, 4  # the places among the references that give the dimension; the second gives R
@@ -59,20 +52,20 @@ class Evidence(NamedTuple):
 
 def fit_radii(references: Tensor, around: Tensor, n: int) -> Radii:
     """For n samples, from the references' vectors and the places of those `around` each."""
-    m = len(references)
+    m, is_enough = len(references), len(references) >= around.shape[1]
     rows = torch.arange(0, m, -(-m // LARGE_SAMPLE), device=references.device)
-    distances = distances_around(references, rows, references, around[rows].long()).sort(1).values
+    distances = distances_to(references, rows, references, around[rows].long()).sort(1).values
     near, far = distances[:, _NEAR], distances[:, _FAR]
     # (near / far)^(D / 2) follows a Beta distribution, with a median near the ratio of the places.
     exponent = float((far / near).log().nan_to_num(0).median()) / math.log(_FAR / _NEAR)
-    share = (_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / references.shape[1]) * (m >= AROUND)
+    share = (_CHANCE * m / (_FAR * n)) ** max(exponent, 2 / references.shape[1]) * is_enough
     exact = _EXACT * float(squared_norms(references).mean())
     return Radii(min(share, _MOST), float(far.median()), exact)
 
 
 def spacing(vectors: Tensor, rows: Tensor, references: Tensor, around: Tensor) -> Tensor:
     """R for some `rows`, given the places of the references `around` each of them."""
-    return distances_around(vectors, rows, references, around.long()).sort(1).values[:, _FAR]
+    return distances_to(vectors, rows, references, around.long()).sort(1).values[:, _FAR]
 
 
 def are_copies(
@@ -116,5 +109,5 @@ class Targets:
         # Among the targets, or many copies of one would be taken for a dense region.
         around = search_around(vectors[pairs.second], index)
         spacings = spacing(vectors, pairs.second, vectors, around)
-        spacings = spacings if len(vectors) >= AROUND else spacings + self.radii.usual
+        spacings = spacings if len(vectors) >= around.shape[1] else spacings + self.radii.usual
         return pairs.take(are_copies(pairs, (own.classes, classes), self.radii, spacings, likeness))

@@ -6,21 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.copies.comparison import Comparison, Reader, serving
-from torch_rcs._curation.copies.keys import Keys, NearMisses
-from torch_rcs._curation.copies.originals import Originals, keep_originals
-from torch_rcs._curation.copies.rule import (
-    Evidence,
-    Radii,
-    Targets,
-    are_copies,
-    fit_radii,
-    spacing,
-)
+from torch_rcs._curation.copies.originals import Keys, NearMisses, Originals, keep_originals
+from torch_rcs._curation.copies.rule import Evidence, Radii, Targets, are_copies, fit_radii, spacing
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.request import Request
 from torch_rcs._curation.review import Review
 from torch_rcs._curation.scale import Survey
-from torch_rcs._curation.scale.vectors import Vectors, vectors_of
+from torch_rcs._curation.scale.stream import Vectors, vectors_of
 from torch_rcs._curation.screen.groups import find_groups, find_originals, first_of, ordered_by
 from torch_rcs._curation.screen.pairs import Pairs, Placed, index_of, measured, search_around
 from torch_rcs._input.containers.source import Source

@@ -16,15 +16,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.represent.lowrank import (
-    MOST_RANK,
-    ROUNDS,
-    LowRank,
-    fit_low_rank,
-    principal,
-)
+from torch_rcs._curation.represent import lowrank
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
-from torch_rcs._devices.statistics import clipped_mean, quantiles
+from torch_rcs._devices.portable import clipped_mean, quantiles
 
 _CUT = 1.5  # lower finds fainter corruption, and takes more real detail for it
 _TAIL = 3  # the exponent of the tail
@@ -91,7 +85,7 @@ class Suspects(NamedTuple):
 class EntryTest:
     """The two low-rank fits, and what the data has shown of its residuals."""
 
-    fit: LowRank
+    fit: lowrank.LowRank
     patterns: Tensor  # (d, v) orthonormal; with v = 0, a sample has one level throughout
     tails: Tensor  # (d,) multiplies the cut, for residuals that are skewed by nature
     # The weight of a zero entry in a sample's mean residual. In sparse data zeros are easy to
@@ -181,25 +175,25 @@ def fit_entry_test(
     In `intact` data only missing entries are replaced.
     """
     n, d = x.shape
-    rank = min(MOST_RANK, d // _PER_DIRECTION[0], n // _PER_DIRECTION[1]) + 1
+    rank = min(lowrank.MOST_RANK, d // _PER_DIRECTION[0], n // _PER_DIRECTION[1]) + 1
     patterns = rng.normal(d, 0 if intact else min(_MOST_PATTERNS, min(n, d) // _PER_PATTERN))
     basis, few = rng.normal(d, rank), rng.subset(n, early)
     rows, seen = x[few], None if observed is None else observed[few]
     z, zero_weight, cleaned = rows.clamp(-_START_CLIP, _START_CLIP), 0.0, None
-    for turn in range(1, ROUNDS + 1):
+    for turn in range(1, lowrank.ROUNDS + 1):
         # Errors left in z make directions too, and one that is let in keeps its error alive. So
         # the assumed noise starts above them and comes down as they fade.
-        fit = fit_low_rank(F.normalize(z), basis, _FADE**turn)
+        fit = lowrank.fit_low_rank(F.normalize(z), basis, _FADE**turn)
         if cleaned is not None and patterns.shape[1]:
-            patterns = principal(F.normalize(cleaned.magnitudes), patterns)[0]
+            patterns = lowrank.principal(F.normalize(cleaned.magnitudes), patterns)[0]
         some = rng.subset(len(rows), SMALL_SAMPLE)
         residual = fit.residual(rows[some], z[some])
         tails = _skew(residual if seen is None else residual / seen[some] * seen[some], rng)
         tails *= torch.inf if intact else 1
         test = EntryTest(fit, patterns[:, : 0 if cleaned is None else None], tails, zero_weight)
-        if turn == ROUNDS:
+        if turn == lowrank.ROUNDS:
             break
-        if turn == ROUNDS - 1:
+        if turn == lowrank.ROUNDS - 1:
             rows, seen = x, observed
         cleaned = test.clean(rows, seen)
         z, basis, corrupted = cleaned.values, fit.basis, cleaned.replaced

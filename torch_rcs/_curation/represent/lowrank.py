@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.represent.encoded import WIDTH
+from torch_rcs._curation.pool import WIDTH
 from torch_rcs._curation.rng import Rng
 from torch_rcs._devices import portable
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.represent.encoded import WIDTH, Encoded
+from torch_rcs._curation.pool import WIDTH, Encoded
 from torch_rcs._curation.represent.lowrank import (
     MOST_RANK,
     ROUNDS,
@@ -20,7 +20,7 @@ from torch_rcs._curation.represent.lowrank import (
     projection_onto,
 )
 from torch_rcs._curation.rng import Rng
-from torch_rcs._devices.statistics import quantiles
+from torch_rcs._devices.portable import quantiles
 
 _TRIM = 0.01  # left out at each end of a column's range, which is its unit as in Gower's distance
 _LINEAR = 0.5  # of that range; beyond it, asinh draws a long tail in

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import tally
-from torch_rcs._curation.request.k import Budget, check_k, read_budget
-from torch_rcs._curation.request.strata import as_number, stratify
+from torch_rcs._curation.request.strata import Budget, as_number, check_k, read_budget, stratify
 from torch_rcs._devices.peers import Peers
-from torch_rcs._input.columns.labels import number_labels
+from torch_rcs._input.columns.objects import number_labels
 from torch_rcs._input.containers.source import Source
 from torch_rcs._input.containers.streams import Opened
 from torch_rcs._input.content.encoders.recipe import Recipe

@@ -15,12 +15,12 @@ from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import Screen, Verdict, fit_screen
 from torch_rcs._curation.screen.references import References
-from torch_rcs._devices.precision import moved_to
+from torch_rcs._devices.portable import moved_to
 from torch_rcs._input.containers.batches import is_stream
 from torch_rcs._input.containers.frames import Layout
 from torch_rcs._input.containers.source import Source, are_features
 from torch_rcs._input.containers.streams import Opened, Spool, open_stream
-from torch_rcs._input.content.encoders.choice import Embed
+from torch_rcs._input.content.encoders import Embed
 from torch_rcs._storage.blocks import Sizes
 from torch_rcs._storage.scratch import gathered
 

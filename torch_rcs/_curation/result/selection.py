@@ -11,14 +11,13 @@ from torch import Tensor
 from torch_rcs._curation.copies.originals import Lookup
 from torch_rcs._curation.request.strata import from_json, to_json, unlabelled
 from torch_rcs._curation.result import storage
-from torch_rcs._curation.result.indices import portable
 from torch_rcs._curation.result.model import Model, moved
-from torch_rcs._curation.result.subset import subset_of
+from torch_rcs._curation.result.subset import portable, subset_of
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen import Verdict
-from torch_rcs._devices.precision import full_precision
+from torch_rcs._devices.portable import full_precision
 from torch_rcs._input.columns.column import label_text
-from torch_rcs._input.columns.labels import number_labels
+from torch_rcs._input.columns.objects import number_labels
 from torch_rcs._input.containers.batches import is_stream
 from torch_rcs._input.containers.source import Source
 from torch_rcs._messages.checks import check_memory
@@ -124,7 +123,8 @@ class Selection(Scores):
         """Return `samples` with corrupted and missing entries replaced by the fit.
 
         Any samples of the original shape will do. The result is float32, or float64 if they are.
-        If the selection compared embeddings, it is those that are repaired and returned.
+        If the selection compared embeddings, it is those that are repaired and returned. Raises
+        `ValueError` for another shape, and `MemoryError` if the result would not fit.
         """
         source = self._open(samples, False if is_stream(samples) else None)
         encoder = moved(self._model.encoder, source.device)
@@ -144,7 +144,10 @@ class Selection(Scores):
 
     @torch.no_grad()
     def score(self, samples: Any, labels: Any = None) -> Scores:
-        """Judge new samples against the data that this selection was made from."""
+        """Return the `Scores` of new samples, against the data that this selection was made from.
+
+        Raises `ValueError` if their shape, columns or labels do not fit that data.
+        """
         source = self._open(samples, labels)
         names = None if source.labels is None else self._model.labels
         classes = self._classes(source.labels, source)
@@ -182,7 +185,7 @@ class Selection(Scores):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Selection":
-        """Read a file that `save` wrote, onto the CPU."""
+        """Return what `save` wrote, on the CPU. Raises `ValueError` for any other file."""
         results, model = storage.read(path)
         return cls(**results, _model=model)
 

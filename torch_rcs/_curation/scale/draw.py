@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import tally
-from torch_rcs._curation.pool import Pool
-from torch_rcs._curation.represent.encoded import WIDTH, Encoded
+from torch_rcs._curation.pool import WIDTH, Encoded, Pool
 from torch_rcs._curation.request import Request
+from torch_rcs._curation.request.strata import share_out
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng, large_sample
-from torch_rcs._curation.shares import share_out
 from torch_rcs._messages.checks import check_memory
 from torch_rcs._storage.blocks import Sizes
 

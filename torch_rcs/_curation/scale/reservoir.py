@@ -15,8 +15,8 @@ from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale import draw
 from torch_rcs._curation.scale.stream import Stream
 from torch_rcs._curation.screen.outliers import WITNESSES
-from torch_rcs._devices.precision import full_precision
-from torch_rcs._input.columns.labels import number_labels, plain
+from torch_rcs._devices.portable import full_precision
+from torch_rcs._input.columns.objects import number_labels, plain
 from torch_rcs._input.containers import streams
 from torch_rcs._input.containers.batches import SampleBatch
 from torch_rcs._input.containers.source import Source

@@ -11,17 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import Index, build_index
+from torch_rcs._curation.pool import Encoded
 from torch_rcs._curation.represent import Encoder
-from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import LARGEST_SAMPLE, SMALL_SAMPLE, Rng, large_sample
-from torch_rcs._curation.screen import outliers
-from torch_rcs._curation.screen.labels import (
-    LABEL_CUT,
-    VOTERS,
-    LabelModel,
-    Neighbours,
-    fit_label_model,
-)
+from torch_rcs._curation.screen import labels, outliers
 from torch_rcs._curation.screen.outliers import WITNESSES, Bulk, Cuts
 from torch_rcs._curation.screen.pairs import AROUND
 from torch_rcs._curation.screen.references import References
@@ -42,7 +35,7 @@ class Verdict(NamedTuple):
 
     def doubted(self) -> Tensor:
         """Whose label is doubted. An outlier's is not: no class would suit it."""
-        return (self.label > LABEL_CUT) & (self.outlier <= 1)
+        return (self.label > labels.LABEL_CUT) & (self.outlier <= 1)
 
     def isolated(self) -> Tensor:
         """The outliers that are not of a tight group, which may be rare and real."""
@@ -80,7 +73,7 @@ class Screen:
     index: Index
     bulk: Bulk
     cuts: Cuts
-    label_model: LabelModel | None
+    label_model: labels.LabelModel | None
     confirming_cut: Tensor
     ordinary: Tensor  # the isolation up to which a sample is like any other
     noise: Tensor | None  # the isolation of pure noise
@@ -100,7 +93,7 @@ class Screen:
             found, near = look_around(self.index, self.references, *encoded[:2], voting)
             known = Surroundings(found, *self.bulk.measure(points, self.index.signless), *near)
         isolation, remoteness, confirmation, places, others = known
-        near = Neighbours(places, others)
+        near = labels.Neighbours(places, others)
         nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
         own = self.references.classes[nearest]
         own = classes.where(classes >= 0, own) if self.references.by_own_class else own
@@ -109,15 +102,12 @@ class Screen:
         isolated, far = (isolation / isolation_cut).sqrt_(), (remoteness / far_cut).sqrt_()
         far.clamp_(max=(confirmation / self.confirming_cut).sqrt_().clamp_(min=1))
         outlier = far.maximum(isolated * (isolated > 1))  # below its cut, isolation ranks the worse
-        labels: tuple[Tensor, ...] = (
-            0 * isolated,
-            torch.ones_like(isolated),
-            torch.zeros_like(classes),
-        )
+        zeros = 0 * isolated
+        doubts: tuple[Tensor, ...] = zeros, torch.ones_like(zeros), torch.zeros_like(classes)
         if self.label_model is not None:
-            labels = self.label_model.judge(points, near, classes, isolation <= self.ordinary)
+            doubts = self.label_model.judge(points, near, classes, isolation <= self.ordinary)
         ranks = torch.arange(AROUND, device=points.device).clamp_(max=near.places.shape[1] - 1)
-        return Verdict(outlier, isolated, *labels), near.places[:, ranks]
+        return Verdict(outlier, isolated, *doubts), near.places[:, ranks]
 
     def _confirmed(self, encoded: Encoded, isolation: Tensor, cuts: Tensor) -> Tensor:
         """`isolation`, measured against every reference where it exceeds the `cuts`.
@@ -164,14 +154,14 @@ def fit_screen(
     of_pool, probed = None, Surroundings(isolation, *bulk.measure(measured, signless), *near)
     if pool is not None:
         of_pool, probed = probed, probed.take(pool[1].nonzero()[probes, 0])
-    isolation, remoteness, near = *probed[:2], Neighbours(probed.places, probed.others)
+    isolation, remoteness, near = *probed[:2], labels.Neighbours(probed.places, probed.others)
     if (noise := encoder.noise(SMALL_SAMPLE, rng)) is not None:
         noise = look_around(index.exhaustive(), references, noise, 0 * noise[:, 0])[0].mean()
     fair = slice(LARGEST_SAMPLE)
     least = max(radius, blur)
     cuts = outliers.fit_cuts(isolation[fair], remoteness[fair], bulk.unrelated, noise, least)
     confirming = bulk.confirming_cut(probed.confirmation[fair])
-    label_model = fit_label_model(
+    label_model = labels.fit_label_model(
         points, classes, counts, count, probes, near, label_noise, is_table
     )
     # Labels that hardly ever repeat are no classes, and raise no cut.
@@ -181,16 +171,15 @@ def fit_screen(
     else:
         raised = outliers.by_class_as_in_format_4(cuts, probed[:2], classes[probes], count)
     ordinary = outliers.LEAST_RATIO * isolation.median()
-    return Screen(
-        references, index, bulk, raised, label_model, confirming, ordinary, noise
-    ), of_pool
+    screen = Screen(references, index, bulk, raised, label_model, confirming, ordinary, noise)
+    return screen, of_pool
 
 
 def look_around(
     index: Index, references: References, points: Tensor, log_sizes: Tensor, voting: bool = False
-) -> tuple[Tensor, Neighbours]:
+) -> tuple[Tensor, labels.Neighbours]:
     """Samples' isolation and neighbours. None is its own neighbour, and nor are its copies."""
-    squared, places = index.search(points, (VOTERS if voting else WITNESSES) + _COPIES)
+    squared, places = index.search(points, (labels.VOTERS if voting else WITNESSES) + _COPIES)
     # Directions leave out the difference in size.
     separation = (log_sizes[:, None] - references.log_sizes[places]).square_().add_(squared)
     others = separation >= references.radius
@@ -199,4 +188,4 @@ def look_around(
         isolation = outliers.isolation_from_span(points, index.references, places, witnesses)
     else:
         isolation = (squared * witnesses).sum(1) / witnesses.sum(1).clamp_(min=1)
-    return isolation, Neighbours(places, others)
+    return isolation, labels.Neighbours(places, others)

@@ -20,8 +20,7 @@ from torch_rcs._curation.rng import LARGE_SAMPLE
 from torch_rcs._curation.screen.grades import Grades, find_grades
 from torch_rcs._curation.screen.noise import PRIOR, Noise, Probes, estimate_noise
 from torch_rcs._devices import portable
-from torch_rcs._devices.portable import at_once
-from torch_rcs._devices.precision import widest
+from torch_rcs._devices.portable import at_once, widest
 from torch_rcs._storage.blocks import Sizes
 
 LABEL_CUT = 0.4  # the score above which a label is doubted
@@ -65,7 +64,7 @@ class LabelModel:
         """
         assert self.noise is not None
         codes = classes % len(self.bias)
-        height = max(1, at_once(Sizes.PAIRS, points.device) // len(self.bias))
+        height = at_once(Sizes.PAIRS, points.device, len(self.bias))
         found = []
         for x, places, others, own in zip(
             *(part.split(height) for part in (points, *near, codes)), strict=True
@@ -97,15 +96,9 @@ class LabelModel:
 
     def _logits(self, linear: Tensor, vote: Tensor, classes: Tensor) -> Tensor:
         """A class without weight is possible only as a sample's own."""
-        closed = (
-            (self.class_weights == 0).repeat(len(classes), 1).scatter_(1, classes[:, None], False)
-        )
-        return (
-            (self.slopes[0] * linear)
-            .addcmul_(vote, self.slopes[1])
-            .add_(self.bias)
-            .masked_fill_(closed, -torch.inf)
-        )
+        closed = (self.class_weights == 0).repeat(len(classes), 1)
+        logits = (self.slopes[0] * linear).addcmul_(vote, self.slopes[1]).add_(self.bias)
+        return logits.masked_fill_(closed.scatter_(1, classes[:, None], False), -torch.inf)
 
     def _predict(self, points: Tensor, near: Neighbours, classes: Tensor) -> tuple[Tensor, Tensor]:
         """The two predictions (n, c + 1), as if no sample, nor a copy of it, were a reference."""

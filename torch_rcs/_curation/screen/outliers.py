@@ -21,7 +21,7 @@ from torch import Tensor
 from torch_rcs._curation.neighbours import nearest, squared_norms, tally
 from torch_rcs._curation.rng import SMALL_SAMPLE
 from torch_rcs._devices import portable
-from torch_rcs._devices.statistics import quantiles
+from torch_rcs._devices.portable import quantiles
 from torch_rcs._storage.blocks import Sizes
 
 WITNESSES = 3  # so four related samples are a group
@@ -60,9 +60,7 @@ class Bulk(NamedTuple):
         count = len(self.landmarks)
         rank = min(max(WITNESSES, int(_CLUMP * count)) + 1, count)
         reach = nearest(points, self.landmarks, rank, signless)[0][:, -1]
-        parts = points.split(
-            max(1, portable.at_once(Sizes.PAIRS, points.device) // len(self.centre))
-        )
+        parts = points.split(portable.at_once(Sizes.PAIRS, points.device, len(self.centre)))
         squared = torch.cat([_mahalanobis(x - self.centre, self.precision) for x in parts])
         return squared.sqrt().mul_(reach.sqrt()), squared if self.is_table else reach
 
@@ -103,9 +101,7 @@ def isolation_from_span(
     It is twice the energy that a regression on the witnesses leaves, which for an unexplained
     sample is its distance from them.
     """
-    height = max(
-        1, portable.at_once(Sizes.PAIRS, points.device) // (places.shape[1] * points.shape[1])
-    )
+    height = portable.at_once(Sizes.PAIRS, points.device, places.shape[1] * points.shape[1])
     left = []
     for x, near, mask in zip(*(t.split(height) for t in (points, places, witnesses)), strict=True):
         atoms = references[near] * mask[:, :, None]

@@ -57,9 +57,9 @@ def search_around(vectors: Tensor, index: Index) -> Tensor:
     return torch.cat([index.search(part.float(), count)[1][:, ranks].int() for part in parts])
 
 
-def distances_around(vectors: Tensor, rows: Tensor, others: Tensor, places: Tensor) -> Tensor:
+def distances_to(vectors: Tensor, rows: Tensor, others: Tensor, places: Tensor) -> Tensor:
     """(n, j) from each of the `rows` of `vectors` to those `others` that `places` (n, j) names."""
-    height = max(1, at_once(Sizes.PAIRS, vectors.device) // (places.shape[1] * vectors.shape[1]))
+    height = at_once(Sizes.PAIRS, vectors.device, places.shape[1] * vectors.shape[1])
     parts = zip(rows.split(height), places.split(height), strict=True)
     return torch.cat(
         [
@@ -76,7 +76,7 @@ def look_up(
     found = []
     for block in rows.split(max(1, Sizes.BLOCK // vectors.shape[1])):
         places = index.candidates(vectors.index_select(0, block).float(), _LISTINGS)
-        apart = distances_around(vectors, block, index.references, places)
+        apart = distances_to(vectors, block, index.references, places)
         apart, best = apart.masked_fill_(keys[0][block, None] != keys[1][places], torch.inf).min(1)
         found.append(
             Pairs(block, places.gather(1, best[:, None])[:, 0], apart).take(apart <= reach)
@@ -110,7 +110,7 @@ def nearest_pairs(placed: Placed, rows: Tensor, reach: float) -> Pairs:
 
 def measured(vectors: Tensor, first: Tensor, second: Tensor) -> Pairs:
     """Pairs of rows with their distances."""
-    return Pairs(first, second, distances_around(vectors, first, vectors, second[:, None])[:, 0])
+    return Pairs(first, second, distances_to(vectors, first, vectors, second[:, None])[:, 0])
 
 
 def _windows(placed: Placed, rows: Tensor) -> Iterator[Tensor]:
@@ -122,7 +122,7 @@ def _windows(placed: Placed, rows: Tensor) -> Iterator[Tensor]:
     lists = around[:, :_LISTINGS].index_select(0, rows).flatten()
     parts = -(-len(lists) // Sizes.BLOCK)
     shares, lists = sortable(lists % parts, parts), sortable(lists, m)
-    count = max(1, at_once(Sizes.PAIRS, rows.device) // (width * max(width, vectors.shape[1])))
+    count = at_once(Sizes.PAIRS, rows.device, width * max(width, vectors.shape[1]))
     for part in range(parts):  # some of the lists at a time, as sorting takes much memory
         if not len(entries := (shares == part).nonzero()[:, 0]):
             continue

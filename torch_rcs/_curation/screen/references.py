@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import distance_blocks, lowest, squared_norms, tally
+from torch_rcs._curation.pool import Encoded
 from torch_rcs._curation.represent import Encoder
-from torch_rcs._curation.represent.encoded import Encoded
 from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
 from torch_rcs._curation.screen.groups import find_groups, find_originals, ordered_by
 from torch_rcs._curation.screen.pairs import Pairs, Placed, index_of, measured, search_around

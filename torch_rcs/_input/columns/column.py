@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
+from unicodedata import normalize
 
+NO_LABEL = "(none)"
 Kind = Literal["numbers", "flags", "arrays", "pictures", "text", "words", "unread"]
 
 
@@ -44,3 +46,8 @@ def label_text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return "" if value is None or value != value else str(value).strip()
+
+
+def tidy_label(label: str) -> str:
+    """Labels that look the same are the same, however they were typed."""
+    return " ".join(normalize("NFC", label).split()) or NO_LABEL

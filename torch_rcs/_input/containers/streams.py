@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from torch.utils import data
 
-from torch_rcs._input.containers.batches import Batches, SampleBatch
-from torch_rcs._input.containers.content import Collected, Content
+from torch_rcs._input.containers.batches import Batches, SampleBatch, unwrapped
 from torch_rcs._input.containers.frames import Layout
-from torch_rcs._input.containers.items import unwrapped
 from torch_rcs._input.containers.lazy import LazyRows
+from torch_rcs._input.containers.source import Collected, Content
 from torch_rcs._storage.blocks import Sizes
 
 _SHUFFLERS = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)

@@ -1,11 +1,11 @@
-"""Embeddings and measures of pictures, kept on disk in a database each. Losing it costs only time."""
+"""Embeddings and measures of pictures, in a database each. Losing it costs only time."""
 
 import hashlib
 import os
 import re
 import sqlite3
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torch_rcs._input.content.items import Failure, attempt, attempt_each, fingerprint
-from torch_rcs._input.content.notices import say
+from torch_rcs._messages.progress import say
 from torch_rcs._storage.blocks import batches
 
 _PATIENCE = 60  # seconds to wait while another process writes
@@ -110,7 +110,7 @@ class Cache:
 
 
 def remembered(
-    name: str | None, measure: Callable[..., Any], *pictures: Sequence[Any]
+    name: str | None, measure: Callable[..., Any], *pictures: Iterable[Any]
 ) -> list[Any]:
     """`measure` of each picture or pair, as an array; None where it fails. `name` has a version."""
     groups = list(zip(*pictures, strict=True))

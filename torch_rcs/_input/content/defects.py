@@ -8,10 +8,7 @@ import numpy as np
 
 from torch_rcs._input.content.cache import remembered
 from torch_rcs._input.content.decode import decode, to_show
-from torch_rcs._input.content.items import (
-    DEFECTS,
-    LUMINANCE,
-)
+from torch_rcs._input.content.items import DEFECTS, LUMINANCE
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._storage.blocks import batches
 

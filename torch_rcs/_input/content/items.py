@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._input.content.suffixes import RECORDING_SUFFIXES
+from torch_rcs._input.formats.registry import RECORDING_SUFFIXES
 
 DEFECTS = ("blank", "nearly black", "nearly white", "tiny", "blurry")  # of pictures, worst first
 IMAGE_SUFFIXES = (
@@ -35,11 +35,8 @@ _LEAST_SIDE = 5  # pixels; a shorter axis holds channels
 def item_of(samples: Any, index: int) -> Any:
     """A sample without its label; of Hugging Face's `{"bytes", "path"}`, whichever is set."""
     item = samples[index]
-    if (
-        isinstance(item, tuple | list)
-        and item
-        and not isinstance(item[0], int | float | np.number | np.bool_)
-    ):
+    is_sequence = isinstance(item, tuple | list) and item
+    if is_sequence and not isinstance(item[0], int | float | np.number | np.bool_):
         # (sample, label, ...), unless it is a nested list of numbers
         item = item if isinstance(item, list) and isinstance(item[-1], list) else item[0]
     if isinstance(item, Mapping) and item and set(item) <= {"bytes", "path"}:
@@ -66,6 +63,10 @@ def kind_of(samples: Any) -> str | None:
         return "files"
     is_array = isinstance(item, Tensor | np.ndarray) and channels_last(tuple(item.shape))
     return "pixels" if is_array or hasattr(item, "getbands") else None
+
+
+def names_pictures(texts: list[str]) -> bool:
+    return next(filter(None, texts), "").partition("?")[0].lower().endswith(IMAGE_SUFFIXES)
 
 
 def names_recordings(samples: Any) -> bool:

@@ -1,32 +1,61 @@
 """What every format takes, and what it returns: a `Table`, or else the `Input` itself."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
-from unicodedata import normalize
 
 import numpy as np
 import torch
 
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.columns.column import Column
-from torch_rcs._input.containers.content import Content
-from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.containers.source import Content
 from torch_rcs._messages.checks import real_tensor
 from torch_rcs._storage.blocks import Sizes, batches
 
 # Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
 Render = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
 
-NO_LABEL = "(none)"
 _SIZE, _SIZE_TO_EMBED = 64, 224
 
 
-def tidy_label(label: str) -> str:
-    """Labels that look the same are the same, however they were typed."""
-    return " ".join(normalize("NFC", label).split()) or NO_LABEL
+class Relabelled(NamedTuple):
+    """Where an input keeps its labels, and those that change."""
+
+    column: str = ""  # or array, or key; a nested one is `outer.inner`
+    place: int = 0  # of that column among the table's
+    labels: Mapping[int, str] = {}  # by the writer's row
+
+
+def typed(label: str, like: Any) -> Any:
+    """`label` as a value of the type of `like`, if it spells one; otherwise as text."""
+    if isinstance(like, bool):
+        return {"true": True, "false": False}.get(label.casefold(), label)
+    if isinstance(like, int | float):
+        for kind in (type(like), float):
+            with suppress(ValueError):
+                return kind(label)
+    return label.encode() if isinstance(like, bytes) else label
+
+
+def set_label(record: dict[str, Any], key: str, label: str, like: Any = None) -> None:
+    """Put `label` under a `key` that may be nested, in the type of the old one or of `like`."""
+    for name, value in record.items():
+        if key not in record and key.startswith(f"{name}.") and isinstance(value, dict):
+            return set_label(value, key[len(name) + 1 :], label, like)
+    record[key] = typed(label, like if record.get(key) is None else record[key])
+    return None
+
+
+def unfit(label: str, column: str, kind: object) -> ValueError:
+    """The error for a new label that a typed column cannot hold."""
+    return ValueError(
+        f"the new label {label!r} cannot be written to {column}, which holds {kind}; "
+        "relabel to one of its classes"
+    )
 
 
 @dataclass(frozen=True)
@@ -145,9 +174,7 @@ class Schema(NamedTuple):
 class Input(NamedTuple):
     """Samples that were read, with all that is needed to talk about them."""
 
-    samples: (
-        Any  # of shape (n, ...), with NaN for missing; or texts or files, until they are loaded
-    )
+    samples: Any  # (n, ...) with NaN for missing; or texts or files, until they are loaded
     noun: str = "sample"
     labels: list[str] | None = None
     names: list[str] | None = None

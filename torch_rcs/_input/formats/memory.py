@@ -11,18 +11,16 @@ import numpy as np
 import torch
 
 from torch_rcs._input.columns.column import Column, label_text
-from torch_rcs._input.columns.labels import cells_of, number_labels
-from torch_rcs._input.columns.objects import columns_in, on_host
+from torch_rcs._input.columns.objects import cells_of, columns_in, number_labels, on_host
 from torch_rcs._input.containers.batches import is_stream
 from torch_rcs._input.containers.frames import Columns, Field, Frame, is_frame
 from torch_rcs._input.containers.streams import are_beside
 from torch_rcs._input.content.items import item_of, kind_of
 from torch_rcs._input.formats.arrays.files import of_arrays
-from torch_rcs._input.formats.input import Input, Job, Options, Table, Writer
+from torch_rcs._input.formats.input import Input, Job, Options, Relabelled, Table, Writer
 from torch_rcs._input.formats.pictures import folder
 from torch_rcs._input.formats.registry import ARROW, PARQUET, with_gzip
-from torch_rcs._input.formats.relabel import Relabelled
-from torch_rcs._messages.extras import require
+from torch_rcs._messages.words import require
 
 
 def named(data: Any, options: Options) -> tuple[Any, Options]:

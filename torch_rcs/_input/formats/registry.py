@@ -1,10 +1,19 @@
-"""The formats. A new one is a module with `read(job)`, and a row in `FORMATS`."""
+"""The formats and their limits. Nothing slow is imported, so `--help` and a refusal are quick."""
 
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_rcs._input.content.suffixes import VIDEO_SUFFIXES
+from torch_rcs._storage.blocks import check_host_memory
 
+VIDEO_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv"),
+    *(".flv", ".mts", ".m2ts", ".3gp", ".mxf", ".vob", ".asf", ".y4m"),
+)
+RECORDING_SUFFIXES = (
+    *(".wav", ".mp3", ".flac", ".ogg", ".oga", ".opus", ".m4a", ".aac", ".aif", ".aiff", ".wma"),
+    *(".amr", ".au", ".caf", ".sph", *VIDEO_SUFFIXES),
+)
 TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".data")
 JSON = (".jsonl", ".ndjson", ".json")
 PARQUET = (".parquet", ".pq")
@@ -13,6 +22,8 @@ TAR = (".tar", ".tgz")
 WORKBOOKS = (".xlsx", ".xlsm")
 _TABLE = "labels id columns ignore standardise"
 _TEXT_TABLE = f"{_TABLE} encoding header decimal"
+LARGEST_TEXT = 2**30  # bytes; reading a table takes several times its size in memory
+LARGEST_UNPACKED = 2**29  # bytes of a workbook's XML
 
 
 class Format(NamedTuple):
@@ -63,3 +74,44 @@ def suffix_of(path: Path) -> str:
 def with_gzip(*suffixes: str) -> tuple[str, ...]:
     """The suffixes, and the same gzipped."""
     return (*suffixes, *(f"{suffix}.gz" for suffix in suffixes))
+
+
+def check_input(path: Path) -> None:
+    """Refuse an input that is missing, empty, or too large by its size or its table of contents."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    if not path.is_file():
+        return
+    if not (size := path.stat().st_size):
+        raise ValueError(f"{path} is empty")
+    if (suffix := suffix_of(path)) in (*TEXT, *JSON):
+        check_text(path, size)
+    elif suffix in WORKBOOKS and _unpacked(path) > LARGEST_UNPACKED:
+        raise MemoryError(
+            f"{path} unpacks to over {LARGEST_UNPACKED >> 20} MiB: save the sheet as CSV"
+        )
+    elif suffix == ".npz":
+        check_archive(path)
+
+
+def check_text(path: Path, size: int) -> None:
+    """Refuse a text of `size` bytes, if that is too many."""
+    if size > LARGEST_TEXT:
+        raise ValueError(
+            f"{path} is larger than the limit for text, {LARGEST_TEXT / 2**30:g} GiB: "
+            "save it as Parquet or .npy"
+        )
+
+
+def check_archive(path: Path) -> None:
+    """Refuse an archive of arrays that would not fit in memory twice."""
+    way_out = "Save the samples as .npy, which is read piece by piece."
+    check_host_memory(f"unpacking {path}", 2 * _unpacked(path), way_out)
+
+
+def _unpacked(path: Path) -> int:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return sum(member.file_size for member in archive.infolist())
+    except (zipfile.BadZipFile, ValueError, NotImplementedError, OSError):
+        return 0  # its reader will name the damage

@@ -17,10 +17,9 @@ import numpy as np
 from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.objects import columns_in
 from torch_rcs._input.content.items import IMAGE_SUFFIXES
-from torch_rcs._input.formats import limits
-from torch_rcs._input.formats.input import Job, Table, Writer
+from torch_rcs._input.formats import registry
+from torch_rcs._input.formats.input import Job, Relabelled, Table, Writer, set_label, typed, unfit
 from torch_rcs._input.formats.registry import TAR
-from torch_rcs._input.formats.relabel import Relabelled, set_label, typed, unfit
 from torch_rcs._storage.blocks import Sizes
 
 _TEXTS = ("txt", "text", "transcript", "caption")
@@ -79,7 +78,7 @@ def _members(file: Path) -> Iterator[tuple[int, str, tarfile.TarInfo, Any]]:
                 tar.members.clear()  # type: ignore[attr-defined]
                 folder, slash, name = member.name.rpartition("/")
                 if member.isfile() and "." in name and not name.startswith((".", "__")):
-                    limits.check_text(file / member.name, member.size)
+                    registry.check_text(file / member.name, member.size)
                     stem = folder + slash + name.partition(".")[0]
                     number, last = number + (stem != last), stem
                     yield number, stem, member, tar

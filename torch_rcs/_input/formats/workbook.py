@@ -11,13 +11,11 @@ import openpyxl
 import pyarrow as pa
 from openpyxl.cell import WriteOnlyCell
 
-from torch_rcs._input.columns.arrow import columns_of
+from torch_rcs._input.columns.arrow import TextColumn, columns_of
 from torch_rcs._input.columns.column import Column, label_text
 from torch_rcs._input.columns.numerals import no_number
-from torch_rcs._input.columns.parsed import TextColumn
-from torch_rcs._input.formats import limits
-from torch_rcs._input.formats.input import Job, Table, Writer
-from torch_rcs._input.formats.relabel import Relabelled, typed
+from torch_rcs._input.formats import registry
+from torch_rcs._input.formats.input import Job, Relabelled, Table, Writer, typed
 from torch_rcs._input.formats.text.delimited import TOTAL
 from torch_rcs._input.formats.text.records import array_of, spelled_numbers
 from torch_rcs._input.roles.texts import role_of_texts
@@ -117,7 +115,7 @@ def _rows(path: Path, sheet: Any) -> dict[int, Row]:
             raise MemoryError(f"{path} has over {MOST_CELLS:,} cells: save the sheet as CSV")
         values = [(cell.value, cell.number_format or "General", cell.data_type) for cell in row]
         letters += sum(len(value) for value, *_ in values if isinstance(value, str))
-        if letters > limits.LARGEST_TEXT:  # cells share their texts in the file
+        if letters > registry.LARGEST_TEXT:  # cells share their texts in the file
             raise MemoryError(f"{path} has over 1 GiB of text: save the sheet as CSV in parts")
         if _filled(values):
             rows[line] = values

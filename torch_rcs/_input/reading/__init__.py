@@ -1,38 +1,32 @@
-"""A path, or data in memory, as samples: find its format, read it, and choose its columns."""
+"""A path, or data in memory, as samples: the input, and the test set that it must not repeat."""
 
 import dataclasses
 import json
+import math
+import os
 import warnings
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.containers.frames import is_frame
+from torch_rcs._input.containers.lazy import LazyRows
 from torch_rcs._input.containers.streams import are_beside
 from torch_rcs._input.content.items import NO_RECORDINGS
-from torch_rcs._input.content.suffixes import RECORDING_SUFFIXES
-from torch_rcs._input.formats.folders import counting_order, walk
+from torch_rcs._input.formats import registry
+from torch_rcs._input.formats.folders import counting_order, split_of, walk
 from torch_rcs._input.formats.input import Input, Job, Options, Table
-from torch_rcs._input.formats.limits import check_input
-from torch_rcs._input.formats.registry import (
-    FORMATS,
-    FRAME,
-    IMAGES,
-    IN_MEMORY,
-    PARQUET,
-    TAR,
-    VIDEO,
-    Format,
-    suffix_of,
-)
+from torch_rcs._input.formats.memory import named
 from torch_rcs._input.reading.content import load
 from torch_rcs._input.reading.labels import add_labels, label_file
 from torch_rcs._input.reading.scaling import standardise_array
 from torch_rcs._input.reading.table import assemble
-from torch_rcs._messages.extras import require
-from torch_rcs._messages.words import listed, option
+from torch_rcs._messages.checks import real_tensor
+from torch_rcs._messages.words import listed, option, require
 
 _WAYS_OUT = {
     (".xls", ".xlsb", ".ods"): "save the sheet as .xlsx or CSV",
@@ -43,6 +37,8 @@ _WAYS_OUT = {
 _BOOKKEEPING = ("_delta_log/", "_temporary/")  # Spark's, which hold no rows of the table
 # The options that apply to any input.
 _ALWAYS = ("no_labels", "size", "to_select", "embed", "device", "like")
+_SHARED = ("array", "encoding", "header", "decimal")  # options that hold for both, in one format
+_KINDS = {"texts": "texts", "files": "picture files", "numbers": "numbers"}
 
 
 def read(path: Path, options: Options) -> Input:
@@ -55,7 +51,7 @@ def can_split(path: Path, labels: str | None) -> bool:
     if not path.is_dir():
         return False
     kind, files, _ = _of_folder(path, label_file(labels))
-    return bool(files) and all(suffix_of(file) in kind.split for file in files)
+    return bool(files) and all(registry.suffix_of(file) in kind.split for file in files)
 
 
 def open_input(data: Any, options: Options, peers: Peers) -> Input:
@@ -69,7 +65,9 @@ def open_input(data: Any, options: Options, peers: Peers) -> Input:
     if beside or are_beside(options.labels):
         options = dataclasses.replace(options, labels=None, no_labels=True)
     kind, files, others = format_of(data, beside)
-    is_heard = sum(name.lower().endswith(RECORDING_SUFFIXES) for name in others) > len(files)
+    is_heard = sum(name.lower().endswith(registry.RECORDING_SUFFIXES) for name in others) > len(
+        files
+    )
     if is_heard and not options.columns and (not files or "columns" in kind.options):
         table = f"; {option('columns')} takes the table beside them alone" * bool(files)
         raise ValueError(f"{path} holds recordings: {NO_RECORDINGS}{table}")
@@ -91,35 +89,39 @@ def open_input(data: Any, options: Options, peers: Peers) -> Input:
     return source
 
 
-def format_of(data: Any, labels: Path | None = None) -> tuple[Format, list[Path], list[str]]:
+def format_of(
+    data: Any, labels: Path | None = None
+) -> tuple[registry.Format, list[Path], list[str]]:
     """The format of an input, the files that hold its samples, and the other files of a folder."""
     if not isinstance(data, Path):
-        return (FRAME if is_frame(data) else IN_MEMORY), [], []
-    check_input(data)
+        return (registry.FRAME if is_frame(data) else registry.IN_MEMORY), [], []
+    registry.check_input(data)
     return _of_folder(data, labels) if data.is_dir() else (_of_file(data), [data], [])
 
 
-def _of_file(path: Path) -> Format:
-    suffix = suffix_of(path)
-    if kind := next((each for each in FORMATS if suffix in each.suffixes), None):
+def _of_file(path: Path) -> registry.Format:
+    suffix = registry.suffix_of(path)
+    if kind := next((each for each in registry.FORMATS if suffix in each.suffixes), None):
         return kind
     with suppress(ImportError):
         from torch_rcs._input.formats.pictures.video import is_video
 
         if path.is_file() and is_video(path):
-            return VIDEO
-    known = ", ".join(each.title for each in (IMAGES, *FORMATS))
+            return registry.VIDEO
+    known = ", ".join(each.title for each in (registry.IMAGES, *registry.FORMATS))
     ways_out = (advice for suffixes, advice in _WAYS_OUT.items() if suffix in suffixes)
     raise ValueError(f"cannot read {path}: {next(ways_out, f'give {known}')}")
 
 
-def _of_folder(folder: Path, labels: Path | None) -> tuple[Format, list[Path], list[str]]:
+def _of_folder(folder: Path, labels: Path | None) -> tuple[registry.Format, list[Path], list[str]]:
     """Its format, its shards in counting order or else its images, and its other files.
 
     Images make it a folder of those, unless they are fewer than its Parquet or tar files.
     """
     images, others = walk(folder)
-    if not images or len(images) < sum(suffix_of(Path(x)) in (*PARQUET, *TAR) for x in others):
+    if not images or len(images) < sum(
+        registry.suffix_of(Path(x)) in (*registry.PARQUET, *registry.TAR) for x in others
+    ):
         names = sorted(others, key=counting_order)
         files = [folder / name for name in names if not name.startswith(_BOOKKEEPING)]
         strays = {labels and labels.resolve()}
@@ -130,9 +132,75 @@ def _of_folder(folder: Path, labels: Path | None) -> tuple[Format, list[Path], l
                     strays |= {x.resolve() for x in file.parent.iterdir() if x.name not in own}
             elif file.suffix == ".tar":  # img2dataset describes each shard in a table beside it
                 strays.add(file.with_suffix(".parquet").resolve())
-        for kind in FORMATS:
+        for kind in registry.FORMATS:
             if found := [
-                x for x in files if suffix_of(x) in kind.shards and x.resolve() not in strays
+                x
+                for x in files
+                if registry.suffix_of(x) in kind.shards and x.resolve() not in strays
             ]:
                 return kind, found, others
-    return IMAGES, [folder / name for name in images], others
+    return registry.IMAGES, [folder / name for name in images], others
+
+
+def read_other(against: Any, like: Input, data: Any, options: Options) -> Input:
+    """`against`, with the columns, the scale, the size and the encoder of the input `like`."""
+    embed = options.embed if like.embed else "none"
+    reading = Options(no_labels=not like.labels, size=options.size, embed=embed, like=like)
+    name = option("against", against if isinstance(against, str | os.PathLike) else None)
+    try:
+        against, reading = named(against, reading)
+        applying = (kind := format_of(against)[0]).options.split()
+        own = {x: getattr(options, x) for x in _SHARED} if kind == format_of(data)[0] else {}
+        own |= {"columns": like.schema.used, "standardise": False}
+        own = {name: value for name, value in own.items() if name in applying}
+        reading = dataclasses.replace(reading, device=options.device, **own)
+        if (other := open_input(against, reading, Peers())).holds != like.holds:
+            raise ValueError(f"it holds {_KINDS[other.holds]}, and the input {_KINDS[like.holds]}")
+        return _aligned(add_labels(load(other, reading), reading), like)
+    except ValueError as error:
+        raise ValueError(f"{name}: {str(error).removeprefix(option('columns')).lstrip()}") from None
+
+
+def held_out(source: Input) -> list[int]:
+    """The samples of a folder's test and validation splits, if it has a training split too."""
+    if source.origin.folder is not None and source.names:
+        splits = np.array([split_of(name.split("/")[:-1]) for name in source.names])
+    elif len(source.origin.shards) > 1:
+        names, counts = zip(*source.origin.shards, strict=True)
+        splits = np.repeat([split_of(name.split("/")) for name in names], counts)
+        splits = splits[source.origin.places or slice(None)]
+    else:
+        return []
+    return np.flatnonzero(splits == "test").tolist() if (splits == "train").any() else []
+
+
+def _aligned(other: Input, like: Input) -> Input:
+    shape, places, ours, theirs = tuple(like.samples.shape[1:]), None, like.schema, other.schema
+    if ours.used and ours.columns and theirs.used and theirs.columns:
+        # A category's levels are columns, and the two sets may have different ones.
+        found = {name.casefold(): at for at, name in enumerate(theirs.columns)}
+        if lost := [x for x in ours.columns if x.casefold() not in found and x in ours.used]:
+            raise ValueError(f"it has no numbers in {listed(lost)}")
+        places = np.array([found.get(name.casefold(), -1) for name in ours.columns])
+    elif math.prod(other.samples.shape[1:]) != math.prod(shape):
+        raise ValueError(
+            f"its samples have shape {tuple(other.samples.shape[1:])}, and the input's {shape}"
+        )
+    if places is None and ours.scale is None:
+        return other
+    schema = ours._replace(digests=theirs.digests)
+    return other.updated(samples=_Aligned(other.samples, places, like), schema=schema)
+
+
+class _Aligned(LazyRows):
+    """Rows with the input's columns, at `places` or as zeros where that is -1, and in its scale."""
+
+    def __init__(self, rows: Any, places: np.ndarray | None, like: Input) -> None:
+        super().__init__((len(rows), *like.samples.shape[1:]), like.samples.dtype)
+        self._rows, self._places, self._like = rows, places, like
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        rows = real_tensor("samples", self._rows[indices]).flatten(1).cpu().numpy()
+        if self._places is not None:
+            rows = np.where(self._places >= 0, rows[:, self._places], 0)
+        return self._like.schema.standardised(rows).astype(self.dtype).reshape(-1, *self.shape[1:])

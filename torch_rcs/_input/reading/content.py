@@ -12,12 +12,11 @@ import torch
 
 from torch_rcs._devices.peers import Peers, RankDone
 from torch_rcs._input.content.embed import Embedded
-from torch_rcs._input.content.encoders.choice import choose, require_default
+from torch_rcs._input.content.encoders import choose, require_default
 from torch_rcs._input.content.items import in_threads, kind_of
 from torch_rcs._input.formats.input import Input, Options, Pictures
-from torch_rcs._input.roles.compared import USED
-from torch_rcs._messages.extras import is_installed, require
-from torch_rcs._messages.words import option
+from torch_rcs._input.roles.samples import USED
+from torch_rcs._messages.words import is_installed, option, require
 from torch_rcs._storage.blocks import batches
 
 Join = Callable[[Any], Peers]  # from an encoder's recipe to the ranks that share its work

@@ -5,16 +5,15 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from unicodedata import normalize
 
-from torch_rcs._input.columns.column import label_text
-from torch_rcs._input.columns.labels import number_labels
+from torch_rcs._input.columns.column import NO_LABEL, label_text, tidy_label
+from torch_rcs._input.columns.objects import number_labels
 from torch_rcs._input.containers.streams import are_beside
 from torch_rcs._input.formats.arrays.files import read_label_array
 from torch_rcs._input.formats.folders import counting_order
-from torch_rcs._input.formats.input import NO_LABEL, Input, Options, tidy_label
+from torch_rcs._input.formats.input import Input, Options
 from torch_rcs._input.formats.text.encoding import decode
 from torch_rcs._input.roles.choice import LABEL_NAMES
-from torch_rcs._messages.extras import require
-from torch_rcs._messages.words import counted, listed, option
+from torch_rcs._messages.words import counted, listed, option, require
 
 LABEL_FILES = (".npy", ".txt", ".csv", ".tsv")
 
@@ -90,9 +89,8 @@ def _by_name(path: Path, keys: list[str], labels: list[str], source: Input) -> l
             for texts in (names, keys)
         )
         known = dict(zip(theirs, labels, strict=True))
-        if len(set(own)) < len(own) or 2 * len(known.keys() & set(own)) <= min(
-            len(own), len(known)
-        ):
+        matched = len(known.keys() & set(own))
+        if len(set(own)) < len(own) or 2 * matched <= min(len(own), len(known)):
             continue
         for key, label in zip(theirs, labels, strict=True):
             if known[key] != label:
@@ -104,12 +102,8 @@ def _by_name(path: Path, keys: list[str], labels: list[str], source: Input) -> l
 def _by_order(path: Path, labels: list[str], source: Input) -> list[str]:
     """Files count as a person would count them: 2.png comes before 10.png."""
     count = len(source.samples)
-    names = (
-        [*(source.names or ()), *(name for name, _ in source.origin.skipped)]
-        if source.origin.folder
-        else []
-    )
-    if names and len(labels) in (count, len(names)):
+    names = [*(source.names or ()), *(name for name, _ in source.origin.skipped)]
+    if source.origin.folder and len(labels) in (count, len(names)):
         ordered = sorted(names[: len(labels)], key=counting_order)
         known = dict(zip(ordered, labels, strict=True))
         return [known[name] for name in names[:count]]
@@ -118,10 +112,9 @@ def _by_order(path: Path, labels: list[str], source: Input) -> list[str]:
 
 def _by_row(path: Path | str, labels: list[str], source: Input) -> list[str]:
     count = len(source.samples)
-    if source.origin.places and len(labels) == count + len(
-        source.origin.skipped
-    ):  # one for each row
-        return [labels[row] for row in source.origin.places]
+    places, skipped = source.origin.places, source.origin.skipped
+    if places and len(labels) == count + len(skipped):  # one for each row
+        return [labels[row] for row in places]
     if len(labels) != count:
         raise ValueError(f"{path} holds {counted(len(labels), 'label')} for {count:,} samples")
     return labels

@@ -11,8 +11,7 @@ from torch_rcs._input.content.decode import decode, pixels_of
 from torch_rcs._input.content.items import Failure, attempt_each, fitted
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, option
-from torch_rcs._storage.blocks import batches
-from torch_rcs._storage.memory import check_host_memory
+from torch_rcs._storage.blocks import batches, check_host_memory
 
 _PROBES = 64  # pictures that set the common size, and show whether they are aligned
 _LEAST_PHOTO = 32  # pixels on the longer side; an encoder sees little in fewer

@@ -15,19 +15,25 @@ import numpy as np
 
 from torch_rcs._input.columns.column import CellError, Column
 from torch_rcs._input.containers.batches import SampleBatch
-from torch_rcs._input.containers.content import joined
+from torch_rcs._input.containers.source import joined
 from torch_rcs._input.containers.streams import Spool
-from torch_rcs._input.content.items import NO_RECORDINGS, names_recordings
+from torch_rcs._input.content.items import NO_RECORDINGS, names_pictures, names_recordings
 from torch_rcs._input.formats.input import Input, Job, Origin, Schema, Table
 from torch_rcs._input.reading.content import can_embed
 from torch_rcs._input.reading.scaling import standardise
-from torch_rcs._input.roles.choice import FEW_FEATURES, Requested, Roles, choose, naming_column
-from torch_rcs._input.roles.compared import digests_of, unused_content
-from torch_rcs._input.roles.samples import Use, names_pictures, samples_of, warn_of_new_levels
+from torch_rcs._input.roles.choice import (
+    FEW_FEATURES,
+    Requested,
+    Roles,
+    choose,
+    naming_column,
+    unused_content,
+)
+from torch_rcs._input.roles.samples import Use, digests_of, samples_of, warn_of_new_levels
 from torch_rcs._input.roles.texts import role_of_texts
 from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, listed, option
-from torch_rcs._storage.cells import CellFile
+from torch_rcs._storage.scratch import CellFile
 
 
 def assemble(job: Job, table: Table) -> Input:
@@ -47,10 +53,8 @@ def assemble(job: Job, table: Table) -> Input:
         raise ValueError(f"{path} has no column of numbers to use: {listed(left)}; see {way_out}")
     with _locating(path, table.place_of if table.pieces is None else "sampled row {}".format):
         samples = _samples(roles.used, path)
-    used, others = (
-        [column.name for column, _ in roles.used],
-        _compared(job, table, roles, requested),
-    )
+    used = [column.name for column, _ in roles.used]
+    others = _compared(job, table, roles, requested)
     notes.append(f"Columns used ({len(used):,}): {listed(used, 16)}.")
     if rivals := [column.name for column in roles.rivals]:
         way_out = option("columns", rivals[0])
@@ -149,10 +153,9 @@ def _samples(used: list[tuple[Column, Use]], path: Path) -> Any:
 
 def _texts(flag: str, column: Column) -> list[str]:
     if not (texts := column.texts()) or (flag == "labels" and column.kind == "words"):
-        cause = "lists or bytes, not names" + "; select takes one label a sample" * (
-            flag == "labels"
-        )
-        raise ValueError(f"{option(flag, column.name)}: the column holds {cause}")
+        advice = "; select takes one label a sample" * (flag == "labels")
+        cause = f"the column holds lists or bytes, not names{advice}"
+        raise ValueError(f"{option(flag, column.name)}: {cause}")
     return texts
 
 

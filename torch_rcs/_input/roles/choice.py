@@ -14,7 +14,7 @@ import numpy as np
 
 from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.spelled import look_inside
-from torch_rcs._input.content.items import names_recordings
+from torch_rcs._input.content.items import names_pictures, names_recordings
 from torch_rcs._input.roles.samples import FILES, PROSE, Use, pictures_named
 from torch_rcs._input.roles.texts import levels_in, prose_to_embed, role_of_texts
 from torch_rcs._messages.words import listed
@@ -28,6 +28,8 @@ _ID_NAME = re.compile(
 )
 _INDICES = re.compile(r"(?i)(.*[ _.])?(ids?|idx|index|indices|tokens|tags|labels|attention_mask)")
 _DATA_NAME = re.compile(r"(?i)(.*[ _.])?(emb(edding)?s?|vec(tor)?s?|features?|pixel.*)|x|data")
+_OF_SOMETHING = re.compile(r"(?i:name|.+id)")
+_SAYS_NOTHING = ("id", "row number", "empty", "pictures", "as asked")
 _SHORTEST = 8  # numbers in an embedding; fewer are a box or a point
 _ROWS_TO_TRUST = 20  # with fewer, whole numbers may rise or be a permutation by chance
 
@@ -219,3 +221,29 @@ def naming_column(roles: Roles) -> Column | None:
             if len(set(texts)) > 0.9 * len(texts):
                 return column
     return next((column for column, use in roles.used if use == FILES), None)
+
+
+def unused_content(roles: Roles) -> list[Column]:
+    """The columns that say something about a row, although they are not its features."""
+    columns = [*roles.unused, *(column for column, _ in roles.used)]
+    paths = {x.name.removesuffix("bytes") + "path" for x in columns if x.kind == "pictures"}
+    is_seen = roles.holds == "files" or any(x.kind == "arrays" for x, _ in roles.used)
+    return [
+        column
+        for column, why in roles.unused.items()
+        if (why not in _SAYS_NOTHING and column.name not in paths)
+        or (why == "id" and (_is_foreign_key(column) or (not is_seen and _names_media(column))))
+    ]
+
+
+def _is_foreign_key(column: Column) -> bool:
+    """An id that recurs, such as a customer's on each order, names something other than the row."""
+    if not _OF_SOMETHING.fullmatch(column.name):
+        return False
+    cells = column.values.tolist() if column.kind == "numbers" else column.texts()
+    return 2 * len(set(cells)) <= len(cells)
+
+
+def _names_media(column: Column) -> bool:
+    """Such a name is no mere id: it stands for a picture or a recording that was not looked at."""
+    return column.kind == "text" and (names_pictures(x := column.texts()) or names_recordings(x))

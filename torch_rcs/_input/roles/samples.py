@@ -1,23 +1,29 @@
-"""Columns whose roles are settled, as samples."""
+"""Columns whose roles are settled: as samples, and as the digests that two copies must share."""
 
 import os
 import warnings
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torch_rcs._input.columns.column import CellError, Column
+from torch_rcs._input.columns.digests import Digests, combined, of_column, of_text
 from torch_rcs._input.columns.spelled import look_inside
-from torch_rcs._input.content.items import IMAGE_SUFFIXES
+from torch_rcs._input.content.items import names_pictures
 from torch_rcs._input.roles.texts import joined, levels_in, one_hot
 
 # How a column is used: None as it is, a category's levels, or one of the words below.
 Use = tuple[str, ...] | str | None
 PROSE, FILES = "text", "files"
 
-_PROBES = 20  # names that are looked up
+_LOOKED_UP = 20  # names of files, to tell where they lie
 _FOLDERS = ("", "images", "img", "imgs", "photos")  # beside the table, besides one of its name
+# Digests of the used columns as they came, of the numbers that they became, and of a continuous
+# target. No column has such a name.
+USED, NUMBERS, TARGET = "\tused", "\tnumbers", "\ttarget"
 
 
 def samples_of(used: list[tuple[Column, Use]], folder: Path | None = None) -> Any:
@@ -58,16 +64,12 @@ def warn_of_new_levels(used: list[tuple[Column, Use]], seen: str) -> bool:
     return False
 
 
-def names_pictures(texts: list[str]) -> bool:
-    return next(filter(None, texts), "").partition("?")[0].lower().endswith(IMAGE_SUFFIXES)
-
-
 def pictures_named(table: Path | None, texts: list[str]) -> list[Path | None] | None:
     """The files that the cells name, or None if they lie neither here nor near the `table`."""
     if not names_pictures(texts):
         return None
     names = [text.removeprefix("file://").replace("\\", "/") for text in texts]
-    probes = [name for name in names[:: -(-len(names) // _PROBES)] if name]
+    probes = [name for name in names[:: -(-len(names) // _LOOKED_UP)] if name]
     folders = [Path()]
     if table is not None:
         beside = table if table.is_dir() else table.parent
@@ -76,3 +78,23 @@ def pictures_named(table: Path | None, texts: list[str]) -> list[Path | None] | 
         if 2 * sum(os.path.isfile(folder / name) for name in probes) > len(probes):
             return [folder / name if name else None for name in names]
     return None
+
+
+def digests_of(used: list[tuple[Column, Use]], unused: Iterable[Column]) -> Digests:
+    """Those of each `unused` column, and one of all the `used` numbers, categories and chats."""
+    digests: Digests = {}
+    for column in unused:
+        if len(cells := of_column(column)):
+            namesake = [digests[column.name]] if column.name in digests else []
+            digests[column.name] = combined(namesake, cells)
+    plain = [x for x, use in used if isinstance(use, tuple) or x.kind in ("numbers", "flags")]
+    parts = chain(map(of_column, plain), (_of_chats(x) for x, _ in used if x.kind == "words"))
+    if (first := next(parts, None)) is not None:
+        digests[USED] = combined(parts, first)
+    return digests
+
+
+def _of_chats(column: Column) -> np.ndarray:
+    """Of all messages but the longest, in which alone a copy may have a word changed."""
+    rests = (sorted(messages, key=len)[:-1] for messages in column.cells())
+    return np.fromiter((of_text(ascii(rest)) for rest in rests), np.uint64)

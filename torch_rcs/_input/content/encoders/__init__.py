@@ -1,18 +1,137 @@
-"""Pretrained encoders: which one `embed` means (`choice`), and the network that runs it."""
+"""Pretrained encoders: which one `embed` means, and loading the network that runs it."""
 
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cached_property, lru_cache
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
 
 import torch
 
-from torch_rcs._input.content.encoders import arithmetic, hub, packaged
-from torch_rcs._input.content.encoders.network import Network
-from torch_rcs._input.content.encoders.recipe import DEFAULTS, Recipe
-from torch_rcs._messages.extras import require
+from torch_rcs._input.content.encoders import hub, packaged
+from torch_rcs._input.content.encoders.network import Network, precision_for
+from torch_rcs._input.content.encoders.recipe import DEFAULTS, PACKAGED, Held, Recipe
+from torch_rcs._input.content.items import NO_RECORDINGS, kind_of, names_recordings
+from torch_rcs._messages.words import is_installed, require
 
+Embed = Recipe | Callable[[Any], Any] | None
+_FAST_SIDE = 112  # pixels: a quarter of the patches, and so of the time
 _MODULES = {"timm": "timm_models", "sentence-transformers": "sentence_models"}  # by runner
 _SAME = 0.999  # the cosine above which a held model still gives its first features
+
+
+def resolve(embed: Any, samples: Any) -> Embed:
+    """What `embed` stands for on these samples; None for no encoder."""
+    runner = _runner_of_object(embed)
+    if isinstance(embed, Recipe) or (callable(embed) and not (runner or isinstance(embed, type))):
+        return embed
+    is_name = isinstance(embed, str | os.PathLike) and os.fspath(embed)
+    if not (embed is None or runner or is_name):
+        raise ValueError(
+            'embed must be "auto", "fast", a model, its name or folder, or a callable, '
+            f"got {embed!r:.60}"
+        )
+    kind = kind_of(samples)
+    if kind in ("text", "files") and names_recordings(samples):
+        raise ValueError(f"samples name recordings: {NO_RECORDINGS}, or a callable as embed")
+    if embed == "none":  # as the command spells it
+        if kind in ("text", "files"):
+            raise ValueError('texts and files cannot be compared with embed="none"; leave it out')
+        return None
+    if embed in (None, "auto", "fast"):
+        is_wanted = kind is not None and (kind != "pixels" or embed is not None)
+        return choose(embed or "auto", kind == "text") if is_wanted else None
+    name = type(embed).__name__ if runner else os.fspath(embed)
+    if kind is None and len(samples):
+        raise ValueError(f"the encoder {name} takes texts or pictures, and the samples are neither")
+    if runner:
+        return Recipe(name, runner, held=Held(embed))
+    return choose(name, kind == "text") if len(samples) else None
+
+
+def choose(name: str, is_text: bool) -> Recipe:
+    """The recipe of "auto", "fast", or a model's name or folder. It downloads what is missing."""
+    if name == "fast" and is_text:
+        name = PACKAGED[is_text]
+    if name in PACKAGED:
+        return Recipe(name, "packaged")
+    if name in ("auto", "fast"):
+        return _default(is_text, name == "fast")
+    if os.path.isdir(name):
+        name = os.path.abspath(name)
+    elif not is_text and "/" not in name:  # the hub's models for pictures all have an owner
+        require("timm", f"the encoder {name}, being no folder and no owner/name on the hub,")
+        from torch_rcs._input.content.encoders.timm_models import repository_of
+
+        name = repository_of(name)
+    name = name.removeprefix("hf_hub:").removeprefix("hf-hub:")
+    library = "timm" if name.startswith("timm/") else "transformers"
+    if not os.path.isdir(name) or not find_spec("timm"):
+        require(library, f"the encoder {name}", library)  # before the download
+    folder, version = hub.locate(name)
+    return Recipe(name, _runner_of_folder(name, Path(folder)), version)
+
+
+def require_default(is_text: bool, purpose: str) -> None:
+    """Raise `ImportError` unless the default encoder, or the older one, can be run."""
+    if not find_spec("sentence_transformers" if is_text else "transformers"):
+        extra = "text" if is_text else "photos"
+        if not is_installed(extra, *packaged.LIBRARIES[is_text]):
+            require(extra, purpose)
+
+
+def _default(is_text: bool, is_fast: bool) -> Recipe:
+    name, older = DEFAULTS[is_text], PACKAGED[is_text]
+    extra, runner = ("text", "sentence-transformers") if is_text else ("photos", "transformers")
+    require_default(is_text, f"embedding {'text' if is_text else 'photographs'}")
+    try:
+        require(extra, name, Recipe(name, runner).library)
+        version = hub.locate(name, advise=not is_fast)[1]
+        return Recipe(name, runner, version, _FAST_SIDE if is_fast else None)
+    except (ImportError, hub.Unavailable) as error:
+        if not is_installed(extra, *packaged.LIBRARIES[is_text]):
+            raise
+        warnings.warn(
+            f"{error}. Going on with the older, weaker {older} (name it as embed to accept that)",
+            stacklevel=1,
+        )
+        return Recipe(older, "packaged")
+
+
+def _runner_of_folder(name: str, folder: Path) -> str:
+    if (folder / "modules.json").exists():
+        if find_spec("sentence_transformers"):
+            return "sentence-transformers"
+        warnings.warn(
+            f"{name} is run without its own length and layers, which needs the extra "
+            "[transformers] of torch-rcs: pip install sentence-transformers",
+            stacklevel=1,
+        )
+        return "transformers"
+    try:
+        config = json.loads((folder / "config.json").read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{folder / 'config.json'} is damaged: {error}") from None
+    return "timm" if "architecture" in config and "model_type" not in config else "transformers"
+
+
+def _runner_of_object(embed: Any) -> str | None:
+    """For a loaded model, whose library is then imported already."""
+    if not callable(embed):
+        return None
+    sentences, plain = map(sys.modules.get, ("sentence_transformers", "transformers"))
+    if sentences and isinstance(embed, sentences.SentenceTransformer):
+        return "sentence-transformers"
+    # A user's subclass of a transformers model is called, as it may take and return anything.
+    is_theirs = plain and type(embed).__module__.startswith("transformers.")
+    model = embed if hasattr(embed, "config") else getattr(embed, "model", None)
+    return "transformers" if is_theirs and hasattr(model, "config") else None
 
 
 class Pretrained:
@@ -20,7 +139,7 @@ class Pretrained:
 
     def __init__(self, recipe: Recipe, is_text: bool, device: torch.device) -> None:
         self.recipe, self.is_text, self.device = recipe, is_text, device
-        self.precision = arithmetic.precision_for(recipe, device)
+        self.precision = precision_for(recipe, device)
         self.identity: str | None = None  # changes whenever the features would; None: no cache
         self._folder, version = "", None
         if recipe.runner == "packaged":

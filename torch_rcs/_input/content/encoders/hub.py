@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
 
-from torch_rcs._input.content.notices import duration, light_choice, say
+from torch_rcs._messages.progress import duration, light_choice, say
 
 _PATIENCE = 10  # seconds to wait for the hub's first answer
 _SPEED = 10  # MB a second, for the estimate of a download

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_rcs._input.content.encoders.network import Network
 from torch_rcs._input.content.encoders.recipe import EFFICIENTNET, WORDLLAMA
-from torch_rcs._messages.extras import require
+from torch_rcs._messages.words import require
 
 LIBRARIES = {  # by whether it takes texts
     True: ("wordllama", "tokenizers", "safetensors"),

@@ -7,7 +7,7 @@ from torch import Tensor
 
 PHOTOS = "facebook/dinov2-small"
 TEXT = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
-DEFAULTS = (PHOTOS, TEXT)
+DEFAULTS = (PHOTOS, TEXT)  # by whether it takes texts, as is `PACKAGED`
 EFFICIENTNET, WORDLLAMA = "efficientnet-lite0", "wordllama"
 PACKAGED = (EFFICIENTNET, WORDLLAMA)
 

@@ -8,17 +8,11 @@ import transformers
 from sentence_transformers import SentenceTransformer
 from torch import Tensor
 
-from torch_rcs._input.content.encoders.huggingface import (
-    check_tokenizer,
-    count_tokens,
-    options_for,
-    quietly,
-    whole_model,
-)
+from torch_rcs._input.content.encoders import huggingface
 from torch_rcs._input.content.encoders.network import Network
 from torch_rcs._input.content.encoders.recipe import DEFAULTS, Recipe
 
-__all__ = ["around", "load", "quietly"]
+quietly = huggingface.quietly
 
 
 def load(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
@@ -30,12 +24,14 @@ def load(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
                 f"it would run its own code ({module['type']}); if you trust that, load it "
                 "yourself and give the SentenceTransformer as embed"
             )
-    model = SentenceTransformer(folder, device="cpu", model_kwargs=options_for(precision))
+    model = SentenceTransformer(
+        folder, device="cpu", model_kwargs=huggingface.options_for(precision)
+    )
     inner = getattr(model[0], "auto_model", None)
     # The library does not say whether weights were missing, so transformers is asked again.
     is_plain = isinstance(inner, transformers.PreTrainedModel)
     if is_plain and recipe.name not in DEFAULTS:
-        whole_model(type(inner), str(Path(folder, modules[0]["path"])))
+        huggingface.whole_model(type(inner), str(Path(folder, modules[0]["path"])))
     return _Sentences(model, is_text)
 
 
@@ -51,12 +47,12 @@ class _Sentences(Network):
         is_padded = isinstance(tokenizer, transformers.PreTrainedTokenizerBase)
         self.tokenizer = tokenizer if is_padded else None
         if is_padded:
-            check_tokenizer(tokenizer)
+            huggingface.check_tokenizer(tokenizer)
 
     def lengths(self, texts: list[str]) -> list[int] | None:
         if self.tokenizer is None:
             return None
-        return count_tokens(
+        return huggingface.count_tokens(
             self.tokenizer, texts, min(self.sentences.max_seq_length or 2**15, 2**15)
         )
 

@@ -16,13 +16,13 @@ import torch
 from torch_rcs._input.columns.column import label_text
 from torch_rcs._input.formats.arrays.writer import array_writer
 from torch_rcs._input.formats.input import Input, Job, Origin
-from torch_rcs._input.formats.limits import check_archive
+from torch_rcs._input.formats.registry import check_archive
 from torch_rcs._input.roles.choice import LABEL_NAMES
-from torch_rcs._messages.extras import require
-from torch_rcs._messages.words import listed, option
+from torch_rcs._messages.words import listed, option, require
 
 _SAMPLE_NAMES = ("samples", "x", "data", "embeddings", "features", "images")
 _ID_NAMES = ("ids", "id", "names", "files", "filenames", "paths")
+_DAMAGE = (ValueError, RuntimeError, EOFError, LookupError, zipfile.BadZipFile, zlib.error)
 _ONE_SERIES = ". Is it a single series? Fold it by its period, with reshape(-1, period)"
 _NO_PICKLE = "holds pickled Python objects, which could run code and are never loaded"
 
@@ -123,14 +123,7 @@ def _naming_damage(path: Path) -> Iterator[None]:
         yield
     except pickle.UnpicklingError:
         raise ValueError(f"{path} is damaged or {_NO_PICKLE}; save plain tensors") from None
-    except (
-        ValueError,
-        RuntimeError,
-        EOFError,
-        LookupError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
         if "Python objects" in str(error):
             raise ValueError(f"{path} {_NO_PICKLE}; save an array of numbers") from None
         reason = str(error).split(". ")[0]

@@ -59,10 +59,8 @@ def read(job: Job) -> Input:
             others.append(file.name)
     if not (n := sum(shape[0] for shape in shapes.values())):
         raise ValueError(f"{path} holds no array of numbers with shape (samples, ...)")
-    own, dtype = (
-        range(*(n * (peers.rank + x) // peers.size for x in (0, 1))),
-        np.result_type(*kinds),
-    )
+    own = range(*(n * (peers.rank + x) // peers.size for x in (0, 1)))
+    dtype = np.result_type(*kinds)
     writer = array_writer(next(iter(shapes)), {"samples": _Joined(shapes, dtype, range(n))}, n)
     counts = [] if peers.rank else [shape[0] for shape in shapes.values()]
     origin = Origin(writer, shards=job.shards(list(shapes), counts))

@@ -6,11 +6,10 @@ from typing import Any
 
 import scipy.sparse
 
-from torch_rcs._input.containers.sparse import SparseRows
-from torch_rcs._input.formats.input import Input, Options, Origin, Writer
-from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.containers.lazy import SparseRows
+from torch_rcs._input.formats.input import Input, Options, Origin, Relabelled, Writer
 from torch_rcs._messages.words import option
-from torch_rcs._storage.memory import check_host_memory
+from torch_rcs._storage.blocks import check_host_memory
 
 _PER_ROW, _PER_COLUMN = 200, 8192  # bytes that selecting takes at least, however empty they are
 

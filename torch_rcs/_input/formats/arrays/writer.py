@@ -11,8 +11,7 @@ import torch
 
 from torch_rcs._input.columns.objects import on_host
 from torch_rcs._input.containers.lazy import LazyRows
-from torch_rcs._input.formats.input import Writer
-from torch_rcs._input.formats.relabel import Relabelled, typed, unfit
+from torch_rcs._input.formats.input import Relabelled, Writer, typed, unfit
 from torch_rcs._messages.words import listed
 from torch_rcs._storage.blocks import Sizes, batches
 

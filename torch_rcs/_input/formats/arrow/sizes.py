@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from torch_rcs._storage.memory import fits_host_memory
+from torch_rcs._storage.blocks import fits_host_memory
 
 _ROUGH = 8  # times what a column stores, up to which its unpacked size is only estimated
 

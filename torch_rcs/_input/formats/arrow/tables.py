@@ -1,63 +1,60 @@
-"""Parquet, Arrow and JSON files, alone or as shards of one table that is held in memory."""
+"""Parquet, Arrow and JSON files: held in memory or, if Parquet is large, read a piece at a time."""
 
 import csv
 import io
 import json
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.feather as feather
 import pyarrow.parquet as pq
 
-from torch_rcs._input.formats.arrow import parquet
-from torch_rcs._input.formats.arrow.labels import with_labels
-from torch_rcs._input.formats.arrow.rows import (
-    INDEX,
-    joined,
-    keeps_index,
-    naming_damage,
-    own_columns,
-    take,
-    with_index,
-    with_partitions,
-)
-from torch_rcs._input.formats.arrow.sizes import arrow_size
-from torch_rcs._input.formats.input import Job, Table, Writer
+from torch_rcs._input.columns.arrow import columns_of
+from torch_rcs._input.formats.arrow import edit
+from torch_rcs._input.formats.arrow.sizes import arrow_size, parquet_sizes
+from torch_rcs._input.formats.input import Job, Relabelled, Table, Writer
 from torch_rcs._input.formats.registry import ARROW, JSON, PARQUET, suffix_of, with_gzip
-from torch_rcs._input.formats.relabel import Relabelled
 from torch_rcs._input.formats.text.encoding import write
 from torch_rcs._input.formats.text.records import read_records, spelled_numbers, write_records
-from torch_rcs._storage.blocks import Sizes
-from torch_rcs._storage.memory import check_host_memory, fits_host_memory
+from torch_rcs._messages.words import listed
+from torch_rcs._storage.blocks import Sizes, blocks, check_host_memory, fits_host_memory
 
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
+_MOST_ROWS = 2**16  # that are read at a time
+_REPEATED = 1000  # times its file's size, beyond which a row group must fit in memory
 
 
 def read(job: Job) -> Table:
     """Parquet stays on disk if it is large, or if ranks share it."""
     path, files, encoding = job.path, job.files, job.options.encoding
-    sizes = {file: parquet.group_sizes(file) for file in files if suffix_of(file) in PARQUET}
+    sizes = {file: group_sizes(file) for file in files if suffix_of(file) in PARQUET}
     held = sum(map(sum, sizes.values()))
     is_large = not fits_host_memory(_COPIES * held) or (len(files) > 1 and held > Sizes.HELD)
     if len(sizes) == len(files) and (is_large or job.peers.size > 1):
-        return parquet.read_in_pieces(job, sizes)
+        return read_in_pieces(job, sizes)
     _check(path, held)
     tables, notes = [], list[str]()
     for file in files:
         if suffix_of(file) in JSON:
             tables.append(read_records(file, encoding, notes))
             continue
-        with naming_damage(file), file.open("rb") as stream:
+        with edit.naming_damage(file), file.open("rb") as stream:
             table, size = (pq.ParquetFile(stream).read(), 0) if file in sizes else _load(file, held)
-        tables.append(with_partitions(table, file, path))
+        tables.append(edit.with_partitions(table, file, path))
         held += size
-    tables = list(map(with_index, tables)) if keeps_index([x.schema for x in tables]) else tables
-    if not (table := joined(path, tables)).num_rows:
+    tables = (
+        list(map(edit.with_index, tables))
+        if edit.keeps_index([x.schema for x in tables])
+        else tables
+    )
+    if not (table := edit.joined(path, tables)).num_rows:
         raise ValueError(f"{path} has no rows")
-    columns, writer = own_columns(table), None
+    columns, writer = edit.own_columns(table), None
     if (suffix := suffix_of(files[0])) not in JSON:
         writer = Writer((suffix, *PARQUET, *ARROW), partial(_write, table, files[0]))
     elif all(suffix_of(file) in JSON for file in files):
@@ -92,7 +89,7 @@ def _load(path: Path, held: float) -> tuple[pa.Table, float]:
 
 
 def _write(table: pa.Table, like: Path, rows: Sequence[int], target: Path, new: Relabelled) -> None:
-    part = take(with_labels(table, new.column, new.labels), rows)
+    part = edit.take(edit.with_labels(table, new.column, new.labels), rows)
     if suffix_of(target) in PARQUET:
         pq.write_table(part, target)
         return
@@ -105,14 +102,115 @@ def _write(table: pa.Table, like: Path, rows: Sequence[int], target: Path, new: 
 def write_frame(frame: Any, rows: Sequence[int], target: Path, new: Relabelled) -> None:
     """Rows of a table in memory, in the format that the name of the `target` asks for."""
     table = frame.with_format("arrow")[:] if hasattr(frame, "with_format") else pa.table(frame)
-    part = take(with_labels(with_index(table), new.column, new.labels), rows)
+    part = edit.take(edit.with_labels(edit.with_index(table), new.column, new.labels), rows)
     if (suffix := suffix_of(target)) in (*PARQUET, *ARROW):
         (pq.write_table if suffix in PARQUET else feather.write_feather)(part, target)
         return
-    names, out = [name for name in part.column_names if name != INDEX], io.StringIO()
+    names, out = [name for name in part.column_names if name != edit.INDEX], io.StringIO()
     records = part.select(names).to_pylist()
     if suffix in JSON:
         out.writelines(json.dumps(x, ensure_ascii=False, default=str) + "\n" for x in records)
     else:
         csv.writer(out, lineterminator="\n").writerows([names, *map(dict.values, records)])
     write(target, [out.getvalue()], "utf-8")
+
+
+def group_sizes(file: Path) -> list[float]:
+    """The bytes of each row group, unpacked."""
+    with edit.naming_damage(file), file.open("rb") as stream:
+        return list(parquet_sizes(stream))
+
+
+def read_in_pieces(job: Job, sizes: dict[Path, list[float]]) -> Table:
+    """A sample of the rows, and the means to read all."""
+    for file, groups in sizes.items():
+        if (size := max(groups, default=0)) > _REPEATED * file.stat().st_size:
+            check_host_memory(f"a row group of {file}", size, "Shorten its repeated cells.")
+    headers = []  # each file's columns without rows, and its length
+    for file in job.files:
+        with edit.naming_damage(file), file.open("rb") as stream:
+            reader = pq.ParquetFile(stream)
+        if rows := reader.metadata.num_rows:  # an empty one has types at random
+            header = pa.Table.from_batches([], reader.schema_arrow)
+            headers.append((file, edit.with_partitions(header, file, job.path), rows))
+    is_indexed = edit.keeps_index([header.schema for _, header, _ in headers])
+    read = partial(_pieces, job.path, sizes, is_indexed)
+    if not (tables := job.sample(lambda file: next(read(file, Sizes.HEAD), None))):
+        raise ValueError(f"{job.path} has no rows")
+    known, kinds = {name for table in tables for name in table.column_names} | {edit.INDEX}, {}
+    for file, header, rows in headers:  # a later shard may need a wider type
+        header = edit.with_index(header, range(0), rows) if is_indexed else header
+        if more := [name for name in header.column_names if name not in known]:
+            raise ValueError(f"{file} has other columns than the other shards: {listed(more)}")
+        kinds[str(list(header.schema))] = header
+    sample = edit.joined(job.path, [*tables, *kinds.values()])
+
+    def conformed(file: Path) -> Iterator[pa.Table]:
+        return (_conformed(file, table, sample.schema) for table in read(file, _MOST_ROWS))
+
+    def taken(rising: np.ndarray, new: Relabelled) -> Iterator[pa.Table]:
+        start = 0
+        for table in (table for file in job.files for table in conformed(file)):
+            low, high = rising.searchsorted([start, start + len(table)])
+            if high > low:
+                rows = rising[low:high]
+                changed = np.flatnonzero(np.isin(rows, list(new.labels))).tolist()
+                labels = {at: new.labels[rows[at]] for at in changed}
+                yield edit.with_labels(edit.take(table, rows - start), new.column, labels)
+            start += len(table)
+
+    writer = Writer(PARQUET, partial(_write_pieces, taken, sample.schema))
+    return Table(
+        edit.own_columns(sample),
+        writer,
+        pieces=lambda file: ((len(x), columns_of(x)) for x in conformed(file)),
+    )
+
+
+def _pieces(
+    path: Path, sizes: dict[Path, list[float]], is_indexed: bool, file: Path, most: int
+) -> Iterator[pa.Table]:
+    with edit.naming_damage(file), file.open("rb") as stream:
+        reader, stop = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False), 0
+        for group, size in enumerate(sizes[file]):  # or the reader holds on to earlier ones
+            height = int(Sizes.PIECE * reader.metadata.row_group(group).num_rows / max(1, size))
+            for batch in reader.iter_batches(min(most, max(1, height)), [group], use_threads=False):
+                table, rows = pa.Table.from_batches([batch]), range(stop, stop := stop + len(batch))
+                table = (
+                    edit.with_index(table, rows, reader.metadata.num_rows) if is_indexed else table
+                )
+                yield edit.with_partitions(table, file, path)
+
+
+def _conformed(file: Path, table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With the sample's columns, in its order and of its types."""
+    if table.schema == schema:
+        return table
+    try:
+        return edit.joined(file.parent, [pa.Table.from_batches([], schema), table]).cast(schema)
+    except pa.ArrowException as error:
+        raise ValueError(f"{file} does not fit the types of the other shards ({error})") from None
+
+
+def _write_pieces(
+    taken: Callable, schema: pa.Schema, rows: Sequence[int], target: Path, new: Relabelled
+) -> None:
+    """In one pass; rows that are not in the input's order go by way of a temporary file."""
+    order = np.argsort(rows)
+    parts = taken(np.asarray(rows, np.int64)[order], new)
+    with pq.ParquetWriter(target, schema) as writer:
+        if (np.diff(order) > 0).all():
+            for part in parts:
+                writer.write_table(part)
+            return
+        with tempfile.TemporaryFile() as file:
+            with pa.ipc.new_stream(file, schema) as spool:
+                for part in parts:
+                    spool.write_table(part)
+            for ranks in blocks(len(rows), Sizes.IN_MEMORY * len(rows) // file.tell()):
+                file.seek(0)
+                wanted, found, start = (order >= ranks.start) & (order < ranks.stop), [], 0
+                for batch in pa.ipc.open_stream(file):
+                    here = np.flatnonzero(wanted[start : (start := start + len(batch))])
+                    found.append(edit.take(pa.Table.from_batches([batch]), here))
+                writer.write_table(edit.take(pa.concat_tables(found), order[wanted].argsort()))

@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_rcs._input.columns.column import label_text
+from torch_rcs._input.columns.column import label_text, tidy_label
 from torch_rcs._input.columns.digests import of_text
 from torch_rcs._input.containers.frames import Columns
 from torch_rcs._input.formats.folders import from_folders
-from torch_rcs._input.formats.input import Input, Job, Origin, Schema, Writer, tidy_label
+from torch_rcs._input.formats.input import Input, Job, Origin, Relabelled, Schema, Writer
 from torch_rcs._input.formats.pictures.metadata import Metadata, read_metadata
-from torch_rcs._input.formats.relabel import Relabelled
 from torch_rcs._input.roles.choice import is_id
 from torch_rcs._messages.words import counted, listed, option
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from torch_rcs._input.formats.relabel import set_label
+from torch_rcs._input.formats.input import set_label
 from torch_rcs._input.formats.text.encoding import verbatim, write
 
 NAMES = ("metadata.csv", "metadata.jsonl")

@@ -11,10 +11,9 @@ from PIL import Image, ImageOps, TiffImagePlugin
 
 from torch_rcs._input.content.decode import open_image, pixels_of, shown_page, to_show
 from torch_rcs._input.content.items import fitted
-from torch_rcs._input.formats.input import Input, Job, Origin, Pictures, Writer
-from torch_rcs._input.formats.relabel import Relabelled
+from torch_rcs._input.formats.input import Input, Job, Origin, Pictures, Relabelled, Writer
 from torch_rcs._messages.words import counted, option
-from torch_rcs._storage.memory import check_host_memory
+from torch_rcs._storage.blocks import check_host_memory
 
 _BYTES = 18  # for each pixel: three channels of float16, listed, stacked and compared
 

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from torch_rcs._input.columns.arrow import TextColumn
 from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.numerals import is_missing, is_number, no_number
-from torch_rcs._input.columns.parsed import TextColumn
-from torch_rcs._input.formats.input import Job, Options, Table, Writer
+from torch_rcs._input.formats.input import Job, Options, Relabelled, Table, Writer
 from torch_rcs._input.formats.registry import suffix_of, with_gzip
-from torch_rcs._input.formats.relabel import Relabelled
 from torch_rcs._input.formats.text.encoding import decode, verbatim, write
 from torch_rcs._input.formats.text.layout import (
     SEPARATORS,
@@ -83,11 +82,8 @@ def read(job: Job) -> Table:
             mark, trouble = _decimal_mark(column, options.decimal, proven, layout.separator)
             columns[-1].values = column.numbers(mark)
             if trouble is not None:
-                columns[-1].problem = (
-                    trouble[0],
-                    f"{column.texts()[trouble[0]][:40]!r} {trouble[1]}",
-                )
-
+                row, cause = trouble
+                columns[-1].problem = row, f"{column.texts()[row][:40]!r} {cause}"
     header = option("header", True)
     notes.append(
         (f"Separated by {SEPARATORS[layout.separator]}" if layout.width > 1 else "One column")

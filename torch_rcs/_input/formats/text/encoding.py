@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torch_rcs._input.formats import limits
+from torch_rcs._input.formats import registry
 from torch_rcs._messages.words import counted, option
 
 _GZIP = b"\x1f\x8b"
@@ -78,15 +78,15 @@ def _decoded(path: Path, encoding: str | None, notes: list[str], invalid: str) -
 
 def _bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is gzipped."""
-    limits.check_text(path, path.stat().st_size)
+    registry.check_text(path, path.stat().st_size)
     data = path.read_bytes()
     if data.startswith(_GZIP):
         try:
             with gzip.open(io.BytesIO(data)) as file:
-                data = file.read(limits.LARGEST_TEXT + 1)
+                data = file.read(registry.LARGEST_TEXT + 1)
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path} is damaged ({error})") from None
-        limits.check_text(path, len(data))
+        registry.check_text(path, len(data))
     return data
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from torch_rcs._input.columns.arrow import TextColumn
 from torch_rcs._input.columns.column import label_text
-from torch_rcs._input.columns.parsed import TextColumn
+from torch_rcs._input.formats.input import Relabelled, set_label
 from torch_rcs._input.formats.registry import suffix_of
-from torch_rcs._input.formats.relabel import Relabelled, set_label
 from torch_rcs._input.formats.text.encoding import decode, verbatim, write
 
 _GAP = " \t\r\n,\ufeff\u200b\x1a\0"  # between records
