@@ -175,5 +175,5 @@ def test_a_state_dict_of_another_module_is_refused_and_changes_nothing(options):
 def test_a_newer_format_is_refused():
     saved = UnrolledADMM().state_dict()
     saved["_extra_state"].view(torch.float64)[0] = 3
-    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         UnrolledADMM().load_state_dict(saved)

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from benchmarks.planted import scenes, sentences
+from torch_rcs._input.content import encoders
 from torch_rcs._input.content.encoders import network
 
 SAMPLES = {"texts": sentences(8)[0], "pictures": scenes(8)[0]}
@@ -16,7 +17,7 @@ def test_on_a_cpu(stored, features, monkeypatch, kind, precision):
         pytest.skip("needs an x86 processor from AVX2 on")
     assert precision != "int8" or network.multiplies_int8()
     exact = features(SAMPLES[kind], stored / kind)
-    monkeypatch.setattr(network, "precision_for", lambda *_: precision)
+    monkeypatch.setattr(encoders, "precision_for", lambda *_: precision)
     short = features(SAMPLES[kind], stored / kind)
     assert 0 < (short - exact).norm() < 0.03 * exact.norm()
     monkeypatch.setenv("TORCH_RCS_CACHE", "off")

@@ -157,7 +157,7 @@ def test_a_sheet_is_read_past_its_title_and_total(tmp_path, book):
 
 @pytest.mark.usefixtures("book")
 @pytest.mark.parametrize(
-    "limit", ["_input.formats.limits.LARGEST_UNPACKED", "_input.formats.workbook.MOST_CELLS"]
+    "limit", ["_input.formats.registry.LARGEST_UNPACKED", "_input.formats.workbook.MOST_CELLS"]
 )
 def test_a_workbook_past_a_limit_is_refused(tmp_path, monkeypatch, limit):
     monkeypatch.setattr(f"torch_rcs.{limit}", 50)

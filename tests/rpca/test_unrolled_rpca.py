@@ -121,7 +121,7 @@ def test_a_state_dict_of_format_1_still_computes_the_same():
     net.load_state_dict(saved["state_dict"])
     assert_close(net(saved["D"]).low_rank, saved["low_rank"], atol=1e-3, rtol=0)
     torch.save(net.state_dict() | {"_extra_state": torch.tensor(2)}, file := io.BytesIO())
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
         net.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
 
 
