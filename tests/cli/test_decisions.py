@@ -54,10 +54,10 @@ def test_each_word_reaches_the_flags_the_picks_and_the_rows(summary, table):
     assert Path("t.csv").read_bytes() == original
 
 
-def test_a_dropped_sample_is_never_picked_and_its_copy_takes_its_place(summary, table):
+def test_a_dropped_sample_is_never_picked_and_its_copy_stays_out(summary, table):
     said = summary("t.csv", *decide("10,drop", "3,drop"), k="100%")
     assert flagged(said, "picks") == set(range(91)) - {3, 10}
-    assert (said["duplicates"], flagged(said, "outliers")) == (0, {4})
+    assert (said["duplicates"], flagged(said, "outliers")) == (1, {4})
 
 
 def test_a_new_class_counts_in_the_selection(summary, table):
@@ -112,7 +112,7 @@ def test_a_bad_decision_gets_one_line_that_names_its_row(run, table, rows, messa
 def test_the_decisions_are_never_overwritten(run, summary, table):
     summary("t.csv")
     words = ["select", "t.csv", "-o", "out", "--overwrite"]
-    assert "would replace it" in run(*words, "--decisions", "out/doubtful_labels.csv")[2]
+    assert "never replaced" in run(*words, "--decisions", "out/doubtful_labels.csv")[2]
     assert "never replaced" in run(*words, *decide("1,keep"), "--write-clean", "d.csv")[2]
 
 
@@ -160,3 +160,37 @@ def test_stored_checks_still_match_and_outlast_standardising(run):
     assert (
         fingerprints_of(read(Path("n.csv"), Options(standardise=False)), [0, 1]) == found["n.csv"]
     )
+
+
+@pytest.mark.parametrize("label", ["a:b", "con", "Nul.txt", "dot.", "what?", "x" * 120])
+def test_a_label_that_is_no_folder_on_windows_is_refused(run, label):
+    for at, picture in enumerate(np.random.default_rng(0).integers(0, 255, (8, 8, 8), np.uint8)):
+        (folder := Path("pics", "ab"[at % 2])).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(picture).save(folder / f"{at}.png")
+    status, _, errors = run("select", "pics", *decide(f"0,relabel,{label}"))
+    assert (status, "cannot be the name of a folder" in errors) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "row"),
+    [
+        ("t.csv", '1.50,  {at}.0,"x",{label}\r\n'),
+        ("t.jsonl", '{{"a":1.50, "b" : {at}.0e0,"c":"\\u00e9", "label":"{label}"}}\n'),
+    ],
+)
+def test_a_new_label_changes_one_cell(summary, name, row):
+    lines = [row.format(at=at + 10, label="ab"[at % 2]) for at in range(20)]
+    head = "a,b,c,label\r\n" * name.endswith("csv")
+    Path(name).write_bytes("".join([head, *lines]).encode())
+    flags = decide("0,relabel,b", *(f"{at},keep" for at in range(1, 20)))
+    summary(name, *flags, "--columns", "a,b", "--write-clean", f"new-{name}")
+    lines[0] = row.format(at=10, label="b")
+    assert Path(f"new-{name}").read_bytes() == "".join([head, *lines]).encode()
+
+
+def test_a_stray_quote_or_another_samples_id_is_refused(run, table):
+    flags = decide('0,drop,,"blurry', "1,drop,,", "2,drop,,", header="index,decision,label,note")
+    assert "a quote is not closed" in run("select", "t.csv", *flags)[2]
+    table.drop(columns="truth").assign(id=[f"P{90 - at}" for at in range(91)]).to_csv("i.csv")
+    errors = run("select", "i.csv", *decide("6,P6,drop", header="index,id,decision"))[2]
+    assert "row 6 is P84, not the one" in errors

@@ -4,6 +4,7 @@ It needs Chromium, or the browser that TORCH_RCS_BROWSER names; with that set, n
 """
 
 import os
+import shlex
 import shutil
 from pathlib import Path
 
@@ -33,7 +34,7 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    """With no network. It fails the test on any error, or on a request for another file."""
+    """With no network. It fails the test on any error, or on a request for more than a photo."""
     troubles = []
     with browser.new_context(offline=True) as context:
         page = context.new_page()
@@ -42,7 +43,12 @@ def page(browser):
         page.on("console", lambda message: troubles.append(message.text))
         page.on(
             "request",
-            lambda x: x.url.startswith("data:") or "review.html" in x.url or troubles.append(x.url),
+            lambda x: (
+                x.url.startswith("data:")
+                or "review.html" in x.url
+                or x.url.endswith(".jpg")
+                or troubles.append(x.url)
+            ),
         )
         yield page
     assert not troubles
@@ -139,7 +145,7 @@ def test_a_table_in_bulk_and_over_two_rounds(summary, page, table, rows):
     page.keyboard.type("an\n")
     page.keyboard.press("ArrowLeft")
     assert press(page, "k") == [60]
-    page.click("#tabs [name=copy]")
+    page.click("#tabs [name=duplicates]")
     page.click("text=Keep the copies")
 
     doubts = summary(*words, *saved(page))["doubtful_labels"]
@@ -184,3 +190,142 @@ def test_many_flags_are_paged_and_the_rest_is_owned_up_to(summary, page, monkeyp
     assert page.locator("article").count() == 20
     page.reload()
     assert current(page) == order[25]
+
+
+def clean_rows(run, page):
+    """Follow the page's advice, and return the indices and labels that are then written."""
+    saved(page)
+    program, *words = shlex.split(page.inner_text("#again"))
+    status, _, errors = run(*words)
+    assert (program, status) == ("torch-rcs", 0), errors
+    return pd.read_csv(words[words.index("--write-clean") + 1]).set_index("id").label
+
+
+@pytest.fixture
+def tangled(table, summary, page):
+    """Row 0 has a wrong label and leaks. 120 copies 50, and 121 copies 1, whose label is wrong."""
+    frame = pd.concat([table, table.iloc[[50, 1]]], ignore_index=True).drop(columns="truth")
+    frame.to_csv("my table.csv", index_label="id")
+    frame.iloc[[0, 60]].to_csv("test.csv", index=False)
+    summary("my table.csv", "--against", "test.csv")
+    visit(page)
+    return table.truth
+
+
+def card(page, kind, index):
+    page.click(f"#tabs [name={kind}]")
+    return page.locator(f"article[data-index='{index}']")
+
+
+def test_keeping_the_copies_keeps_both_rows(run, page, tangled):
+    card(page, "duplicates", 50).get_by_text("Keep the copies").click()
+    assert {50, 120} <= set(clean_rows(run, page).index)
+
+
+def test_keeping_all_labels_does_not_keep_a_leak(run, page, tangled):
+    page.click("text=Keep all")
+    page.click("#tabs [name=leaks]")
+    page.click("text=Drop all")
+    assert set(range(120)) - set(clean_rows(run, page).index) == {0, 60}
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_new_label_outlasts_keeping_a_leak_or_a_copy(run, page, tangled, order):
+    clicks = [
+        ("doubtful_labels", 0, ".relabel"),
+        ("doubtful_labels", 121, ".relabel"),
+        ("leaks", 0, ".keep"),
+        ("duplicates", 1, ".keep"),
+    ]
+    for kind, index, button in clicks[::order]:
+        card(page, kind, index).locator(f"button{button}").first.click()
+    assert clean_rows(run, page)[[0, 121]].tolist() == tangled[:2].tolist()
+
+
+def test_earlier_decisions_are_seen_changed_and_cleared(run, page, tangled):
+    for index, text in ((2, "Drop"), (3, "Keep"), (4, "Relabel as")):
+        card(page, "doubtful_labels", index).get_by_text(text).click()
+    assert {2, 3, 4} & set(clean_rows(run, page).index) == {3, 4}
+    visit(page)
+    assert f"Relabelled as {tangled[4]}" in card(page, "earlier", 4).inner_text()
+    card(page, "earlier", 2).get_by_text("Keep").click()
+    card(page, "earlier", 3).get_by_text("Clear").click()
+    clean = clean_rows(run, page)
+    assert ({2, 3, 4} & set(clean.index), clean[4]) == ({2, 4}, tangled[4])
+
+
+def test_a_double_click_or_a_held_key_decides_on_one_sample(page, tangled):
+    page.locator("button.drop").first.dblclick()
+    page.locator(".current .drop").dispatch_event("click", {"detail": 2})
+    assert page.inner_text("#status") == "0 kept, 1 dropped, 0 relabelled"
+    for _ in range(4):
+        page.keyboard.down("d")
+    assert page.inner_text("#status") == "0 kept, 2 dropped, 0 relabelled"
+
+
+def test_another_label_column_has_its_own_decisions(summary, page, table):
+    table.assign(truth=table.label.replace("ant", "asp")).to_csv("t.csv", index=False)
+    summary("t.csv", "--labels", "label", "--ignore", "truth")
+    visit(page)
+    press(page, "dd")
+    summary("t.csv", "--labels", "truth", "--ignore", "label")
+    visit(page)
+    assert page.inner_text("#status") == "0 kept, 0 dropped, 0 relabelled"
+
+
+def test_a_photograph_is_enlarged_and_a_typed_label_checked(summary, page):
+    photos, places = scenes(20)
+    for at, (photo, place) in enumerate(zip(photos, places, strict=True)):
+        folder = Path("photos", ("007", "Flower")[place ^ (at < 3)])
+        folder.mkdir(parents=True, exist_ok=True)
+        photo.resize((900, 700)).save(folder / f"{at} #.jpg")
+    summary("photos")
+    visit(page)
+    page.click("article.current img")
+    page.wait_for_function("() => document.querySelector('#zoom img').naturalWidth === 900")
+    assert page.locator("#zoom img").bounding_box()["height"] > 600
+    page.keyboard.press("d")
+    page.keyboard.press("Escape")
+    page.keyboard.press("l")
+    hints = {"7": "The class 007", " FLOWER": "The class Flower", "a  b": "A new class: a b"}
+    for typed, hint in (hints | {"(none)": "stands for no label", "a:b": "a folder"}).items():
+        page.fill("#label", typed)
+        assert hint in page.inner_text("#hint")
+    page.keyboard.press("Enter")
+    assert page.inner_text("#status") == "0 kept, 0 dropped, 0 relabelled"
+
+
+def test_the_arrow_between_right_to_left_labels_points_to_the_suggestion(summary, page, table):
+    names = {"ant": "نملة", "bee": "نحلة", "cow": "بقرة"}
+    table.drop(columns="truth").replace(names).to_csv("t.csv", index=False)
+    summary("t.csv")
+    visit(page)
+    given, suggested = page.evaluate(
+        """(names) => {
+          const line = document.createElement("p"), range = new Range();
+          line.textContent = [...document.getElementById("group").options]
+            .map((x) => x.text).find((x) => new RegExp(names.join(".*")).test(x));
+          document.body.append(line);
+          return names.map((name) => {
+            range.setStart(line.firstChild, line.textContent.indexOf(name));
+            range.setEnd(line.firstChild, line.textContent.indexOf(name) + name.length);
+            return range.getBoundingClientRect().x;
+          });
+        }""",
+        [names["ant"], names["cow"]],
+    )
+    assert given < suggested
+
+
+def test_a_card_shows_the_users_own_cells_of_a_wide_table(summary, page):
+    samples, groups = (part.numpy() for part in blobs(3, 40, 60, spread=0.1))
+    frame = pd.DataFrame(samples * np.geomspace(1, 1e4, 60)).add_prefix("x").map("{:.3f}".format)
+    frame = frame.assign(town=np.array(["Oslo", "Lima", "Pune"])[groups])
+    frame = frame.assign(label=(groups + (np.arange(120) < 3)) % 3)
+    for part, shown in ((frame.iloc[:, 50:], 11), (frame, 40)):
+        part.to_csv("t.csv", index=False)
+        summary("t.csv")
+        visit(page)
+        names = page.locator("article.current tr").first.locator("th").all_inner_texts()[1:]
+        cells = page.locator("article.current tr.subject td").all_inner_texts()
+        assert (len(cells), cells) == (shown, part.loc[current(page), names].tolist())

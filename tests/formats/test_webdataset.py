@@ -1,5 +1,6 @@
 """Tar shards of pictures and of texts."""
 
+import gzip
 import io
 import json
 import tarfile
@@ -104,3 +105,35 @@ def test_the_limit_on_a_member_holds_after_unpacking(tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "LARGEST_TEXT", 1000)
     with pytest.raises(ValueError, match=r"0\.txt is larger than the limit"):
         read(write_tar(tmp_path / "t.tar.gz", [("0.txt", bytes(2000))]), AUTO)
+
+
+def test_a_mask_a_gzipped_member_and_an_odd_key_belong_to_their_sample(tmp_path):
+    members = [*pictured(range(12), "__v{}")]
+    members = [(f"{x}.gz", gzip.compress(y)) if x.endswith("txt") else (x, y) for x, y in members]
+    for at in reversed(range(12)):
+        members.insert(4 * at + 1, (f"__v{at}.seg.png", members[0][1]))
+    path = write_tar(tmp_path / "a.tar", members)
+    assert list(read(path, Options(columns=["txt"], embed="fast")).texts) == TEXTS
+    read(path, Options()).origin.writer.write([3], tmp_path / "b.tar", Relabelled())
+    with tarfile.open(tmp_path / "b.tar") as tar:
+        assert [(x.name, tar.extractfile(x).read()) for x in tar] == members[15:20]
+
+
+def test_shards_that_each_count_from_zero_give_no_name_twice(tmp_path):
+    (tmp_path / "in").mkdir()
+    for part in range(2):
+        write_tar(tmp_path / f"in/{part}.tar", pictured(range(6)))
+    read(tmp_path / "in", Options()).origin.writer.write(
+        range(12), tmp_path / "b.tar", Relabelled()
+    )
+    with tarfile.open(tmp_path / "b.tar") as tar:
+        assert len(set(tar.getnames())) == 48
+
+
+def test_a_flipped_bit_in_a_gzipped_shard_is_refused(tmp_path):
+    plain = write_tar(tmp_path / "a.tar", pictured(range(12))).read_bytes()
+    packed = bytearray(gzip.compress(plain, 0))
+    packed[packed.index(TEXTS[5].encode())] ^= 1
+    (tmp_path / "b.tar.gz").write_bytes(packed)
+    with pytest.raises(ValueError, match=r"b\.tar\.gz"):
+        read(tmp_path / "b.tar.gz", Options())

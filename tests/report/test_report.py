@@ -63,7 +63,7 @@ def test_the_page_stands_alone_and_names_stay_text(page_of, tmp_path, dirty, sha
     assert "script" not in {tag["tag"] for tag in page.tags}
     ids = {f"#{tag['id']}" for tag in page.tags if "id" in tag}
     links = [tag[key] for tag in page.tags for key in ("src", "href") if key in tag]
-    assert all(link.startswith("data:") or link in ids for link in links)
+    assert {link for link in links if not link.startswith("data:")} - ids == {"review.html"}
     assert {f"#pick-{rank}" for rank in range(1, 7)} <= ids
     assert any(tag["tag"] == "figure" for tag in page.tags) == (len(shape) > 1)
 

@@ -46,6 +46,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     reading = {x.name: getattr(options, x.name) for x in fields(Options) if x.name in options}
     source = read(path, Options(**reading, to_select=False))
     _check_shape(path, source)
+    output.protect([folder / name for name in _FILES], source.origin.stamps)
     device, size = options.device or torch.device("cpu"), math.prod(source.samples.shape)
     way_out = "Lower --size." if source.pictures.render else "Decompose a part of it."
     for place in (torch.device("cpu"), device):

@@ -2,21 +2,26 @@
 
 import argparse
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import timedelta
 from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
+from torch_rcs._cli.arguments import build_parser
 from torch_rcs._dataset import output, results
 from torch_rcs._dataset.curate import Launch, curate
 from torch_rcs._dataset.export import TARGETS, InputPaths, Outputs
 from torch_rcs._devices.peers import Peers, RankDone
+from torch_rcs._input.formats.input import Input
 from torch_rcs._input.reading import can_split
+from torch_rcs._messages.words import option
 
 _OWN = ("command", "input", "output", "overwrite", "json", *TARGETS)  # the others are keywords
 _PATIENCE = timedelta(days=7)  # one rank may read or write for hours; a dead one is noticed at once
@@ -27,7 +32,8 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     """The summary and the lines to print; of several ranks, all but the first return none."""
     path, flags = options.input, vars(options)
     paths = InputPaths.of(path, options.against, options.labels, options.decisions)
-    outputs = Outputs(None, {x: flags[x] for x in TARGETS if flags[x]}, options.overwrite)
+    targets = {name: output.direct(flags[name]) for name in TARGETS if flags[name]}
+    outputs = Outputs(None, targets, options.overwrite)
     with (
         launched(options) as peers,
         closing(Helpers(options, peers)) as helpers,
@@ -37,13 +43,37 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
         with peers.together():
             if not peers.rank:
                 stem = Path(os.path.abspath(path)).stem
-                folder = output.claim(options.output, stem, results.FILES, options.overwrite, path)
+                folder = output.claim(
+                    options.output, stem, results.FILES, options.overwrite, *paths
+                )
                 (outputs := outputs._replace(folder=folder)).check_places(paths)
         launch = Launch(path, stack, peers, helpers.join, partial(outputs.check_formats, paths))
         found = curate(launch, **{name: x for name, x in flags.items() if name not in _OWN})
-        summary, written = outputs.write(found._source, found._found, found._review, paths)
+        review = found._review._replace(again=_again(flags, outputs, found._source, peers))
+        summary, written = outputs.write(found._source, found._found, review, paths)
         return summary, [*str(found).split("\n"), *written]
     return {}, []
+
+
+def _again(flags: dict[str, Any], outputs: Outputs, source: Input, peers: Peers) -> str:
+    """This command with decisions. It writes over its own files, and gives others free names."""
+    path, writer, targets = flags["input"], source.origin.writer, dict(outputs.targets)
+    fresh = {x: targets[x] for x in targets if x in TARGETS[:2] or not (writer and writer.suffixes)}
+    if "write_clean" not in targets and writer and not writer.refusal:
+        place = path.resolve().parent if Path.cwd().is_relative_to(path.resolve()) else Path()
+        fresh["write_clean"] = place / f"clean{''.join(writer.suffixes[:1])}"
+    for name, first in fresh.items():
+        numbered = (first.with_stem(f"{first.stem}-{number}") for number in count(2))
+        taken = outputs.targets.values()
+        targets[name] = next(x for x in chain([first], numbered) if not (x.exists() or x in taken))
+    flags = flags | targets | {"output": outputs.folder, "overwrite": True}
+    usual = vars(build_parser().parse_args(["select", "--", str(path)]))
+    given = [
+        option(name, x) for name, x in flags.items() if x != usual[name] and name != "decisions"
+    ]
+    launcher = f"torchrun --nproc-per-node {peers.size} -m torch_rcs"
+    start = [launcher if peers.size > 1 else "torch-rcs", "select", shlex.quote(str(path))]
+    return " ".join([*start, *given, option("decisions", "decisions.csv")])
 
 
 @contextmanager

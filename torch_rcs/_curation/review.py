@@ -15,10 +15,8 @@ _CONFIRMED = 0.5  # the scores of a confirmed sample, at most, as shares of thei
 class Review(NamedTuple):
     """Lists of indices, which count through all ranks."""
 
-    kept: Any = ()  # never flagged
-    relabelled: Any = ()  # no outlier and rightly labelled, but perhaps a copy or a leak
-    dropped: Any = ()  # neither flagged nor picked, and they need no explaining
-    defective: Any = ()  # picked last
+    confirmed: Any = ()  # no outlier, and rightly labelled
+    last: Any = ()  # picked last, and they need no explaining
     held_out: Any = ()  # the test set, if it is among the samples
     other: Opened | None = None  # or else its samples
 

@@ -118,7 +118,7 @@ def select_reviewed(
 ) -> tuple[Selection, Copies]:
     """`select` for `curate`, which also knows of decisions and leaks."""
     peers = Peers(peers.group, given.device)
-    request = read_request(given, arguments._replace(exclude=review.dropped), peers)
+    request = read_request(given, arguments, peers)
     masks = review.masks(int(request.budget.sizes.sum()), request.source.device)
     return _select(request, masks)
 
@@ -143,7 +143,7 @@ def _judge(
     """Screen every sample, and find the copies. A review, or a vote of copies, lifts a doubt."""
     found, vectors = scale.survey(request, rng, advance)
     if review is not None:
-        confirm(found.verdict, (review.kept | review.relabelled | review.dropped)[request.own])
+        confirm(found.verdict, review.confirmed[request.own])
     copies = find_copies(request, review, found, vectors)
     found.verdict.label.masked_fill_(copies.outvoting[request.own] & found.verdict.doubted(), 0)
     return found, copies
@@ -211,7 +211,7 @@ def _select(request: Request, review: Review | None = None) -> tuple[Selection, 
             request, found, picks, model.assign, lambda x: advance(1 - (1 - _SURVEYED) * (1 - x))
         )
     if review is not None:
-        ranks.masked_fill_(review.dropped[request.own], -1)
+        ranks.masked_fill_(request.excluded, -1)
     weights = peers.sum_(tally(ranks + 1, len(picks) + 1)[1:])
     scores = _scores(request, found, copies, ranks, picks)
     chosen = Selection(

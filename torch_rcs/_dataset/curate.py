@@ -9,36 +9,30 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
 import torch
 
-from torch_rcs._curation.copies.search import Copies
 from torch_rcs._curation.request import Arguments, Balance
-from torch_rcs._curation.result.selection import Selection
-from torch_rcs._curation.review import Review
-from torch_rcs._curation.select import select_reviewed
 from torch_rcs._dataset.curation import Curation
-from torch_rcs._dataset.decisions import WORDS, Decisions, apply, match, read_decisions
+from torch_rcs._dataset.decisions import Decisions, match, new_labels, read_decisions
 from torch_rcs._dataset.export import InputPaths
 from torch_rcs._dataset.fingerprints import fingerprints_of
-from torch_rcs._dataset.ranks import Shares, joined, whole_selection
+from torch_rcs._dataset.ranks import Shares, joined
+from torch_rcs._dataset.reviewed import Selector, reviewed
 from torch_rcs._devices.peers import Peers, RankDone
-from torch_rcs._input.columns.column import NO_LABEL, label_text, tidy_label
+from torch_rcs._input.columns.column import label_text, tidy_label
 from torch_rcs._input.containers.streams import Opened
-from torch_rcs._input.content.items import DEFECTS
 from torch_rcs._input.formats.input import Input, Options
 from torch_rcs._input.formats.memory import named
-from torch_rcs._input.reading import format_of, held_out, open_input, read_other
+from torch_rcs._input.reading import format_of, open_input, read_other
 from torch_rcs._input.reading.content import Join, defects_of, fold_pixels, load
 from torch_rcs._input.reading.labels import add_labels
 from torch_rcs._messages.checks import one_of, usable_device, whole
-from torch_rcs._messages.words import counted, listed, option
-from torch_rcs._report.findings import Findings, Flag, Outside
-from torch_rcs._report.left_out import NOUNS, LeftOut
+from torch_rcs._messages.words import counted, option
+from torch_rcs._report.findings import Findings
+from torch_rcs._report.left_out import LeftOut
 from torch_rcs._report.review import ReviewState
 
 _LEAST_SIZE = 8  # pixels
-Defects = list[str] | None  # what is wrong with each sample, or ""
 
 
 class Launch(NamedTuple):
@@ -163,31 +157,25 @@ def _curate(
     with peers.together():
         source, checks = add_labels(source, options), _fingerprints(own, decided, rows.start)
     check(source, dict(joined([*checks.items()], peers) or ()))
-    source, changes = apply(decided, source) if decided.name else (source, {})
-
+    source, changes = new_labels(decided, source) if decided.name else (source, {})
     defects = joined(defects, peers)
-    source, review = review_of(source, decided, other, defects)
-    if isinstance(arguments.k, float):
-        kept = 1 - len(review.dropped) / len(source.samples)
-        arguments = arguments._replace(k=arguments.k * kept)
+
     if source.schema.columns and source.schema.scale is not None:
         arguments = arguments._replace(compare="position")
-    given = Opened(
-        own.samples, options.device, labels_of(source, review, rows), content=own.content
-    )
-    chosen, copies = select_reviewed(given, review, arguments, peers)
-    chosen = whole_selection(chosen, peers)
+    given = Opened(own.samples, options.device, None, content=own.content)
+    selector, labels = Selector(given, rows, arguments, peers), source.labels
+    source, chosen, outside = reviewed(selector, source, decided, changes, other, defects)
     if shares:
         launch.stack.enter_context(peers.serving(shares.answer))
     if peers.rank:
         raise RankDone
-    source, found = findings_of(source, chosen, review, copies, defects)
-    labels = source.labels or []
-    earlier = {at: (x.word, labels[at] if x.label else "") for at, x in decided.at.items()}
+    classes = None if chosen.label_scores is None else source.labels
     fetch = partial(shares.fetch, "checks") if shares else partial(fingerprints_of, own)
     title = Path(os.path.abspath(paths.input)).name if paths.input else "data in memory"
-    state = ReviewState(title, other or source, earlier, fetch, changes)
-    return Curation(found.chosen, source, found, state, paths)
+    earlier = {at: (x.word, x.flags) for at, x in decided.at.items()}
+    state = ReviewState(title, other or source, earlier, fetch, changes, labels)
+    found = Findings(chosen, source.samples, classes, outside)
+    return Curation(chosen, source, found, state, paths)
 
 
 def _check(name: Any, k: Any, decided: Decisions, source: Input, checks: dict[int, str]) -> None:
@@ -214,58 +202,3 @@ def _fingerprints(own: Input, decided: Decisions, start: int) -> dict[int, str]:
     """Of the samples from `start` on that this rank holds, as far as decisions have one."""
     mine = [at for at, x in decided.at.items() if x.check and 0 <= at - start < len(own.samples)]
     return dict(zip(mine, fingerprints_of(own, [at - start for at in mine]), strict=True))
-
-
-def review_of(
-    source: Input, decided: Decisions, other: Input | None, defects: Defects
-) -> tuple[Input, Review]:
-    """Also the input, with its notes on the test set."""
-    kept, dropped, relabelled = map(decided.indices, WORDS)
-    review = Review(kept, relabelled, dropped, [at for at, x in enumerate(defects or ()) if x])
-    if other is not None:
-        notes = [
-            f"Not compared, in the other set: {x}: {why}" for x, why in other.origin.skipped[:3]
-        ]
-        opened = Opened(other.samples, None, other.labels, content=other.content)
-        return source.updated(*notes), review._replace(other=opened)
-    if tests := held_out(source):
-        split = counted(len(tests), source.noun)
-        note = f"Test and validation splits: {split}, which the others must not repeat."
-        return source.updated(note), review._replace(held_out=tests)
-    return source, review
-
-
-def labels_of(source: Input, review: Review, rows: slice) -> list[str | None] | None:
-    """This rank's labels. That of a dropped sample has no say in the others'."""
-    if not source.labels:
-        return None
-    dropped, own = set(review.dropped), enumerate(source.labels[rows], rows.start)
-    return [None if label == NO_LABEL or at in dropped else label for at, label in own]
-
-
-def findings_of(
-    source: Input, chosen: Selection, review: Review, copies: Copies, defects: Defects
-) -> tuple[Input, Findings]:
-    """Also the input, with its notes on how the samples were compared."""
-    notes, in_classes = [f"Compared by {chosen.compare}."], chosen.label_scores is not None
-    if source.labels and not in_classes:
-        notes.append("The labels are a continuous target: the picks cover its range.")
-    if (misses := copies.near_misses) is not None:
-        rows, names = counted(misses.rows, source.noun), listed(misses.columns)
-        way_out = f"; {option('ignore', misses.columns)} would count them" * bool(
-            source.schema.used
-        )
-        notes.append(f"Not counted as copies: {rows} differing only in {names}{way_out}.")
-    flags = {}
-    if copies.leaks is not None and (review.other is not None or review.held_out):
-        leaked, others = copies.leaks.cpu().numpy().T
-        flags["leaks"] = Flag("leak", leaked, {"other": others.tolist()})
-    if defects is not None:
-        unsettled = sorted({*review.defective} - {*review.kept, *review.dropped})
-        bad = np.array(sorted(unsettled, key=lambda at: DEFECTS.index(defects[at])), np.int64)
-        flags["bad_pictures"] = Flag("bad picture", bad, {"problem": [defects[at] for at in bad]})
-    withheld = [*review.dropped, *(at for x in flags if x in NOUNS for at in flags[x].indices)]
-    chosen = replace(chosen, _withheld=chosen.weights.new_tensor(withheld))
-    labels = source.labels if in_classes else None
-    outside = Outside(flags, review.dropped, source.holds == "files")
-    return source.updated(*notes), Findings(chosen, source.samples, labels, outside)

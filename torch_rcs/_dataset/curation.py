@@ -51,6 +51,7 @@ class Curation:
 
         It has the name, label, rank and weight, the scores, a column of booleans for each kind of
         flag that was looked for, and `left_out`: why the sample is not in `clean`, or missing.
+        After decisions, `new` marks the flags that only they brought to light.
         """
         require("pandas", "to_frame")
         import pandas as pd
@@ -60,9 +61,8 @@ class Curation:
 
         def put(name: str, values: Any, indices: Any = None) -> None:
             """Those of some samples, in a type that can be missing for the others."""
-            frame[name] = pd.Series(
-                pd.array(_as_numbers(values) if "label" in name else values), indices
-            )
+            values = _as_numbers(values) if "label" in name else values
+            frame[name] = pd.Series(pd.array(values), indices)
 
         put("label", source.labels or [])
         put("rank", np.arange(len(found.picks)) + 1, found.picks)
@@ -74,9 +74,10 @@ class Curation:
             frame[noun.replace(" ", "_")] = frame.index.isin(indices)
             for heading in (heading for heading in details if heading != "score"):
                 put(heading, details[heading], indices)
-        frame["left_out"] = np.array(["dropped", *[*NOUNS.values()][1:], None])[
-            LeftOut(found).reasons
-        ]
+        if new := set().union(*found.new.values()):
+            frame["new"] = frame.index.isin(new)
+        reasons = np.array(["dropped", *[*NOUNS.values()][1:], None])
+        frame["left_out"] = reasons[LeftOut(found).reasons]
         return frame
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -84,7 +85,7 @@ class Curation:
 
         Raises `FileExistsError` if one of them is there already, unless `overwrite` is set.
         """
-        folder = output.claim(Path(folder), "", results.FILES, overwrite, self._paths.input)
+        folder = output.claim(Path(folder), "", results.FILES, overwrite, *self._paths)
         self._write_checked(Outputs(folder, {}, overwrite))
 
     def write_picks(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -93,11 +94,11 @@ class Curation:
         Raises `ValueError` if the name does not suit the format, and `FileExistsError` if it is
         taken, unless `overwrite` is set. A file that was read is never replaced.
         """
-        self._write_checked(Outputs(None, {"write_picks": Path(path)}, overwrite))
+        self._write_checked(Outputs(None, {"write_picks": output.direct(Path(path))}, overwrite))
 
     def write_clean(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """As `write_picks`, for the samples in `clean`, with any new labels from the decisions."""
-        self._write_checked(Outputs(None, {"write_clean": Path(path)}, overwrite))
+        self._write_checked(Outputs(None, {"write_clean": output.direct(Path(path))}, overwrite))
 
     def __str__(self) -> str:
         source, found = self._source, self._found
@@ -113,7 +114,7 @@ class Curation:
             return f"<pre>{html.escape(str(self))}</pre>"
         from torch_rcs._report.page import render
 
-        page = render(self._review.title, self._source, self._found, None)
+        page = render(self._review, self._source, self._found, None)
         page = html.escape(page.encode(errors="backslashreplace").decode())
         return f'<iframe srcdoc="{page}" width="100%" height="720" style="border:0"></iframe>'
 

@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 from torch_rcs._input.columns.column import NO_LABEL, label_text, tidy_label
 from torch_rcs._input.containers.frames import Columns, is_frame
+from torch_rcs._input.formats.folders import FOLDER_NAME
 from torch_rcs._input.formats.input import Input
 from torch_rcs._input.formats.memory import columns_of_frame
-from torch_rcs._input.formats.registry import WORKBOOKS
-from torch_rcs._input.formats.text.encoding import decode
-from torch_rcs._input.formats.text.layout import find_separator, rows_of
+from torch_rcs._input.formats.registry import WORKBOOKS, check_input
+from torch_rcs._input.formats.text.rows import small_table, unguarded
 from torch_rcs._messages.words import counted, listed, option, require
 
 WORDS = ("keep", "drop", "relabel")
 _COLUMNS = ("index", "decision", "label")
-_GUARD = re.compile(r"^'(?=\s*[-=+@])")  # the apostrophe that keeps a spreadsheet from a formula
+_HEADER = r"(?i).*(index.*decision|decision.*index).*"
 
 
 class Decision(NamedTuple):
@@ -30,7 +30,8 @@ class Decision(NamedTuple):
     label: str  # only for "relabel"
     suggested: str  # in a copy of doubtful_labels.csv, the new label unless `label` was edited
     check: str  # the sample's fingerprint, if the review page wrote the row
-    file: str  # its path, if the table has such a column
+    names: dict[str, str]  # the cells under "file" and "id", where the table has such columns
+    flags: str  # the kinds that it answers, by the names of their tables; empty for all
 
 
 class Decisions(NamedTuple):
@@ -41,6 +42,12 @@ class Decisions(NamedTuple):
 
     def indices(self, word: str) -> list[int]:
         return [index for index, each in self.at.items() if each.word == word]
+
+    def settled(self, kind: str) -> set[int]:
+        """The samples that are dropped, or whose flag of this `kind` is answered."""
+        return {
+            at for at, x in self.at.items() if x.word == "drop" or kind in (x.flags or kind).split()
+        }
 
 
 def read_decisions(table: Any) -> Decisions:
@@ -65,7 +72,7 @@ def read_decisions(table: Any) -> Decisions:
         )
     decisions: dict[int, Decision] = {}
     for number, cells in body:
-        cell = dict(zip(names, (_GUARD.sub("", x) for x in cells), strict=False))
+        cell = dict(zip(names, cells, strict=False))
         if not (word := cell.get("decision", "").casefold()):
             continue
         place, label = f"{name}, row {number}", tidy_label(cell.get("label", ""))
@@ -79,7 +86,9 @@ def read_decisions(table: Any) -> Decisions:
         if word == "relabel" and label == NO_LABEL and not suggested:
             raise ValueError(f"{place}: relabel needs the new label")
         label = label if word == "relabel" else ""
-        new = Decision(number, word, label, suggested, cell.get("check", ""), cell.get("file", ""))
+        flags = cell.get("decided_flags") or "outliers doubtful_labels" * (word == "relabel")
+        named = {title: cell[title] for title in ("file", "id") if cell.get(title)}
+        new = Decision(number, word, label, suggested, cell.get("check", ""), named, flags)
         if (earlier := decisions.setdefault(index, new))[1:3] != new[1:3]:
             raise ValueError(f"{place}: row {earlier.row} decides otherwise for index {index}")
     return Decisions(name, decisions)
@@ -87,7 +96,7 @@ def read_decisions(table: Any) -> Decisions:
 
 def match(decisions: Decisions, source: Input, checks: Mapping[int, str]) -> None:
     """Refuse decisions that are not for these samples, whose fingerprints are `checks`."""
-    count = len(source.samples)
+    count, known = len(source.samples), set(source.names or () if decisions.at else ())
     for index, decision in decisions.at.items():
         place = f"{decisions.name}, row {decision.row}"
         if not 0 <= index < count:
@@ -96,8 +105,10 @@ def match(decisions: Decisions, source: Input, checks: Mapping[int, str]) -> Non
                 f"{counted(count, source.noun)}, from 0 to {count - 1}"
             )
         name = source.names[index] if source.names else ""
-        is_other_file = source.origin.folder is not None and decision.file not in ("", name)
-        if is_other_file or checks.get(index, decision.check) != decision.check:
+        given = decision.names.get(source.name_title, name)
+        # A spreadsheet may have respelled an id, so only that of another sample is a mistake.
+        is_other = given != name and (given in known or source.origin.folder is not None)
+        if is_other or checks.get(index, decision.check) != decision.check:
             now = f"is {name}, not" if name else "is not"
             raise ValueError(
                 f"{place}: {source.noun} {index} {now} the one that was decided on; these "
@@ -109,8 +120,8 @@ def match(decisions: Decisions, source: Input, checks: Mapping[int, str]) -> Non
         raise ValueError(f"{decisions.name} drops every {source.noun}")
 
 
-def apply(decisions: Decisions, source: Input) -> tuple[Input, dict[int, str]]:
-    """The input with its new labels and a note, and the labels that have changed."""
+def new_labels(decisions: Decisions, source: Input) -> tuple[Input, dict[int, str]]:
+    """The input with a note on the decisions, and the labels that they change."""
     said = zip(WORDS, ("kept", "dropped", "relabelled"), strict=True)
     notes = [f"Decisions: {', '.join(f'{len(decisions.indices(x)):,} {y}' for x, y in said)}."]
     labels, new = source.labels or [], {}
@@ -121,9 +132,10 @@ def apply(decisions: Decisions, source: Input) -> tuple[Input, dict[int, str]]:
         new[index] = as_known(tidy_label(each.suggested) if is_unedited else each.label)
     if fresh := sorted(set(new.values()) - set(labels)):
         notes.append(f"Classes that only the decisions have: {listed(fresh)}.")
-    changes = {index: label for index, label in new.items() if label != labels[index]}
-    labels = [changes.get(at, label) for at, label in enumerate(labels)]
-    return source.updated(*notes, labels=labels or None), changes
+    if source.origin.label_rule == FOLDER_NAME:
+        for label in (label for label in fresh if not re.fullmatch(FOLDER_NAME[0], label, re.I)):
+            raise ValueError(f"the new label {label!r} {FOLDER_NAME[1]}")
+    return source.updated(*notes), {at: label for at, label in new.items() if label != labels[at]}
 
 
 def _as_known(label: str, classes: set[str]) -> str:
@@ -159,15 +171,12 @@ def _rows_of_frame(frame: Any) -> Iterator[tuple[int, list[str]]]:
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     if not path.is_file():
         raise FileNotFoundError(f"{option('decisions', path)}: no such file")
+    check_input(path)
     if path.suffix.lower() in WORKBOOKS:
         require("excel", "reading decisions from a workbook")
         from torch_rcs._input.formats.workbook import sheet_of
 
         for number, row in sheet_of(path, None, [])[1].items():
-            yield number, [label_text(value) for value, *_ in row]
-        return
-    text = re.sub(r"\Asep=.\r?\n", "", decode(path, None, []))
-    named = re.search(r"(?i).*(index.*decision|decision.*index).*", text)
-    header = named or re.search(r"\S.*", text)
-    for number, cells in rows_of(text, find_separator(text, header[0] if header else "")[0]):
-        yield number, [cell.strip() for cell in cells]
+            yield number, [unguarded(label_text(value)) for value, *_ in row]
+    else:
+        yield from small_table(path, None, _HEADER)

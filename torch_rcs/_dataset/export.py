@@ -1,12 +1,16 @@
 """All that a run writes: checked before the work, and moved into place together after it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torch_rcs._dataset import output, results
 from torch_rcs._dataset.output import workspace
+from torch_rcs._input.formats.folders import stamps_of
 from torch_rcs._input.formats.input import Input, Relabelled
 from torch_rcs._input.formats.pictures.folder import save_frames
 from torch_rcs._input.formats.registry import SUFFIXES
@@ -41,15 +45,8 @@ class Outputs(NamedTuple):
 
     def check_places(self, paths: InputPaths) -> None:
         """No target may cost the user a file, or meet another or one of the results."""
-        read, folder = list(filter(None, paths)), self.folder
-        taken = (
-            {(folder / name).resolve(): "the results" for name in results.FILES} if folder else {}
-        )
-        if clash := [path for path in read if path.resolve() in taken]:
-            way_out = f"rename it, or choose another {option('folder')}"
-            raise FileExistsError(
-                f"{clash[0]} is read, and the results would replace it: {way_out}"
-            )
+        output.protect(self._files(), paths)
+        taken = {path.resolve(): "the results" for path in self._files()[len(self.targets) :]}
         for target, path in self.targets.items():
             place, name = path.resolve(), option(target).rstrip("=")
             output.check_writable(path if target in _FOLDERS or path.is_dir() else path.parent)
@@ -63,13 +60,8 @@ class Outputs(NamedTuple):
             taken[place] = name
             if target == "link_to":
                 _check_links(path)
-            if path.exists() and any(x.exists() and path.samefile(x) for x in read):
-                raise FileExistsError(f"{name} {path}: that is the input, which is never replaced")
-            if (
-                target not in _FOLDERS
-                and paths.input
-                and place.is_relative_to(paths.input.resolve())
-            ):
+            is_inside = paths.input and place.is_relative_to(paths.input.resolve())
+            if is_inside and target not in _FOLDERS:
                 raise ValueError(f"{name} {path}: inside the input, the next run would read it too")
             if paths.against and place.is_relative_to(paths.against.resolve()):
                 raise ValueError(f"{name} {path}: inside {paths.against}, which is never changed")
@@ -77,9 +69,14 @@ class Outputs(NamedTuple):
                 way_out = f"pass {option('overwrite', True)}, or choose another name"
                 raise FileExistsError(f"{path} exists: {way_out}")
 
+    def _files(self) -> list[Path]:
+        beside = [self.folder / name for name in results.FILES] if self.folder else []
+        return [*self.targets.values(), *beside]
+
     def check_formats(self, paths: InputPaths, source: Input) -> None:
         """Whether this input can be written to each target."""
         writer, folder = source.origin.writer, source.origin.folder
+        output.protect(self._files(), source.origin.stamps)
         for target, path in self.targets.items():
             name = option(target).rstrip("=")
             if target == "link_to" and folder is None:
@@ -107,7 +104,9 @@ class Outputs(NamedTuple):
     ) -> tuple[dict[str, Any], list[str]]:
         """Returns the summary, and the lines that say what was written."""
         summary: dict[str, Any] = {}
-        with output.staging(self.overwrite) as stage:
+        stamps = {**source.origin.stamps, **review.other.origin.stamps}
+        output.protect(self._files(), stamps)
+        with output.staging(self.overwrite) as stage, _unchanged(stamps):
             lines = [self._write_rows(x, source, found, review, stage) for x in self.targets]
             if self.folder is not None:
                 draft = stage(self.folder, results.FILES)
@@ -129,6 +128,7 @@ class Outputs(NamedTuple):
         changes = {places[at]: label for at, label in review.changes.items()}
         new = Relabelled(*column, changes) if column else Relabelled()
         indices = (found.clean if target == "write_clean" else found.picks).tolist()
+        tests = np.intersect1d(found.held_out, found.clean).tolist() * (target == "write_picks")
         assert writer is not None
         is_file = bool(writer.suffixes) and target not in _FOLDERS
         draft = stage(path.parent, [path.name]) / path.name if is_file else stage(path, ())
@@ -136,11 +136,22 @@ class Outputs(NamedTuple):
             save_frames(source.names, source.pictures.render, indices, draft, new)
         else:
             write = (target == "link_to" and writer.link) or writer.write
-            write([places[at] for at in indices], draft, new)
+            write([places[at] for at in (*indices, *tests)], draft, new)
         if target in _FOLDERS:
             return f"{'Linked' if target == 'link_to' else 'Copied'} the picks into {path}"
         kind = "clean" if target == "write_clean" else "picked"
-        return f"Wrote {counted(len(indices), f'{kind} {source.noun}')} to {path}"
+        more = f" and the {len(tests):,} of the test splits" * bool(tests)
+        return f"Wrote {counted(len(indices), f'{kind} {source.noun}')}{more} to {path}"
+
+
+@contextmanager
+def _unchanged(stamps: Mapping[Path, tuple[int, ...]]) -> Iterator[None]:
+    """The rows are read again by their numbers, which now might mean other samples."""
+    try:
+        yield
+    finally:
+        for file in (file for file, now in stamps_of([*stamps]).items() if now != stamps[file]):
+            raise ValueError(f"{file} has changed since it was read; run again on what is there")
 
 
 def _check_links(folder: Path) -> None:

@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from torch_rcs._input.formats.folders import stamps_of
 from torch_rcs._messages.words import option
 from torch_rcs._version import __version__
 
@@ -25,26 +26,40 @@ _LOCK = "lock"  # held by the living run, and not empty once it is
 
 
 def claim(
-    folder: Path | None, stem: str, names: Sequence[str], overwrite: bool, keep: Path | None = None
+    folder: Path | None, stem: str, names: Sequence[str], overwrite: bool, *read: Any
 ) -> Path:
     """The folder in which to write `names`, checked before any work is done.
 
-    Without `folder` it is torch-rcs-STEM, numbered if taken. `keep` is never replaced.
+    Without `folder` it is torch-rcs-STEM, numbered if taken. What is `read` is never replaced.
     """
     if folder is None:
         stem = re.sub(r"[^\w.-]+", "-", stem)[:60]
         numbered = (Path(f"torch-rcs-{stem}-{number}") for number in itertools.count(2))
         candidates = itertools.chain([Path(f"torch-rcs-{stem}")], numbered)
         folder = next(each for each in candidates if overwrite or not _in_the_way(each, names))
-    check_writable(folder)
+    check_writable(folder := direct(folder))
+    protect([folder / name for name in names], read)
     way_out = f"choose another {option('folder')}"
-    for path in (folder / name for name in names):
-        if path.is_dir() or (keep is not None and path.resolve() == keep.resolve()):
-            kind = "a folder" if path.is_dir() else "the input"
-            raise FileExistsError(f"{path} is {kind}, and is never replaced: {way_out}")
+    for path in (folder / name for name in names if (folder / name).is_dir()):
+        raise FileExistsError(f"{path} is a folder, and is never replaced: {way_out}")
     if not overwrite and (taken := _in_the_way(folder, names)):
         raise FileExistsError(f"{taken[0]} exists: pass {option('overwrite', True)}, or {way_out}")
     return folder
+
+
+def direct(path: Path) -> Path:
+    """Without `..`: new/../a.csv does not exist until the folder does, and would pass for free."""
+    return Path(os.path.normpath(path.parent.resolve() / path.name)) if ".." in path.parts else path
+
+
+def protect(written: Sequence[Path], read: Iterable[Path | None]) -> None:
+    """Refuse to write over a file that is read, under whatever spelling or link."""
+    if there := {stamp[:2]: path for path, stamp in stamps_of(written).items() if stamp}:
+        for stamp in stamps_of(list(filter(None, read))).values():
+            if path := there.get(stamp[:2]):
+                raise FileExistsError(
+                    f"{path}: that is the input or read with it, and never replaced"
+                )
 
 
 def check_writable(folder: Path) -> None:

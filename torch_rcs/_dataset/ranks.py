@@ -38,6 +38,7 @@ class Shares:
         origin = own.origin._replace(
             places=joined(places, peers),
             shards=joined(own.origin.shards, peers) or (),
+            splits=joined(own.origin.splits, peers) or (),
             skipped=[each for part in skipped for each in part],
         )
         self.whole = own._replace(

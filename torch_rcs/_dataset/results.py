@@ -31,24 +31,27 @@ def write_results(
     """Write all of `FILES` that apply but the summary, and return the facts for that."""
     chosen, flags, described = found.chosen, found.flags, _described(source)
 
+    def write(name: str, header: list[str], rows: list[list[Any]], at: int) -> list[dict[str, Any]]:
+        """Each row has its index `at` this place."""
+        if new := found.new.get(name):
+            header, rows = [*header, "new"], [[*row, row[at] in new] for row in rows]
+        write_csv(folder / f"{name}.csv", header, rows)
+        return [dict(zip(header, row, strict=True)) for row in rows]
+
     def table(name: str, indices: Any, details: Mapping[str, Any]) -> list[dict[str, Any]]:
-        header = ["rank", "index", *described, *details]
         more = (_rounded(x) if heading == "score" else x for heading, x in details.items())
         rows = [
             [rank, index, *(values[index] for values in described.values()), *rest]
             for rank, (index, *rest) in enumerate(zip(indices.tolist(), *more, strict=True), 1)
         ]
-        write_csv(folder / f"{name}.csv", header, rows)
-        return [dict(zip(header, row, strict=True)) for row in rows]
+        return write(name, ["rank", "index", *described, *details], rows, 1)
 
     def pairs(name: str, columns: Mapping[str, tuple[int, Any]]) -> int:
         """Each of the `columns` describes the first of a pair, or the second."""
-        ((heading, others),) = flags[name].details.items()
         known = {title: column for title, column in columns.items() if column[1]}
-        both = zip(flags[name].indices, others, strict=True)
-        rows = ([*pair, *(values[pair[side]] for side, values in known.values())] for pair in both)
-        write_csv(folder / f"{name}.csv", ["index", heading, *known], rows)
-        return len(others)
+        both = found.details(name).items()
+        rows = [[*pair, *(values[pair[side]] for side, values in known.values())] for pair in both]
+        return len(write(name, ["index", *flags[name].details, *known], rows, 0))
 
     prefixes = ("", "original_")
     copies = {y + x: (at, described[x]) for x in described for at, y in enumerate(prefixes)}
@@ -77,7 +80,7 @@ def write_results(
         header = ["index", "column", "value", "repaired"]
         write_csv(folder / "corrupted.csv", header, _corrupted_cells(source, found))
         facts["corrupted_cells"] = len(found.corrupted_cells[0])
-    *_, columns, centre, scale = source.schema
+    columns, centre, scale = source.schema.columns, source.schema.centre, source.schema.scale
     if columns and scale is not None and centre is not None:
         scales = zip(columns, centre.tolist(), scale.tolist(), strict=True)
         write_csv(folder / "columns.csv", ["column", "centre", "scale"], scales)
@@ -92,7 +95,7 @@ def write_results(
         with progress_bar("Drawing the report"):
             from torch_rcs._report.page import render
 
-            page = render(review.title, source, found, remarks)
+            page = render(review, source, found, remarks)
         (folder / "report.html").write_text(page, "utf-8", "backslashreplace")
     return facts
 
@@ -158,6 +161,8 @@ def selection_lines(source: Input, found: Findings) -> list[str]:
         if len(indices) or name != "bad_pictures":
             verb = "Flagged" if "score" in details else "Found"
             lines.append(f"{verb} {counted(len(indices), noun)}{examples(indices)}")
+        if new := found.new.get(name):
+            lines.append(f"  New since the decisions, and still in the clean data: {len(new):,}")
         if name == "doubtful_labels":
             lines.append(f"  {found.label_remark}")
         if name == "duplicates" and found.conflicts:
@@ -178,4 +183,4 @@ def written_lines(summary: dict[str, Any]) -> list[str]:
 
 
 def _rounded(values: Any) -> list[float]:
-    return [float(f"{value:.{_DIGITS}g}") for value in values.tolist()]
+    return [float(f"{value:.{_DIGITS}g}") for value in values]

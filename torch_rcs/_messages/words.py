@@ -53,7 +53,7 @@ def option(name: str, value: Any = None) -> str:
     flag = _SHORT_FLAGS.get(name) or f"--{'no-' * (value is False)}{name.replace('_', '-')}"
     if value is None or isinstance(value, bool):
         return flag
-    return f"{flag} {shlex.quote(','.join(value)) if isinstance(value, list) else value}"
+    return f"{flag} {shlex.quote(','.join(value) if isinstance(value, list) else str(value))}"
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

@@ -11,6 +11,7 @@ from torch_rcs._report.findings import Findings, Outside
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 INK, MUTED, BLUE, RED, AMBER = "#1c2430", "#66707f", "#2f62c9", "#cf3b3b", "#c77c02"
 _PALETTE = (
@@ -21,10 +22,6 @@ _PALETTE = (
 )  # fmt: skip
 NAMED_COLOURS = len(_PALETTE)  # with more groups colours repeat, and a legend would mislead
 _NUMBERED_PICKS = 30  # more numbers would hide the map
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _WIDTH = 11.0  # inches
 _CHART_HEIGHT = 3.3
 _GAP = 0.1  # between pictures, as a share of their width

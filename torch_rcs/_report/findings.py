@@ -27,7 +27,29 @@ class Flag(NamedTuple):
 
     noun: str
     indices: np.ndarray  # the worst first
-    details: Mapping[str, Any] = {}  # what more is known of each, by the heading of its column
+    details: Mapping[str, list[Any]] = {}  # what more is known of each, by its column's heading
+
+    def without(self, settled: set[int]) -> "Flag":
+        kept = [at for at, index in enumerate(self.indices.tolist()) if index not in settled]
+        details = {heading: [x[at] for at in kept] for heading, x in self.details.items()}
+        return Flag(self.noun, self.indices[kept], details)
+
+
+def flags_of(chosen: Selection) -> dict[str, Flag]:
+    """The kinds that a selection has, by the names of their tables in the results."""
+    scores = chosen.outlier_scores[chosen.outliers].tolist()
+    flags = {"outliers": Flag("outlier", chosen.outliers.cpu().numpy(), {"score": scores})}
+    if chosen.label_scores is not None:
+        scores = chosen.label_scores[chosen.mislabelled].tolist()
+        details = {"suggested_label": chosen.suggested_labels, "score": scores}
+        flags["doubtful_labels"] = Flag("doubtful label", chosen.mislabelled.cpu().numpy(), details)
+    originals = (
+        (chosen.indices[:0] if chosen.duplicates is None else chosen.duplicates).cpu().numpy()
+    )
+    copies = np.flatnonzero(originals >= 0)
+    return flags | {
+        "duplicates": Flag("duplicate", copies, {"original": originals[copies].tolist()})
+    }
 
 
 class Outside(NamedTuple):
@@ -35,6 +57,8 @@ class Outside(NamedTuple):
 
     flags: Mapping[str, Flag] = {}
     dropped: Sequence[int] = ()
+    held_out: Sequence[int] = ()  # the samples of the test and validation splits
+    new: Mapping[str, set[int]] = {}  # by kind, those that only the decisions brought to light
     of_pictures: bool = False  # whether samples that are features alone were made from pictures
 
 
@@ -45,7 +69,8 @@ class Findings:
         if chosen._streamed:
             raise ValueError("a stream that was read once left no score for each sample to show")
         self.chosen, self._source = chosen, chosen._model.open(samples, labels)
-        self._flags, self.dropped, self._of_pictures = outside
+        further, self.dropped, self.held_out, self.new, self._of_pictures = outside
+        self.flags = flags_of(chosen) | dict(further)
         labels = self._source.labels
         self.shape = self._source.shape or ()
         self.picks = chosen.indices.cpu().numpy()
@@ -57,11 +82,7 @@ class Findings:
         self.mislabelled = chosen.mislabelled.cpu().numpy()
         self.corruption = chosen.corruption.cpu().numpy()
         self.count = len(self.assignments)
-        duplicates = chosen.duplicates
-        self.duplicates = (
-            np.full(self.count, -1) if duplicates is None else duplicates.cpu().numpy()
-        )
-        self.copies = np.flatnonzero(self.duplicates >= 0)
+        self.original_of = self.details("duplicates")
         self.clean = chosen.clean.cpu().numpy()
         self.is_embedded = chosen._model.embed is not None
         self.has_cells = len(self.shape) == 1 and not self.is_embedded  # that a user could mend
@@ -76,23 +97,10 @@ class Findings:
                     f"{name} must be the {self.count} that the selection was made from, got {count}"
                 )
 
-    @cached_property
-    def flags(self) -> dict[str, Flag]:
-        """Each kind that was looked for, by the name of its table in the results."""
-        chosen, scores = self.chosen, self.outlier_scores[self.outliers]
-        flags = {"outliers": Flag("outlier", self.outliers, {"score": scores})}
-        if chosen.label_scores is not None:
-            scores = chosen.label_scores.cpu().numpy()[self.mislabelled]
-            details = {"suggested_label": chosen.suggested_labels, "score": scores}
-            flags["doubtful_labels"] = Flag("doubtful label", self.mislabelled, details)
-        originals = self.duplicates[self.copies]
-        flags["duplicates"] = Flag("duplicate", self.copies, {"original": originals})
-        return {**flags, **self._flags}
-
     def details(self, kind: str) -> dict[int, Any]:
         """The samples with this kind of flag, the worst first, and the first detail of each."""
         _, indices, details = self.flags.get(kind, Flag("", self.picks[:0]))
-        return dict(zip(indices.tolist(), next(iter(details.values()), ()), strict=True))
+        return dict(zip(indices.tolist(), next(iter(details.values()), indices), strict=True))
 
     @cached_property
     def conflicts(self) -> list[int]:
@@ -100,7 +108,7 @@ class Findings:
         if (labels := self.labels) is None:
             return []
         gaps = {NO_LABEL, *unlabelled(set(labels))}
-        pairs = {at: {labels[at], labels[self.duplicates[at]]} for at in self.copies.tolist()}
+        pairs = {at: {labels[at], labels[first]} for at, first in self.original_of.items()}
         return [at for at, pair in pairs.items() if len(pair - gaps) > 1]
 
     @property
@@ -142,14 +150,13 @@ class Findings:
 
         return [np.asarray(as_rgb(item_of(embedded.raw, int(at)), _THUMBNAIL)) for at in indices]
 
-    def groups(self, most: int) -> list[list[int]]:
-        """The largest groups of copies, each with its original first."""
-        originals, counts = np.unique(self.duplicates[self.copies], return_counts=True)
-        largest = originals[np.argsort(-counts, kind="stable")[:most]].tolist()
-        groups = {first: [first] for first in largest}
-        for at in self.copies[np.isin(self.duplicates[self.copies], largest)].tolist():
-            groups[self.duplicates[at]].append(at)
-        return list(groups.values())
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """The groups of copies, the largest first, and in each its original first."""
+        groups = {first: [first] for first in sorted(set(self.original_of.values()))}
+        for at, first in self.original_of.items():
+            groups[first].append(at)
+        return sorted(groups.values(), key=len, reverse=True)
 
     def pictures(self, values: np.ndarray) -> np.ndarray:
         """Samples (m, ...) as uint8 RGB (m, height, width, 3); missing entries are pink."""

@@ -11,11 +11,13 @@ from torch_rcs._report.findings import Findings
 _OF_A_CLASS, _OF_ALL = 1 / 3, 1 / 5  # shares lost, beyond which the user is warned
 NOUNS = {  # in this order: a sample with several reasons counts under the first
     "dropped": "dropped sample",
+    "held_out": "test sample",
     "leaks": "leak",
     "duplicates": "duplicate",
     "outliers": "outlier",
     "doubtful_labels": "doubtful label",
 }
+_MEANT = [*NOUNS].index("leaks")  # the reasons before this one are no cause for a warning
 
 
 class LeftOut:
@@ -25,10 +27,12 @@ class LeftOut:
     """
 
     def __init__(self, found: Findings) -> None:
-        groups = {"dropped": found.dropped} | {name: x.indices for name, x in found.flags.items()}
+        groups = {name: {*x.indices.tolist()} for name, x in found.flags.items()}
+        groups |= {"dropped": {*found.dropped}, "held_out": {*found.held_out}}
         self.reasons = reasons = np.full(found.count, len(NOUNS))
         for reason, name in reversed([*enumerate(NOUNS)]):
-            reasons[np.asarray(groups.get(name, ()), np.int64)] = reason
+            reasons[list(groups.get(name, set()) - found.new.get(name, set()))] = reason
+        reasons[found.clean] = len(NOUNS)
         self.classes: list[Hashable] = found.classes
         places = {label: place for place, label in enumerate(self.classes)}
         rows = [places[label] for label in found.labels] if found.labels else 0 * reasons
@@ -58,15 +62,14 @@ class LeftOut:
         return [f"Clean data: {total}: {', '.join(reasons)}", *by_class]
 
     def warning(self) -> str | None:
-        """What the user has dropped is no cause for one."""
-        lost, n = self.counts[:, 1:].sum(1), self.sizes.sum()
+        lost, n = self.counts[:, _MEANT:].sum(1), self.sizes.sum()
         hit = [at for at in self._worst_first(lost) if lost[at] > _OF_A_CLASS * self.sizes[at]]
         is_much = lost.sum() > _OF_ALL * n
         if not is_much and not hit:
             return None
         parts = [f"{lost.sum() / n:.0%} of all samples"] * bool(is_much)
         parts += [f"over a third of a class: {listed([*map(self._loss_of, hit)])}"] * bool(hit)
-        cause = [*NOUNS][1 + self.counts[slice(None) if is_much else hit, 1:].sum(0).argmax()]
+        cause = [*NOUNS][_MEANT + self.counts[... if is_much else hit, _MEANT:].sum(0).argmax()]
         return (
             f"the clean data leaves out {', and '.join(parts)}. The main cause is "
             f"{NOUNS[cause]}s. {_way_out(cause)}"

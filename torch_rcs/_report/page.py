@@ -17,7 +17,8 @@ from torch_rcs._input.formats.input import Input
 from torch_rcs._messages.words import counted
 from torch_rcs._report import charts, shown
 from torch_rcs._report.findings import Findings, evenly
-from torch_rcs._report.left_out import LeftOut
+from torch_rcs._report.left_out import NOUNS, LeftOut
+from torch_rcs._report.review import ReviewState
 from torch_rcs._version import __version__
 
 # How much is shown. The CSV files hold the rest, and the page stays at a few megabytes.
@@ -26,41 +27,38 @@ _GROUPS, _IN_GROUP = 12, 4
 _LARGE, _SMALL = 320, 96  # pixels on a thumbnail's longer side
 _TIMELINE_STEPS = 600
 _MARGIN = 0.72  # inches beside a chart, for its labels
+_BLANK = {**dict.fromkeys(("label", "picture", "cells", "trace", "text")), "colour": charts.MUTED}
 
 
-def render(title: str, source: Input, found: Findings, remarks: Sequence[str] | None = ()) -> str:
+def render(
+    review: ReviewState, source: Input, found: Findings, remarks: Sequence[str] | None
+) -> str:
     """The page. `remarks` stand under its heading; None is for a notebook, without the files."""
     picks = found.picks[:_PICKS].tolist()
     outliers = found.outliers[:_FLAGGED].tolist()
     doubtful = found.mislabelled[:_FLAGGED].tolist()
     stood_for = {pick: np.flatnonzero(found.assignments == pick) for pick in picks}
     members = {pick: evenly(x[x != pick], _MEMBERS).tolist() for pick, x in stood_for.items()}
-    groups = found.groups(_GROUPS)
-    bad = dict([*found.details("bad_pictures").items()][:_FLAGGED])
-    large = {*picks, *outliers, *doubtful, *bad, *(at for x in groups for at in x[:_IN_GROUP])}
-    small = {member for group in members.values() for member in group}
-    seen = sorted(large | small) if found.has_pictures else []
-    pictures = shown.pictures_of(source, found, seen, _LARGE) if seen else ()
-    thumbnails = {at: shown.as_address(x, _LARGE if at in large else _SMALL) for at, x in pictures}
-    names = source.schema.columns or []
-    columns = names if len(names) <= _COLUMNS else []
+    groups, losses = found.groups[:_GROUPS], LeftOut(found)
+    bad, leaks = (dict([*found.details(x).items()][:_FLAGGED]) for x in ("bad_pictures", "leaks"))
+    large = {
+        *picks,
+        *outliers,
+        *doubtful,
+        *bad,
+        *leaks,
+        *(y for x in groups for y in x[:_IN_GROUP]),
+    }
+    sides = {at: _SMALL for x in members.values() for at in x} | dict.fromkeys(large, _LARGE)
+    columns = names if len(names := shown.headings_of(source)) <= _COLUMNS else []
+    entries = shown.described(source, found, sides, columns)
+    theirs = shown.described(review.other, found, dict.fromkeys(leaks.values(), _LARGE), columns)
+    tints = dict(zip(entries, charts.colours(found, np.array([*entries])), strict=True))
+    suggested = found.chosen.suggested_labels
 
     def entry(index: int, **more: Any) -> dict[str, Any]:
-        described: dict[str, Any] = {
-            "index": index,
-            "name": shown.name_of(source, index),
-            "label": None if found.labels is None else found.labels[index],
-            "colour": charts.colours(found, np.array([index]))[0],
-            "picture": thumbnails.get(index),
-        }
-        if not found.has_pictures:
-            values = found.take([index])[0]
-            described["cells"] = shown.cells_of(source, values) if columns else None
-            described["trace"] = None if columns else shown.trace_of(values)
-            described["text"] = source.texts[index] if source.texts is not None else None
-        return described | more
+        return _BLANK | entries[index] | {"colour": tints[index]} | more
 
-    suggested, losses = found.chosen.suggested_labels, LeftOut(found)
     package = files("torch_rcs._report")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -68,7 +66,7 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] | 
     environment.filters |= {"counted": counted, "commas": "{:,}".format, "share": _share}
     return environment.from_string((package / "page.html").read_text("utf-8")).render(
         style=(package / "page.css").read_text("utf-8"),
-        title=title,
+        title=review.title,
         remarks=remarks,
         version=__version__,
         source=source,
@@ -82,13 +80,13 @@ def render(title: str, source: Input, found: Findings, remarks: Sequence[str] | 
         outliers=[entry(index, score=found.outlier_scores[index]) for index in outliers],
         doubtful=[entry(index, suggested=suggested[at]) for at, index in enumerate(doubtful)],
         groups=[{"size": len(x), "members": [*map(entry, x[:_IN_GROUP])]} for x in groups],
-        group_count=len(set(found.duplicates[found.copies].tolist())),
         clean=len(found.clean),
-        leaks=found.details("leaks"),
+        leaks=[{"members": [entry(at), _BLANK | theirs[test]]} for at, test in leaks.items()],
         bad=[entry(index, problem=problem) for index, problem in bad.items()],
         damaged=int((found.corruption > 0).sum()),
         repairs=shown.repairs_of(source, found, _REPAIRS, _LARGE),
         losses=losses,
+        nouns=NOUNS,
         classes=_classes(found, losses),
         no_label=NO_LABEL,
         named_colours=charts.NAMED_COLOURS,
@@ -124,7 +122,7 @@ def _chart(draw: Callable[[Axes], None], width: float, height: float) -> str:
         left, bottom = _MARGIN / width, _MARGIN * 2 / 3 / height
         axes.set_position((left, bottom, 0.98 - left, 0.98 - bottom))
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
+    figure.savefig(buffer, format="png", dpi=200, transparent=True, metadata={"Software": None})
     return shown.address_of(buffer, "png")
 
 

@@ -32,8 +32,8 @@ class Copies(NamedTuple):
         """(n,) the samples to pick only if no others are left."""
         if review is None or self.leaks is None:
             return self.duplicates >= 0
-        unwanted = (review.defective | review.dropped).index_fill_(0, self.leaks[:, 0], True)
-        return (self.duplicates >= 0) | (unwanted & ~review.kept)
+        unwanted = (review.last | review.held_out).index_fill_(0, self.leaks[:, 0], True)
+        return (self.duplicates >= 0) | unwanted
 
 
 def find_copies(request: Request, review: Review | None, seen: Survey, vectors: Vectors) -> Copies:
@@ -60,16 +60,17 @@ def find_copies(request: Request, review: Review | None, seen: Survey, vectors: 
                 theirs = None if other is None else vectors.of_others(other)
                 leaks = search.leaks(review, read, keys, other, theirs)
                 near_misses = keys.near_misses(values, other, theirs)
-                leaked = torch.zeros_like(review.kept).index_fill_(0, leaks[:, 0], True)
+                leaked = torch.zeros_like(review.last).index_fill_(0, leaks[:, 0], True)
                 # The original is one that will be written, and a test sample before any other.
-                preference = [review.dropped, ~review.held_out, leaked, review.defective, flaws]
+                preference = [~review.held_out, leaked, review.last, flaws]
             found = torch.stack(search.originals(read, preference, chances)).flatten()
     found, outvoting = peers.from_first(found).view(2, -1)
     radii = peers.each(search.radii)[0]
     originals = keep_originals(request, keys, pool, is_reference, found, appearance, radii)
     stays = found == torch.arange(len(found), device=found.device)
-    stays = stays if review is None else stays | review.kept | review.dropped
     leaked_pairs = None if review is None else peers.from_first(leaks)
+    if review is not None and leaked_pairs is not None and review.other is None:
+        stays[leaked_pairs[:, 0]] |= review.held_out[found[leaked_pairs[:, 0]]]  # one flag will do
     return Copies(found.masked_fill(stays, -1), outvoting > 0, leaked_pairs, near_misses, originals)
 
 
@@ -155,10 +156,10 @@ class _Search:
             targets = Evidence(theirs, their_keys, classes)
             own, likeness = own._replace(keys=mine), self.comparison(read, other.content.read)
         else:
-            held = places = (review.held_out & ~review.dropped).nonzero()[:, 0]
+            held = places = review.held_out.nonzero()[:, 0]
             targets = Evidence(*(field[held] for field in own))
             likeness = self.comparison(read, lambda rows: read(held[rows].tolist()))
-        tested = (~(review.kept | review.dropped | review.held_out)).nonzero()[:, 0]
+        tested = (~review.held_out).nonzero()[:, 0]
         if not len(tested) or not len(targets.keys):
             return tested.new_empty(0, 2)
         found = Targets(targets, self.radii, self.is_table)

@@ -53,13 +53,13 @@ class Scores:
     duplicates: Tensor | None = field(default=None, kw_only=True)
     _offset: int = field(default=0, kw_only=True)  # samples on the lower ranks
     _streamed: int = field(default=0, kw_only=True)  # the length of a stream that was thinned
-    _withheld: Tensor | None = field(default=None, kw_only=True)  # dropped or leaked, by `curate`
+    _clean: Tensor | None = field(default=None, kw_only=True)  # (n,) as `curate` has settled it
 
     @property
     def clean(self) -> Tensor:
         """The indices, rising, of the samples that are no outlier, copy or doubtful label.
 
-        A selection made by `curate` or the command also leaves out dropped and leaked samples.
+        A selection made by `curate` or the command also follows its leaks, splits and decisions.
         """
         if self._streamed:
             raise ValueError(
@@ -70,8 +70,7 @@ class Scores:
         kept.index_fill_(0, self.mislabelled - self._offset, False)
         if self.duplicates is not None:
             kept &= self.duplicates < 0
-        if self._withheld is not None:
-            kept.index_fill_(0, self._withheld.to(kept.device), False)
+        kept = kept if self._clean is None else self._clean
         return portable(kept.nonzero()[:, 0] + self._offset)
 
     def __repr__(self) -> str:

@@ -28,7 +28,7 @@ VERSION = 6
 RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
     *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates"),
-    *("_offset", "_streamed", "_withheld"),
+    *("_offset", "_streamed", "_clean"),
 )
 _REFERENCES = (
     *("references", "reference_log_sizes", "reference_classes", "reference_counts"),
@@ -46,7 +46,7 @@ _ORIGINALS = {
 }
 # What a file without these entries means; the optional ones are None.
 _DEFAULTS: dict[str, Any] = {"_offset": 0, "_streamed": 0, "compared_columns": ()}
-_DEFAULTS |= {"repair_blur": 0.0, "by_own_class": False, "stretch": False, "_withheld": None}
+_DEFAULTS |= {"repair_blur": 0.0, "by_own_class": False, "stretch": False, "_clean": None}
 _OPTIONAL = (*_ORIGINALS, "duplicates", "embed", "recipe", "label_noise", "estimated_noise")
 
 Entries = dict[str, Any]  # tensors, and values that JSON holds

@@ -63,7 +63,9 @@ def subset_of(dataset: Any, rows: list[int]) -> Any:
     if hasattr(dataset, "features") and hasattr(dataset, "with_format"):  # Hugging Face
         return dataset.select(rows)
     if hasattr(dataset, "to_pylist"):  # Arrow
-        return dataset.take(rows)
+        from torch_rcs._input.formats.arrow.edit import take
+
+        return take(dataset, rows) if hasattr(dataset, "schema") else dataset.take(rows)
     part = dataset.iloc[rows] if hasattr(dataset, "iloc") else dataset[rows]
     try:
         without_frame(part)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_rcs._input.columns.column import Column, Kind, ragged
 from torch_rcs._input.content.items import channels_last, is_picture_file
+from torch_rcs._storage.blocks import Sizes
 
 _LISTS = (list, tuple, np.ndarray, Tensor)
 
@@ -58,7 +59,15 @@ def on_host(cell: Any) -> np.ndarray:
     return (cell.float() if cell.dtype == torch.bfloat16 else cell).detach().cpu().numpy()
 
 
+def is_keyed_by_ids(cells: list[Any]) -> bool:
+    """Whether these dicts hardly share a key. A column for each would take quadratic time."""
+    keys = {key for cell in cells for key in cell}
+    return len(keys) > max(Sizes.BATCH, sum(map(len, cells)) / 2)
+
+
 def _fields(name: str, cells: list[Mapping[Any, Any]], are_pictures: bool) -> list[Column]:
+    if is_keyed_by_ids(cells):
+        return [Column(name, "unread", cells=cells.copy)]
     fields = {key: [x.get(key) for x in cells] for key in {key: 0 for x in cells for key in x}}
     if fields.keys() == {"bytes", "path"} and (are_pictures or any(fields["bytes"])):
         fields["bytes"] = [x.get("bytes") or x.get("path") for x in cells]  # as Hugging Face has it

@@ -9,7 +9,7 @@ from torch.utils.data import IterableDataset
 
 from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.digests import Digests
-from torch_rcs._input.columns.objects import cells_of, columns_in, printed
+from torch_rcs._input.columns.objects import cells_of, columns_in, plain, printed
 from torch_rcs._input.content.items import NO_RECORDINGS, item_of, names_recordings
 from torch_rcs._input.roles.choice import Requested, Roles, choose, label_key, unused_content
 from torch_rcs._input.roles.samples import PROSE, Use, digests_of, samples_of
@@ -209,6 +209,9 @@ def open_records(samples: Any, labels: Any, layout: Layout, embed: Any) -> Read:
     if is_other or not can_index or hasattr(samples, "shape") or not len(samples):
         return Read(samples, labels, layout)
     rows, first = range(len(samples)), samples[0]
+    axes = [getattr(x, "ndim", 0) for x in first] if isinstance(first, tuple) else []
+    if any(axes) and not axes[0] and isinstance(plain(first[0]), int):
+        raise ValueError("the first item of each tuple must be the sample, and these have an index")
     is_record = isinstance(item_of([first], 0), Mapping)
     if not is_record or not isinstance(first, Mapping):
         if labels is True and isinstance(first, tuple | list) and len(first) > 1:

@@ -26,7 +26,8 @@ def of_picture(image: Any) -> np.ndarray:
 def of_text(text: str) -> np.ndarray:
     """A signed hash of the distinct runs of bytes, whose cosines are the share of common ones."""
     data = np.frombuffer(text[:_LONGEST].casefold().encode().ljust(_RUN), np.uint8)
-    runs = np.unique(np.correlate(data.astype(np.int64), 256 ** np.arange(_RUN), "valid"))
+    places = 256 ** np.arange(_RUN, dtype=np.int64)
+    runs = np.unique(np.correlate(data.astype(np.int64), places, "valid"))
     codes = (runs.astype(np.uint64) * MIX >> np.uint64(32)).astype(np.int64) % (2 * WIDTH)
     signed = np.subtract(*np.bincount(codes, minlength=2 * WIDTH).reshape(2, -1)).astype(np.float32)
     return signed / (np.linalg.norm(signed) or 1)

@@ -1,11 +1,14 @@
 """What every format takes, and what it returns: a `Table`, or else the `Input` itself."""
 
+import json
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import torch
@@ -19,6 +22,7 @@ from torch_rcs._storage.blocks import Sizes, batches
 # Yields (index, uint8 RGB picture) for the indices, no side longer than the second argument.
 Render = Callable[[Sequence[int], int | None], Iterator[tuple[int, np.ndarray]]]
 
+Rule = tuple[str, str]  # a pattern that a new label must match, in any case; and why
 _SIZE, _SIZE_TO_EMBED = 64, 224
 
 
@@ -41,13 +45,36 @@ def typed(label: str, like: Any) -> Any:
     return label.encode() if isinstance(like, bytes) else label
 
 
-def set_label(record: dict[str, Any], key: str, label: str, like: Any = None) -> None:
-    """Put `label` under a `key` that may be nested, in the type of the old one or of `like`."""
-    for name, value in record.items():
-        if key not in record and key.startswith(f"{name}.") and isinstance(value, dict):
-            return set_label(value, key[len(name) + 1 :], label, like)
-    record[key] = typed(label, like if record.get(key) is None else record[key])
-    return None
+def with_value(record: str, key: str, text: str, like: Any = None) -> str:
+    """A JSON object with `text` under a `key` that may be nested, and all else as it was spelled.
+
+    It takes the type of the old value, or else that of `like`.
+    """
+    decoder, spans, at = json.JSONDecoder(), {}, record.index("{") + 1
+    while start := re.compile(r'[\s,]*(?=")').match(record, at):
+        name, at = decoder.raw_decode(record, start.end())
+        first = record.index(":", at) + 1
+        first = len(record) - len(record[first:].lstrip())
+        old, at = decoder.raw_decode(record, first)
+        spans[normalize("NFC", name)] = old, first, at
+    for name, (old, first, last) in spans.items():
+        if key not in spans and key.startswith(f"{name}.") and isinstance(old, dict):
+            inner = with_value(record[first:last], key[len(name) + 1 :], text, like)
+            return record[:first] + inner + record[last:]
+    old, first, last = spans.get(key, (None, at, at))
+    value = json.dumps(typed(text, like if old is None else old), ensure_ascii=record.isascii())
+    added = "" if key in spans else f"{', ' * bool(spans)}{json.dumps(key)}: "
+    return record[:first] + added + value + record[last:]
+
+
+def rule_for(dtype: Any) -> Rule | None:
+    """The labels that a NumPy, torch or Arrow type is sure to hold."""
+    if "int" in (kind := str(dtype)):
+        digits = len(str(2 ** (int(re.sub(r"\D", "", kind) or 64) - 1))) - 1
+        return f"0|{'-?' * ('uint' not in kind)}[1-9][0-9]{{0,{digits - 1}}}", f"is no small {kind}"
+    if "float" in kind or "double" in kind:
+        return r"-?[0-9]+(\.[0-9]+)?", "is no number, as the other labels are"
+    return ("true|false", "is neither true nor false") if "bool" in kind else None
 
 
 def unfit(label: str, column: str, kind: object) -> ValueError:
@@ -100,7 +127,7 @@ class Job(NamedTuple):
 
     def own_files(self) -> list[Path]:
         """This rank's share of the shards, by their size."""
-        sizes = np.array([file.stat().st_size for file in self.files])
+        sizes = np.array([file.stat().st_size for file in self.files], np.int64)
         owners = (sizes.cumsum() - sizes / 2) * self.peers.size // sizes.sum()
         return [file for file, x in zip(self.files, owners, strict=True) if x == self.peers.rank]
 
@@ -129,6 +156,7 @@ class Table:
     place_of: Callable[[int], str] = "row {}".format  # for an error
     pieces: Callable[[Path], Iterator[tuple[int, list[Column]]]] | None = None  # rows and columns
     counts: list[int] = field(default_factory=list)  # of the rows in each of the job's files
+    rule_of: Callable[[Column], Rule | None] = lambda _: None  # for new labels in a column
 
 
 class Origin(NamedTuple):
@@ -139,6 +167,9 @@ class Origin(NamedTuple):
     folder: Path | None = None  # of images: the samples' names are paths below it
     shards: Sequence[tuple[str, int]] = ()  # each file's name and rows
     skipped: Sequence[tuple[str, str]] = ()  # file and reason
+    label_rule: Rule | None = None
+    stamps: Mapping[Path, tuple[int, ...]] = {}  # of the files of samples, before they were read
+    splits: Sequence[str] = ()  # each row's, if a column says so
     places: list[int] | None = None  # each sample's row for the `writer`, if some were skipped
 
 
@@ -159,6 +190,8 @@ class Schema(NamedTuple):
     columns: list[str] | None = None  # the features' names
     centre: np.ndarray | None = None
     scale: np.ndarray | None = None
+    uses: Sequence[Any] = ()  # how each of `used` became features
+    cells: Sequence[Column] = ()  # the columns that show a row, if the table is held
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
         """Further rows of cells, as features."""
@@ -190,6 +223,11 @@ class Input(NamedTuple):
     def updated(self, *notes: str, **changes: Any) -> "Input":
         """The same with these further `notes`, and other fields."""
         return self._replace(notes=(*self.notes, *notes), **changes)
+
+    @property
+    def keeps_splits(self) -> bool:
+        """Whether what is written still tells a test split from the rest."""
+        return self.origin.folder is not None or bool(self.origin.splits)
 
     @property
     def content(self) -> Content:

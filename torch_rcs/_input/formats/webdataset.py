@@ -1,7 +1,9 @@
 """WebDataset shards: tar files in which successive members with one stem are one sample."""
 
+import gzip
 import io
 import json
+import re
 import shutil
 import tarfile
 import tempfile
@@ -18,12 +20,24 @@ from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.objects import columns_in
 from torch_rcs._input.content.items import IMAGE_SUFFIXES
 from torch_rcs._input.formats import registry
-from torch_rcs._input.formats.input import Job, Relabelled, Table, Writer, set_label, typed, unfit
+from torch_rcs._input.formats.input import (
+    Job,
+    Relabelled,
+    Table,
+    Writer,
+    rule_for,
+    typed,
+    unfit,
+    with_value,
+)
 from torch_rcs._input.formats.registry import TAR
 from torch_rcs._storage.blocks import Sizes
 
 _TEXTS = ("txt", "text", "transcript", "caption")
 _CLASSES = ("cls", "cls2", "class")
+_NO_SAMPLE = re.compile(r"^__[^/]*__($|/)|(^|/)\.[^/]*$")  # the library's own entries; hidden files
+_STALE = re.compile("^(path|size)$|sparse")  # headers that a copied member has outgrown
+_DAMAGE = (tarfile.TarError, EOFError, zlib.error, gzip.BadGzipFile)
 
 
 @dataclass(slots=True)
@@ -56,7 +70,10 @@ def read(job: Job) -> Table:
         return ((len(part), _columns(names, part)) for part in _records(file))
 
     writer = Writer((*TAR, ".tar.gz"), partial(_write, job.files))
-    return Table(_columns(names, records), writer, pieces=pieces)
+    rule = dict.fromkeys(_CLASSES, rule_for("int"))
+    return Table(
+        _columns(names, records), writer, pieces=pieces, rule_of=lambda x: rule.get(x.name)
+    )
 
 
 def _columns(names: list[str], records: list[dict[str, Any]]) -> list[Column]:
@@ -71,22 +88,29 @@ def _columns(names: list[str], records: list[dict[str, Any]]) -> list[Column]:
 
 def _members(file: Path) -> Iterator[tuple[int, str, tarfile.TarInfo, Any]]:
     """Each plain file with its sample's number, its stem and the tar. Links are never followed."""
-    number, last = -1, None
+    number, last, firsts = -1, None, dict[str, str]()
     try:
         with tarfile.open(file) as tar:
             while (member := tar.next()) is not None:
                 tar.members.clear()  # type: ignore[attr-defined]
                 folder, slash, name = member.name.rpartition("/")
-                if member.isfile() and "." in name and not name.startswith((".", "__")):
+                if member.isfile() and "." in name[1:] and not _NO_SAMPLE.search(member.name):
                     registry.check_text(file / member.name, member.size)
                     stem = folder + slash + name.partition(".")[0]
+                    if stem != last and firsts.setdefault(stem, name) != name:
+                        raise ValueError(
+                            f"{file}: the files of {stem} are not next to each other, as in a "
+                            "WebDataset they must be; pack them with tar --sort=name"
+                        )
                     number, last = number + (stem != last), stem
                     yield number, stem, member, tar
             assert tar.fileobj is not None
             tar.fileobj.seek(tar.offset)
-            if any(tar.fileobj.read(tarfile.BLOCKSIZE)):  # tarfile takes a bad header for the end
+            if tar.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):  # taken for the end
                 raise tarfile.ReadError("a header is cut short or garbled")
-    except (tarfile.TarError, EOFError, zlib.error) as error:
+            while tar.fileobj.read(Sizes.PIECE):  # up to the checksum of a gzipped one
+                pass
+    except _DAMAGE as error:
         reason = str(error).splitlines()[0].rstrip(":")
         raise ValueError(f"{file} is damaged or is no tar file ({reason})") from None
 
@@ -97,24 +121,40 @@ def _records(file: Path) -> Iterator[list[dict[str, Any]]]:
     for number, stem, member, tar in _members(file):
         if number > done:
             if size > Sizes.PIECE or len(records) >= Sizes.HEAD:
-                yield records
+                yield list(map(_with_image, records))
                 records, size = [], 0
             records.append({"id": stem.removeprefix("./")})
         done, size, name = number, size + member.size, member.name[len(stem) + 1 :]
-        kind = name.rpartition(".")[2].lower()
-        if is_picture := f".{kind}" in IMAGE_SUFFIXES:
-            name = f"{name[: -len(kind)]}image" if "image" in records[-1] else "image"
-        if name in records[-1]:
+        name, record = name.removesuffix(".gz"), records[-1]
+        kind, is_packed = name.rpartition(".")[2].lower(), member.name.endswith(".gz")
+        if name in record:
             raise ValueError(f"{file} has two files for the {name} of {stem}")
-        if is_picture and isinstance(tar.fileobj, io.BufferedReader) and not member.issparse():
-            records[-1][name] = _Member(file, member.offset_data, member.size)
+        is_plain = isinstance(tar.fileobj, io.BufferedReader) and not member.issparse()
+        if f".{kind}" in IMAGE_SUFFIXES and is_plain and not is_packed:
+            record[name] = _Member(file, member.offset_data, member.size)
             continue
         try:
-            records[-1][name] = _decoded(kind, tar.extractfile(member))
-        except (ValueError, RecursionError, EOFError, tarfile.TarError, zlib.error) as error:
+            record[name] = _decoded(kind, _content(tar, member))
+        except (ValueError, RecursionError, *_DAMAGE) as error:
             raise ValueError(f"{file}, {member.name} cannot be read: {error}") from None
     if records:
-        yield records
+        yield list(map(_with_image, records))
+
+
+def _with_image(record: dict[str, Any]) -> dict[str, Any]:
+    """Of several pictures, `image` is the one with the plainest name: jpg, then png, then x.png."""
+    pictures = [name for name in record if f".{name}".lower().endswith(IMAGE_SUFFIXES)]
+    first = min(pictures, key=lambda x: ("." in x, x[0].lower() != "j"), default=None)
+    names = {name: f"{name.rpartition('.')[0] or name}.image" for name in pictures}
+    return {"image" if x == first else names.get(x, x): cell for x, cell in record.items()}
+
+
+def _content(tar: Any, member: tarfile.TarInfo) -> IO[bytes]:
+    if not member.name.endswith(".gz"):
+        return tar.extractfile(member)
+    data = gzip.GzipFile(fileobj=tar.extractfile(member)).read(registry.LARGEST_TEXT + 1)
+    registry.check_text(Path(member.name), len(data))
+    return io.BytesIO(data)
 
 
 def _decoded(kind: str, stream: IO[bytes]) -> Any:
@@ -130,15 +170,14 @@ def _decoded(kind: str, stream: IO[bytes]) -> Any:
 
 def _relabelled(name: str, content: IO[bytes], key: str, label: str) -> bytes:
     """A member that is the label, or a JSON object that has it under `key`."""
-    if name.endswith("npy"):
-        raise unfit(label, name, "an array")
-    if not name.endswith("json"):
-        return label.encode()
-    record = json.load(content)
-    if not key:
-        return json.dumps(typed(label, record)).encode()
-    set_label(record, key, label)
-    return json.dumps(record).encode()
+    kind, old = name.removesuffix(".gz"), content.read().decode(errors="surrogateescape")
+    is_number = kind in _CLASSES and re.fullmatch(r"\s*-?\d*\s*", old)  # its readers call int()
+    if kind.endswith("npy") or (is_number and not re.fullmatch(r"-?[0-9]+", label)):
+        raise unfit(label, name, "whole numbers" if is_number else "an array")
+    if kind.endswith("json"):
+        label = with_value(old, key, label) if key else json.dumps(typed(label, json.loads(old)))
+    data = label.encode(errors="surrogateescape")
+    return data if kind == name else gzip.compress(data)
 
 
 def _write(files: list[Path], rows: Sequence[int], target: Path, new: Relabelled) -> None:
@@ -146,42 +185,37 @@ def _write(files: list[Path], rows: Sequence[int], target: Path, new: Relabelled
     found: dict[int, list[tuple[tarfile.TarInfo, int, str]]] = {row: [] for row in rows}
     waiting = {row: new.labels[row] for row in rows if row in new.labels}
     with tempfile.TemporaryFile() as spool:
-        start = 0
+        start, like = 0, b"{}" * new.column.partition(".")[0].endswith("json")
         for file in files:
             number = -1
             for number, stem, member, tar in _members(file):
                 if start + number in found:
                     found[start + number].append((member, spool.tell(), stem))
                     content, name = tar.extractfile(member), member.name[len(stem) + 1 :]
-                    if start + number in waiting and f"{new.column}.".startswith(f"{name}."):
-                        key, label = new.column[len(name) + 1 :], waiting.pop(start + number)
-                        data = _relabelled(name, content, key, label)
+                    prefix = f"{name.removesuffix('.gz')}."
+                    if start + number in waiting and f"{new.column}.".startswith(prefix):
+                        key, label = new.column[len(prefix) :], waiting.pop(start + number)
+                        data = _relabelled(name, _content(tar, member), key, label)
                         member.size, content = len(data), io.BytesIO(data)
+                    if name == new.column and not like:
+                        content = io.BytesIO(like := content.read())
                     shutil.copyfileobj(content, spool)
             start += number + 1
         for row, label in waiting.items():  # these samples had no such member
             name, _, key = new.column.partition(".")
-            data, stem = _relabelled(name, io.BytesIO(b"{}"), key, label), found[row][0][2]
-            member = tarfile.TarInfo(f"{stem}.{name}")
+            data = _relabelled(name, io.BytesIO(like), key, label)
+            member = tarfile.TarInfo(f"{(stem := found[row][0][2])}.{name}")
             member.size = len(data)
             found[row].append((member, spool.tell(), stem))
             spool.write(data)
         mode: Any = "w" if target.suffix.lower() == ".tar" else "w:gz"
         with tarfile.open(target, mode) as out:
-            last = None
-            for row in rows:
-                # Shards may use one stem, and next to each other two such samples would be one.
-                folder = f"{row}/" if found[row][0][2] == last else ""
-                for member, place, stem in found[row]:
-                    member.name, member.type, last = (
-                        folder + member.name,
-                        tarfile.REGTYPE,
-                        folder + stem,
-                    )
-                    member.pax_headers = {
-                        k: x
-                        for k, x in member.pax_headers.items()
-                        if k not in ("path", "size") and "sparse" not in k
-                    }
+            stems: dict[str, int] = {}
+            for row in rows:  # shards may use one stem, and then the later sample gets a folder
+                folder = f"{row}/" * (stems.setdefault(found[row][0][2], row) != row)
+                for member, place, _ in found[row]:
+                    member.name, member.type = folder + member.name, tarfile.REGTYPE
+                    headers = member.pax_headers.items()
+                    member.pax_headers = {k: x for k, x in headers if not _STALE.search(k)}
                     spool.seek(place)
                     out.addfile(member, spool)

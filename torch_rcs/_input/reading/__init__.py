@@ -18,7 +18,13 @@ from torch_rcs._input.containers.lazy import LazyRows
 from torch_rcs._input.containers.streams import are_beside
 from torch_rcs._input.content.items import NO_RECORDINGS
 from torch_rcs._input.formats import registry
-from torch_rcs._input.formats.folders import counting_order, split_of, walk
+from torch_rcs._input.formats.folders import (
+    counting_order,
+    split_of,
+    stamps_of,
+    walk,
+    without_masks,
+)
 from torch_rcs._input.formats.input import Input, Job, Options, Table
 from torch_rcs._input.formats.memory import named
 from torch_rcs._input.reading.content import load
@@ -65,10 +71,8 @@ def open_input(data: Any, options: Options, peers: Peers) -> Input:
     if beside or are_beside(options.labels):
         options = dataclasses.replace(options, labels=None, no_labels=True)
     kind, files, others = format_of(data, beside)
-    is_heard = sum(name.lower().endswith(registry.RECORDING_SUFFIXES) for name in others) > len(
-        files
-    )
-    if is_heard and not options.columns and (not files or "columns" in kind.options):
+    heard = sum(name.lower().endswith(registry.RECORDING_SUFFIXES) for name in others)
+    if heard > len(files) and not options.columns and (not files or "columns" in kind.options):
         table = f"; {option('columns')} takes the table beside them alone" * bool(files)
         raise ValueError(f"{path} holds recordings: {NO_RECORDINGS}{table}")
     for each in dataclasses.fields(options):  # one that does nothing would mislead
@@ -79,10 +83,15 @@ def open_input(data: Any, options: Options, peers: Peers) -> Input:
         require(kind.extra, f"reading {kind.title}")
     if kind.suffixes and any(name.endswith(".npy") for name in others):
         warnings.warn(f"{path} holds tables, so its .npy files are not read", stacklevel=1)
-    job = Job(path, files, options, peers, others)
+    job, stamps = Job(path, files, options, peers, others), stamps_of(files)
     module = import_module(f"torch_rcs._input.formats.{kind.module}")
-    found = module.read(job) if data is path else module.read(job, data)
-    source = assemble(job, found) if isinstance(found, Table) else standardise_array(found, options)
+    try:
+        found = module.read(job) if data is path else module.read(job, data)
+        is_table = isinstance(found, Table)
+        source = assemble(job, found) if is_table else standardise_array(found, options)
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply to be a table") from None
+    source = source.updated(origin=source.origin._replace(stamps=stamps))
     if kind.shards and len(files) > 1:
         note = f"Shards, in this order: {listed([file.name for file in files], 4)}."
         return source._replace(notes=(note, *source.notes))
@@ -119,9 +128,9 @@ def _of_folder(folder: Path, labels: Path | None) -> tuple[registry.Format, list
     Images make it a folder of those, unless they are fewer than its Parquet or tar files.
     """
     images, others = walk(folder)
-    if not images or len(images) < sum(
-        registry.suffix_of(Path(x)) in (*registry.PARQUET, *registry.TAR) for x in others
-    ):
+    suffixes = {folder / name: registry.suffix_of(Path(name)) for name in others}
+    shards = sum(suffix in (*registry.PARQUET, *registry.TAR) for suffix in suffixes.values())
+    if not images or len(images) < shards:
         names = sorted(others, key=counting_order)
         files = [folder / name for name in names if not name.startswith(_BOOKKEEPING)]
         strays = {labels and labels.resolve()}
@@ -133,12 +142,10 @@ def _of_folder(folder: Path, labels: Path | None) -> tuple[registry.Format, list
             elif file.suffix == ".tar":  # img2dataset describes each shard in a table beside it
                 strays.add(file.with_suffix(".parquet").resolve())
         for kind in registry.FORMATS:
-            if found := [
-                x
-                for x in files
-                if registry.suffix_of(x) in kind.shards and x.resolve() not in strays
-            ]:
+            found = [x for x in files if suffixes[x] in kind.shards and x.resolve() not in strays]
+            if found:
                 return kind, found, others
+    images, others = without_masks(images, others)
     return registry.IMAGES, [folder / name for name in images], others
 
 
@@ -162,16 +169,17 @@ def read_other(against: Any, like: Input, data: Any, options: Options) -> Input:
 
 
 def held_out(source: Input) -> list[int]:
-    """The samples of a folder's test and validation splits, if it has a training split too."""
-    if source.origin.folder is not None and source.names:
+    """The samples of the test and validation splits, if there is a training split too."""
+    origin = source.origin
+    if origin.folder is not None and source.names:
         splits = np.array([split_of(name.split("/")[:-1]) for name in source.names])
-    elif len(source.origin.shards) > 1:
-        names, counts = zip(*source.origin.shards, strict=True)
-        splits = np.repeat([split_of(name.split("/")) for name in names], counts)
-        splits = splits[source.origin.places or slice(None)]
     else:
-        return []
-    return np.flatnonzero(splits == "test").tolist() if (splits == "train").any() else []
+        names, counts = zip(*origin.shards or [("", 0)], strict=False)
+        splits = np.repeat([split_of(name.split("/")) for name in names], counts)
+        splits = np.array(origin.splits) if origin.splits else splits
+        splits = splits[origin.places or slice(None)] if len(splits) else splits
+    is_training = splits == "tra"
+    return np.flatnonzero(~is_training & (splits != "")).tolist() if is_training.any() else []
 
 
 def _aligned(other: Input, like: Input) -> Input:
@@ -188,7 +196,7 @@ def _aligned(other: Input, like: Input) -> Input:
         )
     if places is None and ours.scale is None:
         return other
-    schema = ours._replace(digests=theirs.digests)
+    schema = ours._replace(digests=theirs.digests, cells=theirs.cells)
     return other.updated(samples=_Aligned(other.samples, places, like), schema=schema)
 
 

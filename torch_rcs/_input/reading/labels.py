@@ -12,8 +12,9 @@ from torch_rcs._input.formats.arrays.files import read_label_array
 from torch_rcs._input.formats.folders import counting_order
 from torch_rcs._input.formats.input import Input, Options
 from torch_rcs._input.formats.text.encoding import decode
+from torch_rcs._input.formats.text.rows import small_table, to_width
 from torch_rcs._input.roles.choice import LABEL_NAMES
-from torch_rcs._messages.words import counted, listed, option, require
+from torch_rcs._messages.words import counted, listed, option
 
 LABEL_FILES = (".npy", ".txt", ".csv", ".tsv")
 
@@ -26,7 +27,11 @@ def label_file(labels: Any) -> Path | None:
 
 def add_labels(source: Input, options: Options) -> Input:
     """With those that were given beside it, and all of them tidied."""
-    labels, notes, origin = source.labels, [], source.origin._replace(label_column=None)
+    labels, notes, origin = (
+        source.labels,
+        [],
+        source.origin._replace(label_column=None, label_rule=None),
+    )
     if file := label_file(options.labels):
         labels, notes = _from_file(file, source, options), [f"Labels: {file}."]
     elif are_beside(options.labels):
@@ -56,10 +61,10 @@ def _from_file(path: Path, source: Input, options: Options) -> list[str]:
             if (joined := _by_name(path, keys, labels, source)) is not None:
                 return joined
         return _by_order(path, [line for line in lines if line], source)
-    require("tables", "reading a table of labels")
-    from torch_rcs._input.formats.text.delimited import read_texts
-
-    names, columns = read_texts(path, options.encoding)
+    if not (rows := small_table(path, options.encoding)):
+        raise ValueError(f"{path} is empty")
+    names, *body = (to_width(path, row, len(rows[0][1])) for row in rows)
+    columns = [[cells[at] for cells in body] for at in range(len(names))]
     titled = [at for at, name in enumerate(names) if name.lower() in LABEL_NAMES]
     for at, keys in enumerate(columns):
         others = [other for other in titled or range(len(columns)) if other != at]

@@ -55,7 +55,7 @@ def decode_all(
     size = fitted(width, height, longest) if like is None else (like[1], like[0])
     shape = (len(files), size[1], size[0], 3)
     what = f"holding {counted(len(files), 'image')} of {size[0]} x {size[1]}"
-    check_host_memory(what, 3.0 * np.prod(shape), f"Lower {option('size')}.")
+    check_host_memory(what, 3.0 * np.prod(shape, dtype=np.int64), f"Lower {option('size')}.")
     samples, failures, count = np.empty(shape, np.uint8), {}, 0
     is_whole = np.zeros(len(files), bool)
 

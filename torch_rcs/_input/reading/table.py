@@ -18,6 +18,7 @@ from torch_rcs._input.containers.batches import SampleBatch
 from torch_rcs._input.containers.source import joined
 from torch_rcs._input.containers.streams import Spool
 from torch_rcs._input.content.items import NO_RECORDINGS, names_pictures, names_recordings
+from torch_rcs._input.formats.folders import split_of
 from torch_rcs._input.formats.input import Input, Job, Origin, Schema, Table
 from torch_rcs._input.reading.content import can_embed
 from torch_rcs._input.reading.scaling import standardise
@@ -35,13 +36,20 @@ from torch_rcs._messages.progress import progress_bar
 from torch_rcs._messages.words import counted, listed, option
 from torch_rcs._storage.scratch import CellFile
 
+_SPLIT_NAMES = ("split", "subset", "set", "partition", "usage")
+
 
 def assemble(job: Job, table: Table) -> Input:
     """Give each column its role, say so in the notes, and read the samples."""
     path, options, notes = job.path, job.options, list(table.notes)
     for place, column in enumerate(table.columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
-    roles = choose(table.columns, requested := _requested(job, table.columns))
+    requested = _requested(job, table.columns)
+    free = (x for x in table.columns if x is not requested.label and x not in requested.asked)
+    split = next((x for x in free if options.to_select and _names_splits(x)), None)
+    roles = choose([x for x in table.columns if x is not split], requested)
+    if options.like is not None and requested.asked:  # a small test set would be judged otherwise
+        roles = roles._replace(used=[*zip(requested.asked, options.like.schema.uses, strict=True)])
     naming = requested.naming or naming_column(roles)
     unused = roles.unused | ({roles.label: "labels"} if roles.label and options.no_labels else {})
     left = [f"{x.name} ({why})" for x, why in unused.items() if x is not naming or not roles.used]
@@ -59,9 +67,10 @@ def assemble(job: Job, table: Table) -> Input:
     if rivals := [column.name for column in roles.rivals]:
         way_out = option("columns", rivals[0])
         notes.append(f"{listed(rivals)} could be the data too: {way_out} takes that.")
-    labels = names = label_column = None
+    labels = names = label_column = rule = None
     if (label := roles.label) and not options.no_labels:
         labels, label_column = _labels(label), (label.name, table.columns.index(label))
+        rule = table.rule_of(label)
         notes.append(f"Labels: the column {label.name} ({option('no_labels', True)} ignores it).")
     if naming:
         names = _texts("id", naming)
@@ -70,12 +79,15 @@ def assemble(job: Job, table: Table) -> Input:
         notes.append(f"Columns not used: {listed(left, 16)}.")
     digests = digests_of(roles.used, others) if options.to_select and not table.pieces else {}
     origin = Origin(table.writer, label_column, shards=job.shards(job.files, table.counts))
+    origin = origin._replace(label_rule=rule, splits=_splits_in(split) if split else ())
     source = Input(samples, "row", labels, names, notes=notes, holds=roles.holds, origin=origin)
-    source = source.updated(schema=Schema(used, digests))
+    shown = [x for x in table.columns if x not in (roles.label, naming) and not table.pieces]
+    schema = Schema(used, digests, uses=[use for _, use in roles.used], cells=shown)
+    source = source.updated(schema=schema)
     source = _scaled(source, roles, job) if source.holds == "numbers" else source
     if table.pieces is not None:
         source = source.updated(f"The columns were judged on {counted(len(samples), 'row')}.")
-        source = _read_pieces(job, table, roles, naming, others, source)
+        source = _read_pieces(job, table, roles, (naming, split), others, source)
     elif source.holds == "numbers" and (missing := int(np.isnan(source.samples).sum())):
         source = source.updated(f"Missing: {counted(missing, 'cell')}.")
     elif source.holds == "texts" and (blank := samples.count("")):
@@ -83,6 +95,15 @@ def assemble(job: Job, table: Table) -> Input:
     wordy = (x.texts() for x, why in unused.items() if why == "not numbers" and not table.pieces)
     prose = (texts for texts in wordy if role_of_texts(texts) == "prose")
     return source.updated(texts=source.samples if source.holds == "texts" else next(prose, None))
+
+
+def _names_splits(column: Column) -> bool:
+    return column.name.lower() in _SPLIT_NAMES and column.kind == "text" and all(_splits_in(column))
+
+
+def _splits_in(column: Column) -> list[str]:
+    known = {text: split_of([text]) for text in set(column.texts())}
+    return [known[text] for text in column.texts()]
 
 
 def _requested(job: Job, columns: list[Column]) -> Requested:
@@ -202,13 +223,13 @@ def _warn_of_unread(roles: Roles) -> None:
 
 
 def _read_pieces(
-    job: Job, table: Table, roles: Roles, naming: Column | None, others: list[Column], source: Input
+    job: Job, table: Table, roles: Roles, beside: Any, others: list[Column], source: Input
 ) -> Input:
     """In place of the sampled rows all of this rank's, which go to a temporary file."""
     assert table.pieces is not None
     like, numbers, cells = source.samples, Spool(), CellFile()
     labels, names, known = list[str](), list[str](), dict[str, str]()
-    counts, digests = [], []
+    (naming, split), counts, digests, splits = beside, [], [], list[str]()
     with progress_bar("Reading shards") as advance:
         for done, file in enumerate(own := job.own_files(), 1):
             start = 0
@@ -231,6 +252,7 @@ def _read_pieces(
                         known.setdefault(x, x) for x in _labels(found.get(roles.label.name, blank))
                     ]
                 names += found.get(naming.name, blank).texts() if naming else ()
+                splits += _splits_in(found.get(split.name, blank)) if split else ()
                 start += rows
             counts.append(start)
             advance(done / len(own))
@@ -241,7 +263,7 @@ def _read_pieces(
         samples=held,
         labels=source.labels and labels,
         names=source.names and names,
-        origin=source.origin._replace(shards=job.shards(own, counts)),
+        origin=source.origin._replace(shards=job.shards(own, counts), splits=splits),
         schema=source.schema._replace(digests=joined(digests)),
     )
 

@@ -126,8 +126,9 @@ def _data(
     if large:
         return [(_only(large, "embedding", requested), None)], [*pictures, *prose]
     if pictures:
-        column = _only(list(pictures), "picture", requested)
-        return [(column, pictures[column])], prose
+        main = [x for x in pictures if x.name.removesuffix(".bytes") == "image"]  # beside its masks
+        column = _only(main or list(pictures), "picture", requested)
+        return [(column, pictures[column])], [x for x in (*pictures, *prose) if x is not column]
     if prose and (is_named or not (plain or arrays) or requested.can_embed()):
         return [(column, PROSE) for column in prose], [
             x for x in arrays if math.prod(x.shape) >= _SHORTEST

@@ -15,7 +15,7 @@ import torch
 
 from torch_rcs._input.columns.column import label_text
 from torch_rcs._input.formats.arrays.writer import array_writer
-from torch_rcs._input.formats.input import Input, Job, Origin
+from torch_rcs._input.formats.input import Input, Job, Origin, rule_for
 from torch_rcs._input.formats.registry import check_archive
 from torch_rcs._input.roles.choice import LABEL_NAMES
 from torch_rcs._messages.words import listed, option, require
@@ -80,7 +80,8 @@ def of_arrays(job: Job, arrays: dict[str, Any], notes: list[str]) -> Input:
                 f"'{found[0]}' has too many values to be classes ({option('labels')} insists)."
             )
     ids = per_sample(options.id, _ID_NAMES, "id")
-    origin = Origin(array_writer(path, arrays, len(samples)), column)
+    rule = column and rule_for(arrays[column[0]].dtype)
+    origin = Origin(array_writer(path, arrays, len(samples)), column, label_rule=rule)
     return Input(samples, labels=labels, names=ids[1] if ids else None, notes=notes, origin=origin)
 
 
@@ -149,8 +150,11 @@ def _load_archive(path: Path, notes: list[str]) -> dict[str, Any]:
 
 
 def _load_torch(path: Path) -> dict[str, Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # remarks on pickle protocols, ahead of the refusal
+    if zipfile.is_zipfile(path):  # torch writes checksums, unless told not to, and reads none
+        with zipfile.ZipFile(path) as archive:
+            if all(x.CRC or not x.file_size for x in archive.infolist()) and archive.testzip():
+                raise ValueError("a checksum is wrong")
+    with warnings.catch_warnings(action="ignore"):  # remarks on pickle protocols
         held = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
     if isinstance(held, list | tuple) and held and all(torch.is_tensor(item) for item in held):
         if len({item.shape for item in held}) == 1:

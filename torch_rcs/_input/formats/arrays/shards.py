@@ -25,7 +25,7 @@ class _Joined(LazyRows):
     def __init__(self, files: dict[Path, tuple[int, ...]], dtype: np.dtype, rows: range) -> None:
         self._files, shapes = list(files), list(files.values())
         super().__init__((len(rows), *shapes[0][1:]), dtype)
-        self._starts = np.cumsum([0, *(shape[0] for shape in shapes)]) - rows.start
+        self._starts = np.cumsum([0, *(shape[0] for shape in shapes)], dtype="i8") - rows.start
         self._open = lru_cache(_OPEN)(read_npy)
 
     def part_with(self, index: int) -> tuple[int, np.ndarray]:

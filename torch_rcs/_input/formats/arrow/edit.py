@@ -1,6 +1,7 @@
 """Arrow tables joined, cut and relabelled, with their types, index and metadata."""
 
 import json
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,7 @@ import pyarrow as pa
 
 from torch_rcs._input.columns.arrow import columns_of, declared_by
 from torch_rcs._input.columns.column import Column, tidy_label
-from torch_rcs._input.formats.input import typed, unfit
+from torch_rcs._input.formats.input import Rule, rule_for, typed, unfit
 from torch_rcs._input.formats.registry import PARQUET, suffix_of
 
 INDEX = "__index_level_0__"  # as pandas calls an index without a name
@@ -70,7 +71,9 @@ def with_index(table: pa.Table, rows: range | None = None, of: int = 0) -> pa.Ta
     about = declared_by("pandas", table.schema) | {"index_columns": [field]}
     types = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
     about["columns"].append({"name": name, "field_name": field, **types})
-    table = table.append_column(field, pa.array(np.arange(labels.start, labels.stop, labels.step)))
+    table = table.append_column(
+        field, [np.arange(labels.start, labels.stop, labels.step, dtype=np.int64)]
+    )
     return table.replace_schema_metadata(table.schema.metadata | {b"pandas": json.dumps(about)})
 
 
@@ -130,14 +133,22 @@ def with_labels(table: pa.Table, column: str, labels: Mapping[int, str]) -> pa.T
     if not labels:
         return table
     place, inner = _find(table.column_names, column)
-    feature = declared_by("huggingface", table.schema, "info", "features", column)
-    if isinstance(feature, dict) and (names := feature.get("names")):
+    if names := declared_by("huggingface", table.schema, "info", "features", column, "names"):
         codes = {tidy_label(str(name)): str(code) for code, name in enumerate(names)}
         if unknown := set(labels.values()) - codes.keys():
             raise unfit(min(unknown), column, "the numbers of declared classes")
         labels = {row: codes[label] for row, label in labels.items()}
     cells = _replaced(table.column(place).combine_chunks(), inner, labels, column)
     return table.set_column(place, table.field(place), cells)
+
+
+def rule_of(schema: pa.Schema, column: Column) -> Rule | None:
+    """The labels that `with_labels` takes for this column."""
+    if names := declared_by("huggingface", schema, "info", "features", column.name, "names"):
+        escaped = (re.sub(r"[\^$\\.*+?()[\]{}|]", r"\\\g<0>", tidy_label(str(x))) for x in names)
+        return "|".join(escaped), "is none of the classes that the file declares"
+    kind = schema.field(column.name).type if column.name in schema.names else None
+    return rule_for(getattr(kind, "value_type", kind))
 
 
 def _find(names: list[str], path: str) -> tuple[int, str]:

@@ -22,7 +22,7 @@ def arrow_size(array: Any) -> float:
         return arrow_size(array.storage)
     if pa.types.is_dictionary(kind):
         sizes = _lengths(array.dictionary)[array.indices.drop_null().to_numpy()]
-        return 8 * rows + int(sizes.sum())
+        return 8 * rows + int(sizes.sum(dtype=np.int64))
     if pa.types.is_struct(kind):
         return sum(map(arrow_size, array.flatten()))
     if hasattr(array, "values"):  # lists, views of lists, and runs
@@ -30,7 +30,7 @@ def arrow_size(array: Any) -> float:
         count = (pc.sum(pc.list_value_length(array)).as_py() or 0) if is_list else rows
         return 8 * rows + count * arrow_size(array.values) / max(1, len(array.values))
     is_view = kind in (pa.string_view(), pa.binary_view())
-    return 8 * rows + int(_lengths(array).sum()) if is_view else max(8 * rows, array.nbytes)
+    return 8 * rows + int(_lengths(array).sum(0, "i8")) if is_view else max(8 * rows, array.nbytes)
 
 
 def _lengths(array: Any) -> np.ndarray:
@@ -73,7 +73,7 @@ def parquet_sizes(stream: Any) -> Iterator[float]:
                 )
                 # Even one row comes with the whole dictionary, whose longest entry gives a bound.
                 entries = np.concatenate([[0], *(_entries(x[0]) for x in islice(read(1), 1))])
-                is_safe = chunk.num_values * entries.max() < _ROUGH * stored
+                is_safe = chunk.num_values * float(entries.max()) < _ROUGH * stored
                 exact = (arrow_size(x[0]) for x in read(2**16))
                 stored = max(stored, chunk.num_values * entries.mean() if is_safe else sum(exact))
             size += stored

@@ -24,6 +24,7 @@ from torch_rcs._input.formats.text.records import read_records, spelled_numbers,
 from torch_rcs._messages.words import listed
 from torch_rcs._storage.blocks import Sizes, blocks, check_host_memory, fits_host_memory
 
+_opened = partial(pq.ParquetFile, page_checksum_verification=True)
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
 _MOST_ROWS = 2**16  # that are read at a time
 _REPEATED = 1000  # times its file's size, beyond which a row group must fit in memory
@@ -44,7 +45,7 @@ def read(job: Job) -> Table:
             tables.append(read_records(file, encoding, notes))
             continue
         with edit.naming_damage(file), file.open("rb") as stream:
-            table, size = (pq.ParquetFile(stream).read(), 0) if file in sizes else _load(file, held)
+            table, size = (_opened(stream).read(), 0) if file in sizes else _load(file, held)
         tables.append(edit.with_partitions(table, file, path))
         held += size
     tables = (
@@ -54,14 +55,16 @@ def read(job: Job) -> Table:
     )
     if not (table := edit.joined(path, tables)).num_rows:
         raise ValueError(f"{path} has no rows")
-    columns, writer = edit.own_columns(table), None
+    columns, writer, schema = edit.own_columns(table), None, pa.schema([])
     if (suffix := suffix_of(files[0])) not in JSON:
+        schema = table.schema
         writer = Writer((suffix, *PARQUET, *ARROW), partial(_write, table, files[0]))
     elif all(suffix_of(file) in JSON for file in files):
         writer = Writer(with_gzip(suffix, *JSON), partial(write_records, files, encoding))
         for column in (column for column in columns if column.kind == "text"):
             column.unquote = lambda texts=column.texts: spelled_numbers(texts())  # type: ignore[misc]
-    return Table(columns, writer, notes, counts=[len(each) for each in tables])
+    counts = [len(each) for each in tables]
+    return Table(columns, writer, notes, counts=counts, rule_of=partial(edit.rule_of, schema))
 
 
 def _check(path: Path, size: float) -> None:
@@ -164,6 +167,7 @@ def read_in_pieces(job: Job, sizes: dict[Path, list[float]]) -> Table:
         edit.own_columns(sample),
         writer,
         pieces=lambda file: ((len(x), columns_of(x)) for x in conformed(file)),
+        rule_of=partial(edit.rule_of, sample.schema),
     )
 
 
@@ -171,7 +175,7 @@ def _pieces(
     path: Path, sizes: dict[Path, list[float]], is_indexed: bool, file: Path, most: int
 ) -> Iterator[pa.Table]:
     with edit.naming_damage(file), file.open("rb") as stream:
-        reader, stop = pq.ParquetFile(stream, buffer_size=2**20, pre_buffer=False), 0
+        reader, stop = _opened(stream, buffer_size=2**20, pre_buffer=False), 0
         for group, size in enumerate(sizes[file]):  # or the reader holds on to earlier ones
             height = int(Sizes.PIECE * reader.metadata.row_group(group).num_rows / max(1, size))
             for batch in reader.iter_batches(min(most, max(1, height)), [group], use_threads=False):

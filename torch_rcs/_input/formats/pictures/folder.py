@@ -1,8 +1,11 @@
-"""A folder of images, whose subfolders are labels: read, and written."""
+"""A folder of images with all that belongs to them, read and written."""
 
+import posixpath
 import re
 import shutil
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import chain, count
 from pathlib import Path, PurePosixPath
@@ -12,49 +15,69 @@ import numpy as np
 
 from torch_rcs._input.columns.column import label_text, tidy_label
 from torch_rcs._input.columns.digests import of_text
-from torch_rcs._input.containers.frames import Columns
-from torch_rcs._input.formats.folders import from_folders
+from torch_rcs._input.formats.folders import FOLDER_NAME, companions, from_folders
 from torch_rcs._input.formats.input import Input, Job, Origin, Relabelled, Schema, Writer
-from torch_rcs._input.formats.pictures.metadata import Metadata, read_metadata
+from torch_rcs._input.formats.pictures.listings import SUFFIXES, Names, read_listing
 from torch_rcs._input.roles.choice import is_id
 from torch_rcs._messages.words import counted, listed, option
 
-_FOLDERS = "/"  # in place of a column's name, for labels that are subfolders
+_METADATA = re.compile(r"(.*/)?metadata\.(csv|jsonl|parquet)")  # as on the Hugging Face hub
+# Files about the whole set, which are written with any part of it. Others may be huge.
+_ABOUT = ("", ".yaml", ".yml", ".md", ".names", ".data", ".xml", ".toml", ".cfg", *SUFFIXES)
 
 
 def read(job: Job) -> Input:
-    """List the images, and find their labels."""
-    folder, options, others = job.path, job.options, job.others
+    """List the images, and find their labels and what else belongs to them."""
+    folder, options, notes = job.path, job.options, []
     names = [file.relative_to(folder).as_posix() for file in job.files]
     if not names:
-        hint = f", only {listed(others, 4)}: give one file" if others else ""
+        hint = f", only {listed(job.others, 4)}: give one file" if job.others else ""
         raise ValueError(f"{folder} holds no images{hint}")
-    metadata, notes, digests = read_metadata(folder, others), [], {}
-    if others := [name for name in others if name not in {x.name for x in metadata}]:
-        notes.append(f"Not images: {counted(len(others), 'file')} ({listed(others, 4)}).")
-    cells = {name: row for each in metadata for name, (row, _) in each.rows.items()}
-    column, labels, place = options.labels or "label", from_folders(names), None
-    if cells:  # one picture with two captions is two samples
-        said = [{**cells.get(name, {}), "file_name": "", column: ""} for name in names]
-        for key, values in Columns.of_rows(said).items():
-            if not is_id(str(key)):
-                digests[str(key)] = np.array([of_text(str(x)) for x in values], np.uint64)
-    values = [cells.get(name, {}).get(column) for name in names]
-    is_declared = any(column in row for row in cells.values()) and not options.no_labels
-    are_single = not any(isinstance(value, list | dict) for value in values)
-    if is_declared and are_single and (options.labels or len(set(labels)) == 1):
-        labels, place = [label_text(value) for value in values], (column, 0)
-        notes.append(f"Labels: the column {column} of {metadata[0].name}.")
+    own = companions(names, job.others)
+    owned, metadata = {x for files in own.values() for x in files}, defaultdict[Any, list](list)
+    rest = [name for name in job.others if name not in owned]
+    about = [name for name in rest if PurePosixPath(name).suffix.lower() in _ABOUT]
+    tables = list(filter(_METADATA.fullmatch, about))
+    finder = Names(names if tables else [])
+    for name in tables:
+        with suppress(ValueError):  # it is then one of the other files
+            listing = read_listing(folder / name)
+            for owner, row in zip(finder.of_rows(listing, name)[1], listing.rows, strict=True):
+                metadata[owner].append(row)
+    for what, files in (
+        ("Written with their images", sorted(owned)),
+        ("Not images, but written with any", about),
+        ("Not images, and never written", sorted({*rest} - {*about})),
+    ):
+        notes += [f"{what}: {counted(len(files), 'file')} ({listed(files, 4)})."] * bool(files)
+
+    column, folders, place = options.labels or "label", from_folders(names, rest), None
+    rows = [metadata.get(name, []) for name in names]
+    keys = dict.fromkeys(key for each in rows for row in each for key in row)
+    cells = {key: [[row.get(key) for row in each] for each in rows] for key in keys}
+    digests = {  # one picture with other captions is another sample
+        key: np.array([of_text(str(x)) for x in values], np.uint64)
+        for key, values in cells.items()
+        if key not in ("file_name", column) and not is_id(key)
+    }
+    declared = [{label_text(x) for x in values} - {""} for values in cells.get(column, ())]
+    is_nested = any(isinstance(x, list | dict) for values in cells.get(column, ()) for x in values)
+    labels, rule = folders, None
+    if any(declared) and max(map(len, declared)) == 1 and not (is_nested or options.no_labels):
+        labels, place = ["".join(x) for x in declared], (column, 0)
+        notes.append(f"Labels: the column {column} of {tables[0]}.")
     elif options.labels:
         raise ValueError(
             f"{option('labels', column)}: {folder} has no metadata.csv with such a column of "
             "single labels; give a file of labels, or use subfolders"
         )
     elif not options.no_labels and len(set(labels)) > 1:
-        place = _FOLDERS, 0
+        place = "", 0
         notes.append(f"Labels: the subfolders ({option('no_labels', True)} ignores them).")
-    copy = partial(_copy, folder, names, metadata)
-    origin = Origin(Writer((), copy, link=partial(copy, link=True)), place, folder)
+    if place and labels == folders:  # then a new label moves its picture
+        rule = FOLDER_NAME
+    copy = partial(_copy, folder, names, folders if rule else None, own, about)
+    origin = Origin(Writer((), copy, link=partial(copy, link=True)), place, folder, label_rule=rule)
     source = Input(job.files, "image", place and labels, names, "file", notes, "files")
     return source.updated(origin=origin, schema=Schema(digests=digests))
 
@@ -62,44 +85,85 @@ def read(job: Job) -> Input:
 def _copy(
     folder: Path,
     names: list[str],
-    metadata: list[Metadata],
+    classes: list[str] | None,
+    own: Mapping[str, list[str]],
+    about: list[str],
     rows: Sequence[int],
     target: Path,
     new: Relabelled,
     link: bool = False,
 ) -> None:
-    """The images keep their subfolders, and so their labels, unless those are `new`."""
-    target.mkdir(exist_ok=True)
-    places = {names[row]: names[row] for row in rows}
+    """All keep their paths, unless their subfolders are `classes` and the label is `new`."""
+    places = {x: x for row in rows for x in (names[row], *own.get(names[row], ()))}
     labels = {names[row]: new.labels[row] for row in rows if row in new.labels}
-    if labels and new.column == _FOLDERS:
-        places |= _moved(names, labels)
-    for name, place in places.items():
+    if labels and classes:
+        places |= _moved(dict(zip(names, classes, strict=True)), own, labels)
+    for place in (*places.values(), *about):
         (target / place).parent.mkdir(parents=True, exist_ok=True)
+    for name, place in places.items():
         if link:
             (target / place).symlink_to((folder / name).resolve())
         else:
             shutil.copyfile(folder / name, target / place)
-    for each in metadata:
-        each.write(places, target, "label" if new.column == _FOLDERS else new.column, labels)
+    finder = Names(names if about else [])
+    for name in about:
+        listing, key, owners = None, "", list[str | None]()
+        with suppress(ValueError, ImportError):
+            listing = read_listing(folder / name) if name.lower().endswith(SUFFIXES) else None
+            key, owners = finder.of_rows(listing, name) if listing else (key, owners)
+        is_declared = _METADATA.fullmatch(name) or key == "file_name"
+        if listing is None or not (is_declared or owners.count(None) < len(owners) / 2):
+            _copy_whole(folder / name, target / name)
+            continue
+        edits: dict[int, dict[str, str]] = {} if owners[0] or is_declared else {0: {}}  # a header
+        for at, (owner, row) in enumerate(zip(owners, listing.rows, strict=True)):
+            if owner in places:
+                edits[at] = {}
+            if owner in labels and places[owner] != owner:
+                edits[at][key] = _renamed(label_text(row[key]), owner, places[owner], name)
+            if owner in labels and new.column and _METADATA.fullmatch(name):
+                edits[at][new.column] = labels[owner]
+        listing.write(edits, target / name)
 
 
-def _moved(names: list[str], labels: dict[str, str]) -> dict[str, str]:
-    """Where relabelled images go: to their class's folder, under a name that is free there."""
-    old = dict(zip(names, from_folders(names), strict=True))
-    spelled = {tidy_label(label): label for label in set(old.values())}
-    taken, places = {name.casefold() for name in names}, {}
-    for name, label in labels.items():
-        if label not in spelled and (label.startswith(".") or re.search(r"[/\\\0]", label)):
-            raise ValueError(f"the new label {label!r} cannot be the name of a folder")
-        *folders, file = name.split("/")
-        at = len(folders) - 1 - folders[::-1].index(old[name]) if old[name] else len(folders)
-        place = PurePosixPath(*folders[:at], spelled.get(label, label), *folders[at + 1 :], file)
-        others = (place.with_stem(f"{place.stem}-{number}") for number in count(2))
-        places[name] = next(
-            x for x in map(str, chain([place], others)) if x.casefold() not in taken
-        )
-        taken.add(places[name].casefold())
+def _copy_whole(file: Path, target: Path) -> None:
+    """YOLO's `path` would lead a trainer back to the input; without one, it looks here."""
+    content = file.read_bytes()
+    if file.suffix.lower() in (".yaml", ".yml") and re.search(rb"(?m)^train:", content):
+        content = re.sub(rb"(?m)^path:", b"# path:", content)
+    target.write_bytes(content)
+
+
+def _renamed(cell: str, name: str, place: str, listing: str) -> str:
+    """A cell that named a picture, in the same form for its new `place`."""
+    beside, stem = posixpath.dirname(listing) or ".", lambda x: PurePosixPath(x).stem
+    forms = str, partial(posixpath.relpath, start=beside), posixpath.basename, stem
+    form: Any = next(form for form in forms if form(name) in cell)
+    return form(place).join(cell.rsplit(form(name), 1))
+
+
+def _moved(
+    classes: dict[str, str], own: Mapping[str, list[str]], labels: dict[str, str]
+) -> dict[str, str]:
+    """Where relabelled samples go: to their class's folder, under a stem that is free there."""
+    spelled = {tidy_label(label): label for label in set(classes.values())}
+    taken, places = {posixpath.splitext(name)[0].casefold() for name in classes}, dict[str, str]()
+
+    def moved(name: str, picture: str, number: str) -> str:
+        (*folders, file), old, stem = name.split("/"), classes[picture], PurePosixPath(picture).stem
+        if old in folders or not old:
+            at = len(folders) - 1 - folders[::-1].index(old) if old else len(folders)
+            folders[at : at + 1] = [spelled.get(labels[picture], labels[picture])]
+        return "/".join([*folders, file.replace(stem, stem + number, 1)])
+
+    for picture in labels:
+        for number in chain([""], (f"-{number}" for number in count(2))):
+            if (
+                stem := posixpath.splitext(moved(picture, picture, number))[0].casefold()
+            ) not in taken:
+                break
+        taken.add(stem)
+        places |= {x: moved(x, picture, number) for x in (picture, *own.get(picture, ()))}
     return places
 
 

@@ -17,17 +17,18 @@ from torch_rcs._input.columns.numerals import is_missing, is_number, no_number
 from torch_rcs._input.formats.input import Job, Options, Relabelled, Table, Writer
 from torch_rcs._input.formats.registry import suffix_of, with_gzip
 from torch_rcs._input.formats.text.encoding import decode, verbatim, write
-from torch_rcs._input.formats.text.layout import (
+from torch_rcs._input.formats.text.layout import Layout, find_layout
+from torch_rcs._input.formats.text.rows import (
     SEPARATORS,
-    Layout,
     Row,
-    find_layout,
-    find_separator,
+    closed_rows,
     rows_of,
+    to_width,
+    with_cell,
 )
 from torch_rcs._input.roles.texts import role_of_texts
 from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import counted, listed, option
+from torch_rcs._messages.words import listed, option
 
 _BATCH_CELLS = 2**19  # held as Python strings at a time
 _FOOTER_ROWS, _FIRST_ROWS = 10, 100
@@ -111,16 +112,6 @@ def _order(first: _Part, part: _Part) -> list[int]:
     return [names.index(name) for name in wanted]
 
 
-def read_texts(path: Path, encoding: str | None) -> tuple[list[str], list[list[str]]]:
-    """The first row of a small table of text, and the columns below it."""
-    text = decode(path, encoding, [])
-    rows = list(rows_of(text, find_separator(text, text.lstrip().partition("\n")[0])[0]))
-    if not rows:
-        raise ValueError(f"{path} is empty")
-    names, *body = ([x.strip() for x in _to_width(path, row, len(rows[0][1]))] for row in rows)
-    return names, [[cells[at] for cells in body] for at in range(len(names))]
-
-
 def _read_part(path: Path, options: Options, notes: list[str]) -> _Part | None:
     """None if the file has no rows."""
     text = decode(path, options.encoding, notes)
@@ -132,7 +123,7 @@ def _read_part(path: Path, options: Options, notes: list[str]) -> _Part | None:
     with progress_bar("Reading rows") as advance:
         while batch := list(islice(rows, 1 + _BATCH_CELLS // layout.width)):
             part.spans.extend((end - len(_BREAK.findall(",".join(x))), end) for end, x in batch)
-            columns = zip(*(_to_width(path, row, layout.width) for row in batch), strict=True)
+            columns = zip(*(to_width(path, row, layout.width) for row in batch), strict=True)
             part.batches.append([pa.array(column, pa.string()) for column in columns])
             advance(batch[-1][0] / last_line)
     return part if part.spans else None
@@ -154,13 +145,13 @@ def _write(
 
     def spelled(shard: int, first: int, last: int, label: str | None) -> str:
         row, (_, separator, order) = "".join(lines[shard][first - 1 : last]), shards[shard]
-        if (separator, order) == shards[0][1:] and label is None:
-            return row if row.endswith(("\n", "\r")) else row + ending
-        cells, out = next(rows_of(row, separator))[1], io.StringIO()
-        cells = [*(cells[at] for at in order), *cells[len(order) :]]
-        cells[new.place] = cells[new.place] if label is None else label
-        csv.writer(out, delimiter=shards[0][1]).writerow(cells)
-        return out.getvalue().removesuffix("\r\n") + ending
+        if (separator, order) != shards[0][1:]:
+            cells, out = next(rows_of(row, separator))[1], io.StringIO()
+            cells = [*(cells[at] for at in order), *cells[len(order) :]]
+            csv.writer(out, delimiter=shards[0][1]).writerow(cells)
+            row = out.getvalue().removesuffix("\r\n")
+        row = row if label is None else with_cell(row, shards[0][1], new.place, label)
+        return row if row.endswith(("\n", "\r")) else row + ending
 
     body = (spelled(*spans[row], new.labels.get(row)) for row in rows)
     pieces = [mark, *lines[0][: spans[0][1] - 1], *body]
@@ -168,13 +159,7 @@ def _write(
 
 
 def _data_rows(path: Path, text: str, layout: Layout) -> Iterator[Row]:
-    previous = 0
-    for line, cells in rows_of(text, layout.separator):
-        if line > previous + 1:
-            inner = (x.split(layout.separator) for cell in cells for x in cell.splitlines()[1:])
-            if any(len(row) == layout.width > 1 and any(map(is_number, row)) for row in inner):
-                raise ValueError(f"{path}, after line {previous}: a quote is not closed")
-        previous = line
+    for line, cells in closed_rows(path, text, layout.separator, layout.width):
         is_repeat = cells == layout.header and not all(map(is_number, cells))  # joined files
         if line >= layout.first_line and not is_repeat:
             yield line, cells
@@ -200,19 +185,6 @@ def _without_footer(rows: Iterator[Row], width: int, footer: list[int]) -> Itera
             break
         footer.insert(0, held.pop()[0])
     yield from held
-
-
-def _to_width(path: Path, row: Row, width: int) -> list[str]:
-    """Empty cells past the last column are dropped. Any other misfit may have shifted cells."""
-    line, cells = row
-    if len(cells) == width:
-        return cells
-    if len(cells) > width and not any(map(str.strip, cells[width:])):
-        return cells[:width]
-    raise ValueError(
-        f"{path}, line {line}: {counted(len(cells), 'cell')} where other rows have {width}; "
-        "look for a stray or lost separator or quote"
-    )
 
 
 def _decimal_mark(

@@ -4,8 +4,9 @@ import codecs
 import gzip
 import io
 import re
+import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,11 +43,17 @@ def verbatim(path: Path, encoding: str | None) -> tuple[str, str]:
     return _decoded(path, encoding, [], "surrogateescape")
 
 
-def write(path: Path, pieces: Iterable[str], encoding: str) -> None:
-    """Write text as it is, gzipped if the name says so."""
+def write(path: Path, pieces: Sequence[str], encoding: str) -> None:
+    """Write text as it is, gzipped if the name says so; as UTF-8 if a new label needs that."""
     opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    with opener(path, "wt", encoding=encoding, errors="surrogateescape", newline="") as file:
-        file.writelines(pieces)
+    try:
+        with opener(path, "wt", encoding=encoding, errors="surrogateescape", newline="") as file:
+            file.writelines(pieces)
+    except UnicodeEncodeError as error:
+        letters = error.object[error.start : error.end]
+        message = f"{encoding} has no {letters!r}, so {path.name} is written as UTF-8"
+        warnings.warn(message, stacklevel=1)
+        write(path, ["\ufeff" * (".json" not in path.name), *pieces], "utf-8")
 
 
 def _decoded(path: Path, encoding: str | None, notes: list[str], invalid: str) -> tuple[str, str]:

@@ -1,24 +1,22 @@
 """Where the table lies in a text file: its separator, title, header and width."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice, pairwise
-from typing import Any
 
 from torch_rcs._input.columns.numerals import is_missing, is_number
+from torch_rcs._input.formats.text.rows import (
+    HEAD_ROWS,
+    LINES,
+    QUOTED,
+    Row,
+    ends,
+    find_separator,
+    rows_of,
+)
 from torch_rcs._input.roles.choice import LABEL_NAMES
 from torch_rcs._input.roles.texts import words_in
-
-SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-# In place of a separator, for one text to a row: with quotes as in CSV, or each line as it is.
-QUOTED, LINES = "\x1f", "\x1e"
-_HEAD_ROWS = 100  # the layout is worked out from this many rows,
-_HEAD_CELLS = 40  # and from this many cells at either end of each
-
-Row = tuple[int, list[str]]  # the line on which it ends, and its cells
 
 
 @dataclass(frozen=True)
@@ -31,25 +29,6 @@ class Layout:
     passed: list[int]  # lines above the data that are not the header
 
 
-def rows_of(text: str, separator: str) -> Iterator[Row]:
-    """The rows that are neither blank nor comments, as RFC 4180 splits them."""
-    lines: Iterable[str] = (line[0] for line in re.finditer(r"[^\r\n]*(?:\r\n|\r|\n|$)", text))
-    if separator == " ":
-        lines = (line.strip() + "\n" for line in lines)
-    quoting: Any = csv.QUOTE_NONE if separator == LINES else csv.QUOTE_MINIMAL
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, quoting=quoting)
-    while True:
-        limit = csv.field_size_limit(len(text) + 1)  # which is the whole process's, so it goes back
-        try:
-            if (cells := next(reader, None)) is None:
-                return
-        finally:
-            csv.field_size_limit(limit)
-        is_comment = len(cells) == 1 and cells[0].startswith("#") and separator in SEPARATORS
-        if any(map(str.strip, cells)) and not is_comment:
-            yield reader.line_num, cells
-
-
 def find_layout(text: str, has_header: bool | None, suffix: str = ".csv") -> Layout | None:
     """The layout, or None if there are no rows to go by. A .txt file may be bare sentences."""
     separator, head = find_separator(text)
@@ -60,7 +39,7 @@ def find_layout(text: str, has_header: bool | None, suffix: str = ".csv") -> Lay
         return layout
     body = [cells for _, cells in head[len(head) // 2 :]]
     width = Counter(map(len, reversed(body))).most_common(1)[0][0] if body else 0
-    numeric = [place for place in _ends(range(width)) if _mostly_numbers(body, place)]
+    numeric = [place for place in ends(range(width)) if _mostly_numbers(body, place)]
     if not numeric:
         return _of_words(separator, head, width, has_header)
 
@@ -117,7 +96,7 @@ def _of_sentences(
     widths = Counter(len(cells) for _, cells in split)
     if not split or any(width > 1 and 2 * rows > len(split) for width, rows in widths.items()):
         return None
-    head = list(islice(rows_of(text, separator), _HEAD_ROWS))
+    head = list(islice(rows_of(text, separator), HEAD_ROWS))
     texts = [cells[0] for _, cells in head]
     letters = sum(map(str.isalpha, "".join(texts)))
     if len(head) < 2 or 2 * letters <= sum(map(len, texts)) or words_in(texts) <= 1:
@@ -146,39 +125,6 @@ def _of_words(
     header = rows[0] if has_header else None
     names, passed = _names(header or [], width, rows[1:]), [line for line, _ in head[:top]]
     return Layout(separator, len(names), header, names, head[top + has_header][0], passed)
-
-
-def find_separator(text: str, header: str | None = None) -> tuple[str, list[Row]]:
-    """The separator that sets the most numbers apart, and the first rows as it splits them.
-
-    If the line of the `header` is known, only a separator in that one will do.
-    """
-    heads = {each: list(islice(rows_of(text, each), _HEAD_ROWS)) for each in SEPARATORS}
-    candidates = [each for each in "\t;|," if header is None or each in header] or [","]
-
-    def numbers(separator: str) -> int:
-        rows = [cells for _, cells in heads[separator][-20:] if len(cells) > 1]
-        return sum(is_number(cell) for cells in rows for cell in _ends(cells))
-
-    best = max(candidates, key=numbers)  # the first wins a tie, as in 1,5;2,5
-    if not numbers(best) or len(heads[best][0][1]) == 1:
-        # Words alone, or numbers that are joined inside one cell: what splits every row alike?
-        for each in candidates:
-            widths = {len(cells) for _, cells in heads[each][len(heads[each]) // 2 :]}
-            if (
-                len(widths) == 1
-                and min(widths) > 1
-                and (not numbers(best) or {len(heads[each][0][1])} == widths)
-            ):
-                return each, heads[each]
-    if not numbers(best) and header is None:
-        spaced = sum(len(cells) > 1 for _, cells in heads[" "]) > len(heads[" "]) / 2
-        best = " " if spaced else ";"
-    return best, heads[best]
-
-
-def _ends(values: range | list[str]) -> list:
-    return [*values[:_HEAD_CELLS], *values[_HEAD_CELLS:][-_HEAD_CELLS:]]
 
 
 def _filled(cells: list[str]) -> int:

@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from torch_rcs._input.columns.arrow import TextColumn
 from torch_rcs._input.columns.column import label_text
-from torch_rcs._input.formats.input import Relabelled, set_label
+from torch_rcs._input.columns.objects import is_keyed_by_ids
+from torch_rcs._input.formats.input import Relabelled, with_value
 from torch_rcs._input.formats.registry import suffix_of
 from torch_rcs._input.formats.text.encoding import decode, verbatim, write
 
@@ -23,14 +24,13 @@ _EXACT = 2**53  # a longer number was quoted because it is an id that a float wo
 def read_records(path: Path, encoding: str | None, notes: list[str]) -> pa.Table:
     """A key that a record lacks is a missing cell, and a nested object gives `outer.inner`."""
     text = decode(path, encoding, notes)
-    records = [dict(_flat(record)) for record, *_ in _records(path, text)]
+    records = [record for record, *_ in _records(path, text)]
     if len(records) == 1 and suffix_of(path) == ".json" and not text.lstrip(_GAP).startswith("["):
         raise ValueError(
             f"{path} is one JSON object, and no list of rows; save those as JSON Lines, as "
             'to_json(orient="records", lines=True) does'
         )
-    names = dict.fromkeys(name for record in records for name in record)
-    return pa.table({name: array_of([record.get(name) for record in records]) for name in names})
+    return pa.table({name: array_of(cells) for name, cells in _flat(records).items()})
 
 
 def write_records(
@@ -43,11 +43,10 @@ def write_records(
         for file, text in zip(files, texts, strict=True)
         for _, start, end in _records(file, text)
     ]
-    known = (dict(_flat(json.loads(record))).get(new.column) for record in spelled if new.labels)
+    known = (_flat([json.loads(x)]).get(new.column, [None])[0] for x in spelled if new.labels)
     like = next((label for label in known if label is not None), None)
     for row, label in new.labels.items():
-        set_label(record := json.loads(spelled[row]), new.column, label, like)
-        spelled[row] = json.dumps(record, ensure_ascii=spelled[row].isascii())
+        spelled[row] = with_value(spelled[row], new.column, label, like)
     chosen, mark = [spelled[row] for row in rows], "\ufeff" * texts[0].startswith("\ufeff")
     encoding = encodings[0] if len(set(encodings)) == 1 else "utf-8"
     is_json = suffix_of(target) == ".json"
@@ -68,8 +67,6 @@ def _records(path: Path, text: str) -> Iterator[tuple[dict[str, Any], int, int]]
             record, end = decoder.raw_decode(text, at)
         except json.JSONDecodeError as error:
             raise ValueError(f"{path}, line {error.lineno}: not JSON ({error.msg})") from None
-        except RecursionError:
-            raise ValueError(f"{path} is nested too deeply to be a table") from None
         if not isinstance(record, dict):
             line = text.count("\n", 0, at) + 1
             raise ValueError(f'{path}, line {line}: each row must be an object, like {{"x": 1}}')
@@ -79,12 +76,17 @@ def _records(path: Path, text: str) -> Iterator[tuple[dict[str, Any], int, int]]
         raise ValueError(f"{path} is cut short: its list is not closed")
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
+def _flat(records: list[Any], prefix: str = "") -> dict[str, list[Any]]:
+    columns = {}
+    for key in dict.fromkeys(key for record in records for key in record):
+        cells = [record.get(key) for record in records]
+        inner = [cell if isinstance(cell, dict) else {} for cell in cells]
+        if is_keyed_by_ids(inner):
+            cells, inner = [json.dumps(cell, separators=(",", ":")) for cell in cells], []
+        if not any(inner) or any(x is not None and not isinstance(x, dict) for x in cells):
+            columns[prefix + key] = [None if isinstance(x, dict) else x for x in cells]
+        columns |= _flat(inner, f"{prefix}{key}.")
+    return columns
 
 
 def array_of(values: list[Any]) -> pa.Array:
