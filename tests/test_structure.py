@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import torch_rcs
@@ -46,3 +47,20 @@ def test_the_map_names_files_that_exist():
     files = [path.as_posix() for top in (PACKAGE, root / "tests") for path in top.rglob("*")]
     written = {"report.html", "review.html"}
     assert {x for x in names if not any(file.endswith(f"/{x}") for file in files)} <= written
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """An import inside a function counts too. A circle raises `CycleError`, which names it."""
+
+    def name_of(path):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        return ".".join(parts).removesuffix(".__init__")
+
+    modules = {name_of(path): tree for path, tree in TREES.items()}
+
+    def used(tree):
+        for node in (x for x in ast.walk(tree) if isinstance(x, ast.ImportFrom)):
+            for own in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield own if own in modules else node.module
+
+    TopologicalSorter({name: [*used(tree)] for name, tree in modules.items()}).prepare()

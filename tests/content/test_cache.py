@@ -3,7 +3,9 @@
 import os
 from contextlib import closing
 from itertools import count
+from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -78,3 +80,28 @@ def test_a_long_wait_is_announced_once_and_a_short_one_is_not(stored, monkeypatc
     (message,) = caplog.messages
     assert "takes about 4 minutes" in message  # 17 pictures took two, and 31 are left
     assert 'embed="fast"' in message
+
+
+@pytest.mark.parametrize("damage", ["a flipped bit", "zeros", "another key's"])
+def test_a_damaged_vector_is_not_served(cache_folder, damage):
+    vectors = {b"a": np.full(64, 3, np.float32), b"b": np.full(64, 5, np.float32)}
+    with closing(Cache("encoder")) as cache:
+        cache.put(vectors)
+    (database,) = cache_folder.iterdir()
+    own = vectors[b"a"].tobytes()
+    new = {"a flipped bit": b"\1" + own[1:], "zeros": bytes(len(own))}
+    new = new.get(damage, vectors[b"b"].tobytes())
+    database.write_bytes(database.read_bytes().replace(own, new))
+    with closing(Cache("encoder")) as cache:
+        assert [*cache.get([*vectors])] == [b"b"]
+
+
+def test_a_file_that_cannot_be_deleted_does_not_end_the_caching(monkeypatch):
+    monkeypatch.setenv("TORCH_RCS_CACHE_LIMIT", "1MB")
+    with closing(Cache("other")) as cache:
+        cache.put({b"%d" % at: np.ones(256) for at in range(200)})
+    monkeypatch.setattr(Path, "unlink", mock.Mock(side_effect=PermissionError))
+    with closing(Cache("own")) as cache:
+        cache.put({b"%d" % at: np.ones(256) for at in range(700)})
+        assert Path.unlink.called
+        assert cache.get([b"699"])

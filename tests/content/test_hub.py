@@ -1,8 +1,11 @@
-"""Models by name, the default encoders, and selections saved with either. The hub is a mock."""
+"""Models by name, the default encoders, and selections saved with either. The hub is a stand-in."""
 
+import hashlib
 import shutil
 import sys
-from types import SimpleNamespace
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest import mock
 
 import huggingface_hub
 import pytest
@@ -17,59 +20,100 @@ from torch_rcs._input.content.encoders.recipe import PHOTOS, TEXT
 TEXTS, PICTURES = sentences(8)[0], scenes(8)[0]
 
 
-class Hub:
-    """Serves `models`, from name to (commit, folder), into a cache of its own."""
+class Hub(BaseHTTPRequestHandler):
+    """Serves the files of `models`, from name to (commit, folder). Its API always refuses."""
 
-    def __init__(self, cache):
-        self.cache, self.models, self.is_reached, self.sent = cache, {}, True, []
+    def do_GET(self):
+        hub, (name, _, rest) = self.server, self.path[1:].partition("?")[0].partition("/resolve/")
+        (commit, folder), (revision, _, file) = (
+            hub.models.get(name, ("", None)),
+            rest.partition("/"),
+        )
+        status, headers, body = 200, {"X-Repo-Commit": commit}, b""
+        if refusal := hub.refuse(file) or (name.startswith("api/") and 400):
+            status, headers = refusal, {"X-Error-Code": "GatedRepo"} if refusal == 403 else {}
+        elif folder is None or revision not in ("main", commit):
+            status, headers = 404, {"X-Error-Code": "RepoNotFound"}
+        elif not (folder / file).is_file():
+            status, headers["X-Error-Code"] = 404, "EntryNotFound"
+        else:
+            body = (folder / file).read_bytes()
+            headers["ETag"] = f'"{hashlib.sha256(body).hexdigest()}"'
+            hub.sent += [file] * (self.command == "GET")
+        self.send_response(status)
+        for key, value in (headers | {"Content-Length": len(body)}).items():
+            self.send_header(key, str(value))
+        self.end_headers()
+        self.wfile.write(body * (self.command == "GET"))
 
-    def model_info(self, name, revision, timeout):
-        if not self.is_reached:
-            raise OSError("no route to host")
-        commit, folder = self.models.get(name, (None, None))
-        if folder is None or revision not in (None, commit):
-            error = OSError("not found")
-            error.response = SimpleNamespace(status_code=404)
-            raise error
-        files = [x.relative_to(folder).as_posix() for x in folder.rglob("*.*")]
-        return SimpleNamespace(sha=commit, siblings=[SimpleNamespace(rfilename=x) for x in files])
+    do_HEAD = do_GET
 
-    def hf_hub_download(self, name, file, revision):
-        (commit, folder), root = self.models[name], self.cache / f"models/{name}".replace("/", "--")
-        for made in ((root / "snapshots" / commit / file).parent, root / "refs"):
-            made.mkdir(parents=True, exist_ok=True)
-        if revision is None:
-            (root / "refs/main").write_text(commit)
-        self.sent.append(file)
-        return shutil.copy(folder / file, root / "snapshots" / commit / file)
-
-    def get_hf_file_metadata(self, link):
-        return SimpleNamespace(size=1.2e9 if link.endswith("safetensors") else 0)
+    def log_message(self, *_):
+        pass
 
 
 @pytest.fixture
 def hub(tmp_path, stored, monkeypatch):
-    hub = Hub(tmp_path / "hub")
-    hub.models = {f"tiny/{kind}": ("a" * 40, stored / kind) for kind in ("texts", "pictures")}
-    hub.models |= {TEXT: hub.models["tiny/texts"], PHOTOS: hub.models["tiny/pictures"]}
-    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(hub.cache))
-    for name in ("model_info", "hf_hub_download", "get_hf_file_metadata"):
-        monkeypatch.setattr(huggingface_hub, name, getattr(hub, name))
-    yield hub
+    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as hub:
+        hub.cache, hub.sent, hub.refuse = tmp_path / "hub", [], lambda file: None
+        hub.models = {f"tiny/{kind}": ("a" * 40, stored / kind) for kind in ("texts", "pictures")}
+        hub.models |= {TEXT: hub.models["tiny/texts"], PHOTOS: hub.models["tiny/pictures"]}
+        address, constants = f"http://127.0.0.1:{hub.server_port}", huggingface_hub.constants
+        files = address + "/{repo_id}/resolve/{revision}/{filename}"
+        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", files)
+        monkeypatch.setattr(constants, "ENDPOINT", address)
+        monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", address)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(hub.cache))
+        hub.go_offline = lambda on=True: monkeypatch.setattr(constants, "HF_HUB_OFFLINE", on)
+        hub.go_offline(False)
+        threading.Thread(target=hub.serve_forever, args=(0.01,)).start()
+        yield hub
+        hub.shutdown()
     encoders._kept.cache_clear()
 
 
-def test_a_download_is_announced_and_takes_only_what_is_run(hub, texts_model, caplog):
+def test_a_download_is_announced_and_takes_only_what_is_run(hub, texts_model, caplog, monkeypatch):
     (texts_model / "onnx").mkdir()
-    for spare in ("pytorch_model.bin", "onnx/model.onnx", "README.md"):
+    for spare in ("pytorch_model.bin", "onnx/model.onnx"):
         (texts_model / spare).write_text("spare")
     hub.models[TEXT] = ("a" * 40, texts_model)
+    monkeypatch.setattr(huggingface_hub, "get_hf_file_metadata", lambda _: mock.Mock(size=1.2e9))
     first = select(TEXTS, 3)
-    assert not {"pytorch_model.bin", "onnx/model.onnx", "README.md"} & {*hub.sent}
-    hub.is_reached = False
+    assert not {"pytorch_model.bin", "onnx/model.onnx"} & {*hub.sent}
+    hub.go_offline()
     assert torch.equal(select(TEXTS, 3).indices, first.indices)
-    (message,) = caplog.messages
+    (message,) = (x.message for x in caplog.records if x.name == "torch_rcs")
     assert all(part in message for part in (TEXT, "1,200 MB", "2 minutes", 'embed="fast"'))
+
+
+def test_a_model_from_the_hub_gives_the_features_of_its_folder(hub, stored, features):
+    for kind, samples in (("texts", TEXTS), ("pictures", PICTURES)):
+        assert torch.equal(features(samples, f"tiny/{kind}"), features(samples, stored / kind))
+
+
+@pytest.mark.parametrize("lost", ["model.safetensors", "1_Pooling/config.json"])
+def test_a_failed_update_leaves_the_earlier_model(hub, stored, features, lost):
+    before = features(TEXTS, "tiny/texts")
+    hub.models["tiny/texts"], hub.refuse = ("b" * 40, stored / "texts"), {lost: 400}.get
+    assert choose("tiny/texts", True).version == "a" * 40
+    hub.go_offline()
+    assert torch.equal(features(TEXTS, "tiny/texts"), before)
+
+
+def test_offline_a_model_whose_pooling_is_not_known_warns(hub):
+    import transformers
+
+    for kind in (transformers.AutoModel, transformers.AutoTokenizer):
+        kind.from_pretrained("tiny/texts")
+    hub.go_offline()
+    with pytest.warns(UserWarning, match="does not say how tiny/texts pools"):
+        select(TEXTS, 3, embed="tiny/texts")
+
+
+def test_a_gated_model_is_called_so(hub):
+    hub.refuse = lambda file: 403
+    with pytest.raises(ValueError, match="is gated"):
+        select(TEXTS, 3, embed="tiny/texts")
 
 
 def test_each_kind_has_a_default_and_a_fast_choice(hub):
@@ -88,8 +132,8 @@ def test_each_kind_has_a_default_and_a_fast_choice(hub):
 def test_without_a_network_an_older_encoder_serves_or_one_line_has_the_way_out(
     hub, monkeypatch, samples, older, library
 ):
-    hub.is_reached = False
-    with pytest.warns(UserWarning, match=f"no route to host.*{older}"):
+    hub.go_offline()
+    with pytest.warns(UserWarning, match=f"is not cached.*{older}"):
         chosen = select(samples, 3, embed="auto")
     assert torch.equal(chosen.outlier_scores, select(samples, 3, embed=older).outlier_scores)
     monkeypatch.setitem(sys.modules, library, None)

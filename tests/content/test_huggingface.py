@@ -2,6 +2,7 @@
 
 import json
 
+import huggingface_hub
 import pytest
 import torch
 import transformers
@@ -184,3 +185,34 @@ def test_a_timm_model_gives_what_its_classifier_reads(tmp_path, features):
     torch.testing.assert_close(features(PHOTOS, tmp_path), expected)
     with pytest.raises(ValueError, match="no timm model"):
         select(PHOTOS, 4, embed="resnet19")
+
+
+@pytest.mark.usefixtures("bert")
+def test_a_tokenizer_that_knows_none_of_the_words_is_refused(tmp_path):
+    foreign = tokenizer()
+    foreign.add_special_tokens({"unk_token": "[UNK]"})
+    foreign.save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="knows none of these words"):
+        select([f"qq{letter} zz{letter}" for letter in "abcdefghij"], 3, embed=tmp_path)
+
+
+def test_a_long_text_fits_a_model_whose_positions_start_after_the_padding(tmp_path, features):
+    config = transformers.RobertaConfig(vocab_size=40, max_position_embeddings=16, **SIZES)
+    saved(tmp_path, transformers.RobertaModel(config), tokenizer())
+    torch.testing.assert_close(*features(["tax " * 99, "tax " * 14], tmp_path))
+
+
+def test_a_map_of_features_is_pooled_over_its_places(tmp_path, features):
+    sizes = {"hidden_sizes": [8], "depths": [1], "num_attention_heads": [1], "sr_ratios": [1]}
+    config = transformers.SegformerConfig(num_encoder_blocks=1, **sizes)
+    prepare = processor("ViT")(size={"height": 32, "width": 32})
+    model = saved(tmp_path, transformers.SegformerModel(config), prepare)
+    hidden = model(**prepare(PHOTOS, return_tensors="pt"))[0]
+    torch.testing.assert_close(features(PHOTOS, tmp_path), hidden.mean((2, 3)))
+
+
+@pytest.mark.usefixtures("bert")
+def test_loading_leaves_the_hubs_progress_bars_as_they_were(tmp_path, features):
+    with huggingface_hub.utils.disable_progress_bars():
+        features(TEXTS, tmp_path)
+        assert huggingface_hub.utils.are_progress_bars_disabled()

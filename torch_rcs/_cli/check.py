@@ -120,7 +120,7 @@ def _encoders(device: torch.device) -> None:
     """The packaged ones, and the default ones if they have been downloaded."""
     names = [*PACKAGED]
     if is_installed("transformers"):
-        names += [name for name in DEFAULTS if hub.cached(name)]
+        names += [name for name in DEFAULTS if hub.cached(name, name == TEXT)]
     for name in names:
         is_text = name in (TEXT, WORDLLAMA)
         there, here = (

@@ -29,7 +29,7 @@ class Peers:
     """The processes of a `torch.distributed` group, or this process alone.
 
     Tensors on a device that the group's backend cannot reach, as the CPU is for NCCL, travel by one
-    that it can. That is `device`, if it is such a one and has an index.
+    that it can. That is the one that the group is bound to, or `device` if it has an index.
     """
 
     def __init__(self, group: "dist.ProcessGroup | None" = None, device: Any = None) -> None:
@@ -42,9 +42,8 @@ class Peers:
         self.size = 1 if group is None else dist.get_world_size(group)
         pairs = "cpu:none" if self.size == 1 else dist.get_backend_config(group)
         self._reached = [pair.partition(":")[0] for pair in pairs.split(",")]
-        self._wire = (
-            torch.device("cpu") if "cpu" in self._reached else _own(self._reached[0], device)
-        )
+        device, kind = getattr(group, "bound_device_id", None) or device, self._reached[0]
+        self._wire = torch.device("cpu") if "cpu" in self._reached else _own(kind, device)
 
     def _collect(self, operation: Callable[..., Any], values: Tensor, *arguments: Any) -> Tensor:
         """Run a collective on `values`, in place."""

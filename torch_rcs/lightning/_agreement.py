@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 import torch.distributed as dist
 
-from torch_rcs.lightning._consumer import Consumer
+from torch_rcs.lightning._internals import Consumer, default_store
 
 SAME_BATCHES = (
     "the ranks train on the same batches, as nothing splits the sampler's subset between them. "
@@ -52,7 +52,7 @@ class Agreement:
 
     def _compare(self) -> Iterator[bool]:
         """Whether the neighbour's subset equals ours, in those of the last two passes it began."""
-        store, rank = dist.distributed_c10d._get_default_store(), dist.get_rank()
+        store, rank = default_store(), dist.get_rank()
         now, neighbour = len(self._digests) - 1, (rank + 1) % dist.get_world_size()
         store.set(f"torch_rcs/{self._name}/{now}/{rank}", self._digests[now])
         for turn in range(max(0, now - 1), now + 1):

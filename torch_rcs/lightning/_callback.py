@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 import warnings
 from collections.abc import Callable
@@ -16,11 +17,11 @@ from torch.utils.data import DataLoader
 
 from torch_rcs._devices.peers import Peers
 from torch_rcs._messages.checks import whole
-from torch_rcs.lightning import _loader
+from torch_rcs.lightning import _internals, _loader
 from torch_rcs.lightning._embedding import Embed, embed_rows, require_whole_model
-from torch_rcs.lightning._packages import Callback
-from torch_rcs.lightning._redraw import Redrawing
-from torch_rcs.lightning._sampler import ExemplarSampler, check_state
+from torch_rcs.lightning._epochs import Fixed, check_state
+from torch_rcs.lightning._redraw import Redrawn
+from torch_rcs.lightning._sampler import ExemplarSampler
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
@@ -43,7 +44,7 @@ class _Unplaced(str):
         return str, (str(self),)
 
 
-class SelectExemplars(Callback):
+class SelectExemplars(_internals.Callback):
     """Drive an `ExemplarSampler`: show it the model's features, log its work and save its state.
 
     It logs `exemplars/size` every epoch, and `exemplars/turnover`, `exemplars/outliers`,
@@ -59,6 +60,8 @@ class SelectExemplars(Callback):
         every_n_epochs: Select again after this many epochs on a subset; needs `embed`.
         warmup_epochs: Train on all the data for this many epochs before the first selection.
     """
+
+    _untuned: dict[str, Any] | None = None  # the sampler's state, while a Tuner tries things out
 
     def __init__(
         self,
@@ -91,7 +94,7 @@ class SelectExemplars(Callback):
         self._unlogged: dict[str, float] = {}
         self._loaded: dict[str, Any] | None = None  # a checkpoint that waits for the loader
         self._rewind: dict[str, Any] | None = None  # its sampler, until training starts
-        self._hook: _loader.LoaderHook | None = None
+        self._hook: _internals.LoaderHook | None = None
         self._restore_loader: Callable[[], object] = tuple
         self._loader: DataLoader | None = None
         self._evaluating = False
@@ -102,6 +105,10 @@ class SelectExemplars(Callback):
         """The class's name, with `_1`, `_2`, ... for the later ones of several in a Trainer."""
         name = type(self).__qualname__
         return _Unplaced(name) if self._suffix is None else name + self._suffix
+
+    @property
+    def _epochs(self) -> Fixed | Redrawn | None:
+        return None if self.sampler is None else self.sampler._epochs
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         ours = [x for x in trainer.callbacks if isinstance(x, SelectExemplars)]  # type: ignore[attr-defined]
@@ -114,7 +121,7 @@ class SelectExemplars(Callback):
         if self._embed is not None:
             require_whole_model(trainer.strategy)
         self._release()
-        self._hook = _loader.LoaderHook.add(trainer, partial(self._attach, trainer))
+        self._hook = _internals.LoaderHook.add(trainer, partial(self._attach, trainer))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._loader is not None and self._warmup and trainer.max_steps == -1:
@@ -142,40 +149,39 @@ class SelectExemplars(Callback):
     def _go_on(self, trainer: Trainer) -> bool:
         """Put a redrawing sampler where the Trainer resumes, which is known only now."""
         state, self._rewind = self._rewind, None
-        if state is None or not isinstance(self.sampler, Redrawing):
+        if state is None or not isinstance(epochs := self._epochs, Redrawn):
             return False
         with warnings.catch_warnings(action="ignore"):  # it has been loaded once before
-            self.sampler._load(state)  # workers may have drawn ahead
-        loop: Any = trainer.fit_loop.epoch_loop
-        done = loop.batch_progress.current.processed
-        is_within = loop.restarting and 0 < done < trainer.num_training_batches
-        self.sampler._go_on(trainer.current_epoch, done if is_within else None)
+            epochs.load(state)  # workers may have drawn ahead
+        reader = _internals.consumer_of(self._loader, self.sampler)
+        epochs.resume(trainer.current_epoch, _internals.batches_done(trainer), reader)
         return True
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        if isinstance(self.sampler, Redrawing) and (cursor := self.sampler._cursor) is not None:
-            cursor.seek(batch_idx)  # even if a step left its own losses out
+        if isinstance(epochs := self._epochs, Redrawn) and epochs.cursor is not None:
+            epochs.cursor.seek(batch_idx)  # even if a step left its own losses out
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self.sampler is not None
         assert self._hook is not None
-        size, upcoming = self.sampler._total(), trainer.current_epoch + 1
-        if isinstance(self.sampler, Redrawing):
-            self.sampler._settle(_peers(trainer))
-            self._unlogged |= self.sampler._report
+        epochs = self.sampler._epochs
+        size, upcoming = epochs.total(), trainer.current_epoch + 1
+        if isinstance(epochs, Redrawn):
+            epochs.settle(_peers(trainer))
+            self._unlogged |= epochs.report
         if not trainer.barebones:
             for name, value in {"size": float(size), **self._unlogged}.items():
                 pl_module.log(
                     f"exemplars{self._suffix}/{name}", value, reduce_fx="max", sync_dist=True
                 )
-        self._unlogged, self.sampler._resuming = {}, False
+        self._unlogged, epochs.resuming = {}, False
         # Both happen here, not as the next epoch starts, so that this epoch's checkpoint has them.
         self.sampler.set_epoch(upcoming)
         if self._is_due(upcoming) and not _ends_before(trainer, upcoming):
             self._select(trainer, upcoming)
-            if self.sampler._total() != size:
+            if epochs.total() != size:
                 self._hook.reload_next_epoch()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -208,44 +214,54 @@ class SelectExemplars(Callback):
             return
         check_state("SelectExemplars", state_dict, _STATE_VERSION)
         if self._given is not None:
-            self._given._load(state_dict["sampler"])
+            self._given._epochs.load(state_dict["sampler"])
         self._loaded = state_dict
 
     def _attach(self, trainer: Trainer, loaders: Any) -> None:
         """Give the sampler in `loaders` its subset, just before the Trainer uses it."""
-        peers = _peers(trainer)
-        previous, reloading, loaded = self.sampler, self._loader is not None, self._loaded
+        peers, loaded, reloading = _peers(trainer), self._loaded, self._loader is not None
+        previous = self._after_tuning()
         with peers.together():
             sampler, loader = _loader.find_sampler(loaders, self._given)
+            epochs = sampler._epochs
             if loaded is not None and self._given is None:
-                sampler._load(loaded["sampler"])
-        peers.require_same(**sampler._settings())
+                epochs.load(loaded["sampler"])
+        peers.require_same(**epochs.settings())
         self.sampler, self._loader, self._loaded = sampler, loader, None
-        sampler._agreement.is_settled = True  # `check_running_loader` sees more
-        if isinstance(sampler, Redrawing):
+        epochs.agreement.is_settled = True  # `check_running_loader` sees more
+        if isinstance(epochs, Redrawn):
             places = trainer.distributed_sampler_kwargs or {"rank": 0, "num_replicas": 1}
-            sampler._place = places["rank"], places["num_replicas"]
-            sampler._device = trainer.strategy.root_device
+            epochs.place = places["rank"], places["num_replicas"]
+            epochs.device = trainer.strategy.root_device
 
         epoch = trainer.current_epoch
         if loaded is not None:  # `current_epoch` may not be restored yet: see `on_train_start`
             self._selected_for, self._unlogged = loaded["selected_for"], dict(loaded["unlogged"])
             self._rewind = loaded["sampler"]
         else:
-            if reloading and previous is not None and previous._length == sampler._length:
-                sampler._take_over(previous)  # `train_dataloader` may build a sampler per call
-            elif sampler is not previous or epoch == 0:
+            if reloading and previous is not None and previous.length == epochs.length:
+                epochs.take_over(previous)  # `train_dataloader` may build a sampler per call
+            elif epochs is not previous or epoch == 0:
                 self._selected_for, self._unlogged = None, {}
             sampler.set_epoch(epoch)
             if self._is_due(epoch):
                 self._select(trainer, epoch)
-        sampler._warming_up, sampler._resuming = self._selected_for is None, loaded is not None
+        if isinstance(epochs, Redrawn) and self not in trainer.callbacks:  # type: ignore[attr-defined]
+            self._untuned = copy.deepcopy(epochs.state())
+        epochs.warming_up, epochs.resuming = self._selected_for is None, loaded is not None
         # During warm-up, check the size to come.
-        size = sampler._size if sampler._warming_up else sampler._total()
+        size = epochs.size if epochs.warming_up else epochs.total()
         _loader.require_a_batch(loader, size, peers.size)
         self._restore_loader()
         self._restore_loader = _loader.keep_in_batch_sampler(trainer, loader, sampler)
         _loader.recount_shards(loader)
+
+    def _after_tuning(self) -> Fixed | Redrawn | None:
+        """A Tuner sets the callbacks aside and restores the model, so its losses must go too."""
+        if self._untuned is not None and self._epochs is not None:
+            self._epochs.load(self._untuned)
+        self._untuned = None
+        return self._epochs
 
     def _is_due(self, epoch: int) -> bool:
         if self._selected_for is None:
@@ -256,21 +272,19 @@ class SelectExemplars(Callback):
         assert self.sampler is not None
         assert self._loader is not None
         sampler, peers, start = self.sampler, _peers(trainer), time.perf_counter()
-        before = None if self._selected_for is None else sampler._indices
-        device = trainer.strategy.root_device
+        epochs, device = sampler._epochs, trainer.strategy.root_device
+        before = epochs.subset if isinstance(epochs, Fixed) else None
         if self._embed is not None:
             # A bare array cannot give the batches that `embed` expects; the loader's dataset can.
             bare = isinstance(sampler.dataset, Tensor | np.ndarray)
-            dataset = self._loader.dataset if bare else sampler.dataset
-            rows = sampler._rows_of(peers)
+            dataset, rows = self._loader.dataset if bare else sampler.dataset, epochs.rows_of(peers)
             features = embed_rows(trainer, self._embed, dataset, self._loader, rows, peers)
-            sampler._choose(features, peers, device)
-        elif sampler._indices is None and not isinstance(sampler, Redrawing):  # its draws decide
-            sampler._choose(None, peers, device)
-        sampler._warming_up = False
-        self._selected_for = epoch
-        self._unlogged = {"seconds": time.perf_counter() - start}
-        if isinstance(sampler, Redrawing):  # each of its draws reports the rest
+            epochs.choose(features, peers, device)
+        elif before is None and isinstance(epochs, Fixed):  # otherwise its draws decide
+            epochs.choose(None, peers, device)
+        before, epochs.warming_up = None if self._selected_for is None else before, False
+        self._selected_for, self._unlogged = epoch, {"seconds": time.perf_counter() - start}
+        if isinstance(epochs, Redrawn):  # each of its draws reports the rest
             return
         kept = 0.0 if before is None else torch.isin(sampler.indices, before).double().mean().item()
         self._unlogged["turnover"] = 1 - kept
@@ -281,8 +295,8 @@ class SelectExemplars(Callback):
     def _release(self) -> None:
         if self._hook is not None:
             self._hook.remove()
-        if self.sampler is not None:
-            self.sampler._warming_up = self.sampler._resuming = False
+        if (epochs := self._after_tuning()) is not None:
+            epochs.warming_up = epochs.resuming = False
         self._restore_loader()
         self._hook, self._loader, self._restore_loader = None, None, tuple
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from torch_rcs._devices.peers import Peers
 from torch_rcs._input.content.encoders.network import evaluating
 from torch_rcs._messages.checks import real_tensor
 from torch_rcs._messages.progress import progress_bar
-from torch_rcs.lightning._packages import SHARDED, isolate_rng
+from torch_rcs.lightning._internals import SHARDED, as_in_training, isolate_rng
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -48,15 +47,14 @@ def embed_rows(
     with (
         isolate_rng(),
         torch.no_grad(),  # tensors that a model caches under inference_mode would break training
+        # Workers start first: a fork during a broadcast can deadlock the child on Python 3.11.
+        nullcontext(iter(_batches(dataset, like, rows))) as batches,
         _first_ranks_statistics(module, peers),
         peers.together(),
         evaluating(module),
         progress_bar("embedding", show) as advance,
     ):
-        for batch in _batches(dataset, like, rows):
-            batch = trainer.precision_plugin.convert_input(batch)
-            batch = module._on_before_batch_transfer(batch)
-            batch = trainer.strategy.batch_to_device(batch, device)
+        for batch in (as_in_training(trainer, each, device) for each in batches):
             with trainer.precision_plugin.forward_context():
                 part = embed(module, batch)
             if not isinstance(part, Tensor | np.ndarray) or part.ndim == 0:
@@ -90,9 +88,6 @@ def _batches(dataset: Any, like: DataLoader, rows: range) -> DataLoader:
         order["batch_size"] = getattr(like.batch_sampler, "batch_size", None) or _BATCH_SIZE
     elif isinstance(like.sampler, BatchSampler):  # the dataset is indexed by whole batches
         order["sampler"] = BatchSampler(rows, like.sampler.batch_size, drop_last=False)
-    if like.num_workers:
-        # A forked worker that collects an old process group or loader waits for threads it lacks.
-        gc.collect()
     return DataLoader(
         dataset,
         **order,

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._devices.peers import Peers
-from torch_rcs.lightning._consumer import Consumer
+from torch_rcs.lightning._internals import Consumer
 from torch_rcs.lightning._memory import Draw
 
 _ADVICE = "Call it once for each batch, in order, or pass indices="
@@ -24,10 +24,19 @@ class Seat(NamedTuple):
     rank: int
     replicas: int
     peers: Peers
+    run: int  # successive samples that a reader deals to each replica
+    drops: bool  # whether it leaves out an incomplete round of those
+
+    def padded(self, size: int) -> int:
+        """The length of an epoch that is dealt out evenly."""
+        step = self.replicas * self.run
+        return size - size % step if self.drops else size + -size % step
 
 
 class Ledger:
     """Rank r of R trains on `draw.indices[r::R]`, which wrap around until all have as many."""
+
+    _weights: Tensor | None = None  # those of the draw, on the device of the losses
 
     def __init__(self, draw: Draw, n: int, notes: dict[str, Any] | None = None) -> None:
         self.draw, self._n = draw, n
@@ -35,35 +44,52 @@ class Ledger:
         self.notes = notes or {"by_position": None, "by_index": []}
         self._table: Tensor | None = None  # every sample's weight
 
-    def share(self, seat: Seat) -> Tensor:
-        """The places in the draw that a rank trains on."""
-        size, step = len(self.draw.indices), seat.replicas
-        return torch.arange(seat.rank, size + -size % step, step, device="cpu") % size
+    def order(self, seat: Seat, whole: bool) -> Tensor:
+        """A rank's samples; or the `whole` epoch, so that dealing it out gives each rank those."""
+        size = len(self.draw.indices)
+        places = torch.arange(seat.padded(size), device="cpu").view(-1, seat.run, seat.replicas)
+        return self.draw.indices[(places.mT if whole else places[..., seat.rank]).flatten() % size]
 
-    def record(self, losses: Tensor, start: int, seat: Seat) -> None:
-        """Note the losses of a rank's samples from its `start`-th on."""
-        (rank, replicas, peers), size = seat, len(self.draw.indices)
-        size, held = size + -size % replicas, self.notes["by_position"]
+    def record(self, losses: Tensor, start: int, seat: Seat) -> Tensor:
+        """Note the losses of a rank's samples from its `start`-th on, and return their weights."""
+        (rank, replicas, peers, *_), weights = seat, self.draw.weights
+        size, held = max(len(weights), seat.padded(len(weights))), self.notes["by_position"]
         if held is None or held.device != losses.device or len(held) != size:
             self.notes["by_position"] = losses.new_full((size,), math.nan)
             if held is not None:  # from a checkpoint
                 self.notes["by_position"][: len(held)] = held[:size].to(losses.device)
-        rows = self.notes["by_position"][start * replicas : (start + len(losses)) * replicas]
+        if (
+            self._weights is None
+            or self._weights.device != losses.device
+            or len(self._weights) != size
+        ):
+            # The source is kept, as Apple's GPUs read it only later.
+            self._source = weights.repeat(-(-size // len(weights)))[:size]
+            self._weights = self._source.to(losses.device, non_blocking=True)
+        here = slice(start * replicas, (start + len(losses)) * replicas)
+        rows = self.notes["by_position"][here]
         if peers.size == 1:
             rows.copy_(losses)
         else:
             rows.zero_()[rank::replicas] = losses * (replicas / peers.size)
             peers.sum_(rows)
+        return self._weights[here][rank::replicas]
 
-    def record_at(self, losses: Tensor, indices: Tensor) -> Tensor:
-        """Note the losses of the samples with these `indices`, and return their weights."""
-        self.notes["by_index"].append((indices.clone(), losses.clone()))
-        if self._table is None or self._table.device != losses.device:
-            table = self.draw.weights.new_ones(self._n)
-            self._table = table.index_put_((self.draw.indices,), self.draw.weights).to(
-                losses.device
+    def record_at(self, losses: Tensor, indices: Any) -> Tensor:
+        """The same for the samples with these `indices`."""
+        given = indices if isinstance(indices, Tensor) else torch.tensor(indices, device="cpu")
+        if given.shape != losses.shape or given.is_floating_point() or given.dtype == torch.bool:
+            raise ValueError(
+                f"indices must be {len(losses)} whole numbers, one for each loss, got shape "
+                f"{tuple(given.shape)} of {given.dtype}"
             )
-        return self._table[indices.to(losses.device, non_blocking=True).clamp(0, self._n - 1)]
+        if given.device.type == "cpu":  # checking others now would synchronise with the GPU
+            _check_indices(given, self._n)
+        self.notes["by_index"].append((kept := given.to(torch.int64, copy=True), losses))
+        if self._table is None or self._table.device != losses.device:
+            drawn, weights = self.draw
+            self._table = weights.new_ones(self._n).index_put_((drawn,), weights).to(losses.device)
+        return self._table[kept.to(losses.device, non_blocking=True).clamp(0, self._n - 1)]
 
     def forget_from(self, place: int) -> None:
         """Drop what was noted from this place of the draw on, as it is to be trained on again."""
@@ -79,14 +105,13 @@ class Ledger:
             fields = ([x.to(parts[-1].device) for x in parts] for parts in zip(*noted, strict=True))
             indices, losses = (torch.cat(parts).cpu() for parts in fields)
         indices, losses = peers.concatenate(indices), peers.concatenate(losses)
-        check_indices(indices, self._n)
+        _check_indices(indices, self._n)
         if held is None:
             return indices, losses
         return torch.cat([drawn, indices]), torch.cat([held[: len(drawn)].cpu(), losses])
 
 
-def check_indices(indices: Tensor, n: int) -> None:
-    """Refuse indices that are not the dataset's."""
+def _check_indices(indices: Tensor, n: int) -> None:
     if len(outside := indices[(indices < 0) | (indices >= n)]):
         raise ValueError(f"observe got index {int(outside[0])}, but the dataset has {n} samples")
 

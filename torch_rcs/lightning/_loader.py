@@ -1,71 +1,16 @@
-"""Where the Trainer gets its train loader, and what is inside that loader."""
+"""The sampler in the Trainer's loaders: finding it, and keeping it there."""
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
+from torch_rcs.lightning import _internals
 from torch_rcs.lightning._agreement import SAME_BATCHES
-from torch_rcs.lightning._packages import COMBINED_LOADERS, SPLITTER
+from torch_rcs.lightning._internals import COMBINED_LOADERS, SPLITTER, samplers_of
 from torch_rcs.lightning._sampler import ExemplarSampler
-
-# As `reload_dataloaders_every_n_epochs`, this is due even in the epoch of the last load.
-_ALWAYS = -1
-
-
-class LoaderHook:
-    """Shows `inspect` each train loader before the Trainer measures, shards or iterates it.
-
-    No callback hook runs at that moment: it may lie inside `configure_optimizers`, and workers
-    prefetch at once. So this wraps the fit loop's data source until `remove` is called.
-    """
-
-    def __init__(self, trainer: Any) -> None:
-        self._trainer, self._inspectors = trainer, list[Callable[[Any], None]]()
-        self._source = trainer.fit_loop._data_source
-        self._request = self._source.dataloader
-        self._users_interval: int | None = None
-        self._source.dataloader = self
-
-    @classmethod
-    def add(cls, trainer: Any, inspect: Callable[[Any], None]) -> "LoaderHook":
-        """The Trainer's one hook, which all callbacks share."""
-        hook = trainer.fit_loop._data_source.dataloader
-        hook = hook if isinstance(hook, cls) else cls(trainer)
-        hook._inspectors.append(inspect)
-        return hook
-
-    def reload_next_epoch(self) -> None:
-        """Have the Trainer count its batches again; else validation stops or epochs are cut."""
-        if self._users_interval is None:
-            self._users_interval = self._trainer.reload_dataloaders_every_n_epochs
-        self._trainer.reload_dataloaders_every_n_epochs = _ALWAYS
-
-    def reload_now(self) -> None:
-        """Also drop the batches that workers have fetched ahead."""
-        self.reload_next_epoch()
-        self._trainer.fit_loop.setup_data()
-
-    def remove(self) -> None:
-        """Undo one `add`; the last leaves the Trainer as it was."""
-        self._inspectors.pop()
-        if not self._inspectors:
-            self._restore_interval()
-            del self._source.dataloader
-
-    def __call__(self) -> Any:
-        self._restore_interval()
-        loaders = self._request()
-        for inspect in self._inspectors:
-            inspect(loaders)
-        return loaders
-
-    def _restore_interval(self) -> None:
-        if self._users_interval is not None:
-            self._trainer.reload_dataloaders_every_n_epochs = self._users_interval
-            self._users_interval = None
 
 
 def find_sampler(
@@ -77,7 +22,7 @@ def find_sampler(
         sampler: loader
         for loader in combined.flattened
         if isinstance(loader, DataLoader)
-        for sampler in _samplers(loader)
+        for sampler in samplers_of(loader)
         if isinstance(sampler, ExemplarSampler) and (wanted is None or sampler is wanted)
     }
     if not found:
@@ -93,9 +38,9 @@ def find_sampler(
         )
     sampler, loader = found.popitem()
     length = len(loader.dataset)  # type: ignore[arg-type]
-    if length != sampler._length:
+    if length != sampler._epochs.length:
         raise ValueError(
-            f"the sampler was made for a dataset of {sampler._length} samples, "
+            f"the sampler was made for a dataset of {sampler._epochs.length} samples, "
             f"but the train loader's dataset has {length}"
         )
     return sampler, loader
@@ -109,9 +54,9 @@ def keep_in_batch_sampler(
     The Trainer looks at `loader.sampler` alone, which such a loader never uses. Unless it finds a
     `DistributedSampler` there, it replaces the batch sampler's by one over all the data.
     """
-    chain, unused = list(_samplers(loader)), loader.sampler
+    chain, unused = list(samplers_of(loader)), loader.sampler
     places = trainer.distributed_sampler_kwargs
-    is_injected = places is not None and trainer._accelerator_connector.use_distributed_sampler
+    is_injected = places is not None and _internals.injects_samplers(trainer)
     if not is_injected or any(unused is each for each in chain):
         return lambda: None
     holder = chain[[each is sampler for each in chain].index(True) - 1]
@@ -130,10 +75,10 @@ def keep_in_batch_sampler(
 
 def check_running_loader(trainer: Any, sampler: ExemplarSampler) -> None:
     """Make sure that the loader still reads `sampler`, now that the Trainer has rebuilt it."""
-    loaders = trainer.fit_loop._combined_loader
+    loaders = _internals.running_loaders(trainer)
     if loaders is None or trainer.overfit_batches:
         return
-    chains = (list(_samplers(x)) for x in loaders.flattened if hasattr(x, "batch_sampler"))
+    chains = (list(samplers_of(x)) for x in loaders.flattened if hasattr(x, "batch_sampler"))
     chain = next((x for x in chains if any(each is sampler for each in x)), None)
     if chain is None and all(isinstance(x, DataLoader) for x in loaders.flattened):
         raise ValueError(
@@ -161,20 +106,7 @@ def require_a_batch(loader: DataLoader, size: int | None, ranks: int) -> None:
 
 def recount_shards(loader: DataLoader) -> None:
     """Update distributed wrappers that outlive a reload: they count their samples only once."""
-    for shard in _samplers(loader):
+    for shard in samplers_of(loader):
         if isinstance(shard, DistributedSampler) and not isinstance(shard, ExemplarSampler):
             settings = shard.num_replicas, shard.rank, shard.shuffle, shard.seed, shard.drop_last
             DistributedSampler.__init__(shard, shard.dataset, *settings)
-
-
-def _samplers(loader: DataLoader) -> Iterator[Any]:
-    """Yield the loader's sampler and those that it wraps, outermost first."""
-    sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    while sampler is not None:
-        yield sampler
-        if isinstance(sampler, ExemplarSampler):
-            return
-        if isinstance(sampler, DistributedSampler):
-            sampler = getattr(sampler.dataset, "_sampler", None)
-        else:
-            sampler = getattr(sampler, "sampler", None)

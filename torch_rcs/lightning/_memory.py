@@ -5,8 +5,8 @@ So the objective stays that of all the trusted data, and the steps go where its 
 
 - *Need* is its last loss over the mean, capped at 1: a loss far above the mean is more often a
   wrong label than a lesson.
-- *Trust* falls if its label is doubted, or if its loss stands out and does not fall. Outliers and
-  copies have next to none.
+- *Trust* falls if its label is doubted, or if its loss stands out and does not fall, or is never
+  finite. Outliers and copies have next to none.
 
 Each sample saves up its rate as credit and pays 1 for a turn. Unlike independent draws, that covers
 the data as fast as the rates allow.
@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.rng import Rng
+from torch_rcs._devices.portable import quantiles
 
 _LEAST_NEED = 0.2  # of a learned sample; lower saves more steps, and makes its weight noisier
 _LEAST_TRUST = 0.01  # so that a sample is seen again at times, and can clear itself
@@ -28,6 +29,7 @@ _LEEWAY = 1.5  # the most log odds by which a smaller share raises the bar
 _FENCE = 1.5  # interquartile ranges above the upper quartile, as in Tukey's rule
 _VISITS = 3  # that a loss is given to fall
 _STUBBORNNESS = 8  # the power of the share of its first loss that a sample has kept
+_EXTREME = 0.01  # the share of losses at each end that may not move their mean
 _QUARTILE_SAMPLE = 2**16  # losses that give the quartiles
 
 _CPU = torch.device("cpu")
@@ -64,40 +66,45 @@ class Losses(NamedTuple):
         return cls(unknown, unknown, torch.zeros_like(unknown))
 
     def after(self, indices: Tensor, losses: Tensor) -> "Losses":
-        """With one more visit of each of `indices`. A loss that is not finite tells nothing."""
-        finite = losses.isfinite()
-        if not finite.any():
-            return self
-        indices, losses = indices[finite], losses[finite]
-        last = self.last.scatter_reduce(0, indices, losses, "mean", include_self=False)
-        return Losses(
-            last.where(self.visits == 0, self.first),
-            last,
-            self.visits.index_put((indices,), self.visits[indices] + 1),
-        )
+        """With one more visit of each of `indices` whose loss is not NaN.
 
-    def need(self) -> Tensor:
+        An infinite one tells nothing of a sample that has had another, or if all are so.
+        """
+        if not (finite := losses.isfinite()).any():
+            return self
+        last = self.last.scatter_reduce(
+            0, indices[finite], losses[finite], "mean", include_self=False
+        )
+        seen = indices[finite | (losses.isinf() & last[indices].isnan())]
+        visits = self.visits.index_put((seen,), self.visits[seen] + 1)
+        return Losses(last.where(self.first.isnan(), self.first), last, visits)
+
+    def need(self, trust: Tensor) -> Tensor:
         """(n,) from _LEAST_NEED to 1, which is also that of a sample not yet seen."""
-        above = self.last - self.last.nan_to_num(math.inf).min()  # a loss may be negative
-        relative = above.div_(above.nanmean()).nan_to_num_(1).clamp_(max=1)
-        return relative.mul_(1 - _LEAST_NEED).add_(_LEAST_NEED)
+        usual = _sampled(self.last.where(trust > 0.5, math.nan))
+        low, high = quantiles(usual, _EXTREME, 1 - _EXTREME)  # a loss may be negative
+        relative = (self.last - low).div_(usual.clamp(low, high).mean() - low).nan_to_num_(1)
+        return relative.clamp_(0, 1).mul_(1 - _LEAST_NEED).add_(_LEAST_NEED)
 
     def trust(self) -> Tensor:
         """(n,) near 0 for a loss that stands out and has not fallen, for all the training on it.
 
         Height alone would not do: the tail of a skewed target stands out too, until it is learned.
         """
-        seen = (self.visits > 0).nonzero()[:, 0]
-        if not len(seen):
-            return torch.ones_like(self.last)
-        seen = seen[:: -(-len(seen) // _QUARTILE_SAMPLE)]
-        low, high = self.last[seen].quantile(self.last.new_tensor([0.25, 0.75])).tolist()
+        low, high = _sampled(self.last).quantile(self.last.new_tensor([0.25, 0.75])).tolist()
         # The fence alone would close in on sound samples as the others are learned by heart.
-        bar = max((1 + _FENCE) * (high - low), (float(self.first[seen].median()) - low) / 2)
+        bar = max((1 + _FENCE) * (high - low), (float(_sampled(self.first).median()) - low) / 2)
         above = (self.last - low).clamp_(min=0)
         kept = (above / (self.first - low).maximum(above)).pow_(_STUBBORNNESS)
         odds = above.div_(bar or math.inf).square_().clamp_(max=1 / _LEAST_TRUST).mul_(kept)
-        return odds.mul_(self.visits >= _VISITS).nan_to_num_(0).add_(1).reciprocal_()
+        odds.nan_to_num_(0).masked_fill_(self.last.isnan(), 1 / _LEAST_TRUST)  # it is never finite
+        return odds.mul_(self.visits >= _VISITS).add_(1).reciprocal_()
+
+
+def _sampled(losses: Tensor) -> Tensor:
+    """Some of those that are known, or else a zero."""
+    known = losses[~losses.isnan()]
+    return known[:: -(-len(known) // _QUARTILE_SAMPLE)] if len(known) else losses.new_zeros(1)
 
 
 def trust_in_labels(odds: Tensor) -> Tensor:

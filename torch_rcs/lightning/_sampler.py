@@ -1,54 +1,21 @@
 """A sampler whose indices are the exemplars of its dataset."""
 
-import warnings
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping
+import copy
+import copyreg
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset, Sampler, Subset
+from torch.utils.data import DistributedSampler, IterableDataset, Sampler
 
 from torch_rcs._curation.request import BALANCES, Balance, check_solver
-from torch_rcs._curation.request.strata import read_budget, stratify
-from torch_rcs._curation.result.selection import Scores
-from torch_rcs._curation.select import select
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.columns.objects import number_labels
-from torch_rcs._messages.checks import check_version, index_tensor, one_of, whole
-from torch_rcs.lightning._agreement import Agreement
-from torch_rcs.lightning._consumer import Consumer, find_consumer
-from torch_rcs.lightning._packages import isolate_rng
-
-POSITION_VERSION = 1
-_NEWEST_STATE = 2  # a fixed subset is saved as version 1, and a redrawing sampler as 2
-
-
-class _Pass(Iterator[int]):
-    """One pass over the exemplars, whose place torchdata's `StatefulDataLoader` saves."""
-
-    def __init__(self, start: Callable[[Consumer], Tensor]) -> None:
-        self._start, self._position = start, 0
-        self._order: Tensor | None = None  # a DataLoader also makes iterators that it never uses
-        self._values: list[int] | None = None
-
-    def __next__(self) -> int:
-        if self._values is None:
-            self._order = self._start(find_consumer()) if self._order is None else self._order
-            self._values = self._order.tolist()
-        if self._position >= len(self._values):
-            raise StopIteration
-        self._position += 1
-        return self._values[self._position - 1]
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"version": POSITION_VERSION, "order": self._order, "position": self._position}
-
-    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        check_state("ExemplarSampler's position", state_dict, POSITION_VERSION)
-        self._order, self._position = state_dict["order"], state_dict["position"]
-        self._values = None
+from torch_rcs._messages.checks import one_of, whole
+from torch_rcs.lightning import _internals, _redraw
+from torch_rcs.lightning._epochs import Fixed, Pass, Progress
+from torch_rcs.lightning._redraw import Redrawn
 
 
 # Not a RandomSampler: under DDP, Lightning replaces those by one over the whole dataset.
@@ -74,6 +41,7 @@ class ExemplarSampler(Sampler[int]):
         selection: The latest `Selection` that this object made, or `None`. With `redraw` it has
             no picks, and is their `Scores`.
 
+    >>> import torch
     >>> samples = torch.randn(50, 8, generator=torch.Generator().manual_seed(0))
     >>> sampler = ExemplarSampler(samples, k=10)
     >>> [len(batch) for batch in torch.utils.data.DataLoader(samples, 4, sampler=sampler)]
@@ -82,8 +50,6 @@ class ExemplarSampler(Sampler[int]):
     >>> set(sampler) & set(sampler)
     set()
     """
-
-    _STATE_VERSION = 1
 
     def __init__(
         self,
@@ -109,56 +75,27 @@ class ExemplarSampler(Sampler[int]):
         check_solver(solver)
         self.dataset = dataset
         self.selection: Any = None
-        self._length = len(dataset)
-        self._k, self._balance, self._solver = k, balance, solver
-        self._labels: list[Hashable] | None = None
         if labels is not None:
-            names, codes = number_labels(labels, self._length)
-            self._labels = [names[place] for place in codes.tolist()]
-        quotas = self._quotas()  # now, and not after the warm-up
-        self._size = int(quotas.sum()) if isinstance(quotas, Tensor) else quotas
-        self._shuffle = shuffle
-        self._seed = whole("seed", seed, least=0)
-        self._indices: Tensor | None = None
-        self._epoch = 0
-        self._epoch_is_set = False
-        self._warming_up = self._resuming = False  # set by the callback
-        self._agreement = Agreement()
-        if redraw:
-            from torch_rcs.lightning._redraw import redrawing  # which imports this module
-
-            self.__class__ = redrawing(type(self))  # type: ignore[arg-type]
-        self._set_up()
-
-    def _quotas(self) -> int | Tensor | None:
-        """`k` as a total or a count for each stratum; None if only selecting can tell."""
-        given = None if self._labels is None else Counter(self._labels)
-        strata = stratify(given, self._k)
-        counts = [0 if given else self._length] * strata.count
-        for label, count in (given or {}).items():
-            counts[strata.places[label]] += count
-        sizes = torch.tensor(counts, device="cpu")
-        return read_budget(self._k, strata, self._length, sizes, torch.zeros_like(sizes))
-
-    def _set_up(self) -> None:
-        """A fixed subset needs nothing more."""
+            names, codes = number_labels(labels, len(dataset))
+            labels = [names[place] for place in codes.tolist()]
+        settings = len(dataset), k, labels, shuffle, whole("seed", seed, least=0), balance, solver
+        self._epochs = Redrawn(self, *settings) if redraw else Fixed(self, *settings)
 
     @property
     def indices(self) -> Tensor:
-        """The samples of an epoch, best first: `(k,)` int64, or all of them during warm-up."""
-        if self._warming_up:
-            return torch.arange(self._length)
-        if self._indices is None:
-            self.select()
-        assert self._indices is not None
-        return self._indices.clone()
+        """The latest epoch's samples over all ranks: `(k,)` int64, or all during warm-up.
+
+        Those of a fixed subset come best first.
+        """
+        return self._epochs.indices()
 
     @property
     def distrusted(self) -> Tensor:
-        """The samples that are left out for faults of their own, as int64 indices."""
-        if self.selection is None:
-            return torch.empty(0, dtype=torch.int64, device="cpu")
-        return torch.cat([self.selection.outliers, self.selection.mislabelled]).cpu()
+        """The samples that are left out for faults of their own, as int64 indices.
+
+        With `redraw`, those that have lost over half their turns, worst first.
+        """
+        return self._epochs.distrusted()
 
     def observe(self, losses: Tensor, indices: Any = None) -> Tensor:
         """Tell the sampler the losses of a batch, and get the scalar to minimise.
@@ -169,7 +106,14 @@ class ExemplarSampler(Sampler[int]):
             losses: `(batch,)`, one for each sample of the batch that was just drawn.
             indices: The samples' places in the dataset, if the batches do not come as drawn.
         """
-        return check_losses(losses).mean()
+        losses = _checked(losses)
+        if isinstance(self._epochs, Redrawn):
+            losses = losses * self._epochs.observe(losses.detach().float(), indices)
+        return losses.mean()
+
+    def attach(self, loader: Any) -> None:
+        """Hand over the `DataLoader` that reads this sampler, which then inspects no callers."""
+        self._epochs.consumer = _internals.consumer_of(loader, self)
 
     def select(self, features: Any = None) -> Any:
         """Choose the exemplars anew, for every pass over the loader that starts from now on.
@@ -179,125 +123,62 @@ class ExemplarSampler(Sampler[int]):
         Args:
             features: `(n, ...)`, one row per sample in dataset order. `None` uses the dataset.
         """
-        if features is not None and len(features) != self._length:
+        if features is not None and len(features) != self._epochs.length:
             raise ValueError(
-                f"features must have one row for each of the {self._length} samples, "
+                f"features must have one row for each of the {self._epochs.length} samples, "
                 f"got {len(features)}"
             )
-        return self._choose(features, Peers(), None)
+        self._epochs.choose(features, Peers(), None)
+        return self.selection
 
     def set_epoch(self, epoch: int) -> None:
         """Use the order of `epoch` until the next call. Without calls, every pass counts as one."""
-        self._epoch = whole("epoch", epoch, least=0)
-        self._epoch_is_set = True
-
-    def __len__(self) -> int:
-        if self._indices is None and self._size is not None and not self._warming_up:
-            return self._size
-        return len(self.indices)
-
-    def __iter__(self) -> Iterator[int]:
-        return _Pass(self._next_order)
-
-    def _next_order(self, consumer: Consumer) -> Tensor:
-        indices = self.indices.numpy()
-        self._agreement.check(indices, self._seed, consumer)
-        if self._shuffle:
-            indices = np.random.default_rng([self._seed, self._epoch]).permutation(indices)
-        if not self._epoch_is_set:
-            self._epoch += 1
-        return torch.from_numpy(indices)
+        epoch = whole("epoch", epoch, least=0)
+        self._epochs.position = self._epochs.position._replace(epoch=epoch, is_set=True)
 
     def state_dict(self) -> dict[str, Any]:
-        """The subset and the epoch, in a form that loads with `weights_only=True`."""
-        return {
-            "version": self._STATE_VERSION,
-            "dataset_length": self._length,
-            "indices": None if self._indices is None else self._indices.clone(),
-            "epoch": self._epoch,
-        }
+        """All that it has learned, and its place, in a form that loads with `weights_only=True`."""
+        return self._epochs.state()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Continue with a saved subset, without selecting."""
+        """Continue from a saved state, without selecting."""
         # A StatefulDataLoader's copy may date from before the callback's last selection.
-        if not self._resuming:
-            self._load(state_dict)
+        if not self._epochs.resuming:
+            self._epochs.load(state_dict)
 
-    def _check(self, state_dict: Mapping[str, Any]) -> None:
-        check_state("ExemplarSampler", state_dict, _NEWEST_STATE)
-        if state_dict["version"] > self._STATE_VERSION:
-            raise ValueError("the checkpoint's sampler had redraw=True; pass that to this one too")
-        if state_dict["dataset_length"] != self._length:
-            raise ValueError(
-                f"the checkpoint's exemplars are from a dataset of {state_dict['dataset_length']} "
-                f"samples, but this one has {self._length}; resume with the original data, or "
-                "load only the model's weights"
-            )
+    def __len__(self) -> int:
+        if isinstance(epochs := self._epochs, Redrawn):
+            return epochs.yielded(epochs.consumer or _internals.find_consumer())
+        return epochs.total()
 
-    def _load(self, state_dict: Mapping[str, Any]) -> None:
-        self._check(state_dict)
-        indices = state_dict["indices"]
-        if indices is not None:
-            indices = index_tensor("the checkpoint's subset", indices, self._length)
-            if self._size not in (None, len(indices)):
-                warnings.warn(
-                    f"the checkpoint holds {len(indices)} exemplars, but k asks for {self._size}; "
-                    "k applies from the next selection",
-                    stacklevel=2,
-                )
-        self._epoch = whole("the checkpoint's epoch", state_dict["epoch"], least=0)
-        self._indices, self.selection = indices, None
+    def __iter__(self) -> Iterator[int]:
+        return Pass(self._epochs)
 
-    def _rows_of(self, peers: Peers) -> range:
-        """This rank's share of the dataset; in rank order the shares are the dataset."""
-        start, stop = (self._length * rank // peers.size for rank in (peers.rank, peers.rank + 1))
-        return range(start, stop)
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """The Trainer and Fabric split a sampler again, unless it passes for a distributed one."""
+        return DistributedSampler if isinstance(vars(self).get("_epochs"), Redrawn) else type(self)
 
-    def _own_rows(self, features: Any, peers: Peers) -> tuple[Any, list[Hashable] | None]:
-        """The `features` of this rank's rows, or else those rows themselves; and their labels."""
-        rows = self._rows_of(peers)
-        if features is None and isinstance(self.dataset, Tensor | np.ndarray):
-            features = self.dataset[rows.start : rows.stop]
-        elif features is None:
-            features = self.dataset if peers.size == 1 else Subset(self.dataset, rows)
-        return features, None if self._labels is None else self._labels[rows.start : rows.stop]
+    def __reduce__(self) -> Any:
+        return vars(copyreg)["_reconstructor"], (type(self), object, None), self.__getstate__()
 
-    def _choose(self, features: Any, peers: Peers, device: torch.device | None) -> Scores:
-        """Select together with the `peers`, each of which passes the features of its own rows."""
-        features, labels = self._own_rows(features, peers)
-        with isolate_rng():  # reading a dataset may draw augmentations
-            chosen = select(
-                features,
-                self._k,
-                labels,
-                self._seed,
-                solver=self._solver,
-                balance=self._balance,
-                device=device,
-                group=peers.group,
-            )
-        self.selection, self._indices = chosen, chosen.indices.cpu()
-        return chosen
-
-    def _take_over(self, other: "ExemplarSampler") -> None:
-        self.selection, self._indices = other.selection, other._indices
-
-    def _total(self) -> int:
-        """The samples of an epoch, over all ranks."""
-        return len(self)
-
-    def _settings(self) -> dict[str, Any]:
-        """What ranks must agree on to split one list of indices between them."""
-        return {
-            "dataset_length": self._length,
-            "k": self._k,
-            "seed": self._seed,
-            "shuffle": self._shuffle,
-            "redraw": self._STATE_VERSION > 1,
-        }
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        epochs: Any = copy.copy(state.get("_epochs"))
+        if epochs is None:  # an earlier release kept all of that in the sampler itself
+            old = {name.removeprefix("_"): value for name, value in state.items()}
+            epochs, epoch = object.__new__(Redrawn if "ledger" in old else Fixed), old["epoch"]
+            drawn = old.get("passing", 0), old.get("drawn_for") is not None
+            vars(epochs).update(old, position=Progress(epoch, old["epoch_is_set"], *drawn))
+            epochs.subset = vars(epochs).pop("indices")
+        epochs.owner, epochs.consumer = self, None
+        vars(self).update(state, _epochs=epochs)
 
 
-def check_losses(losses: Any) -> Tensor:
+vars(_redraw)["Redrawing"] = ExemplarSampler  # the names in those earlier pickles
+sys.modules[f"{__package__}._consumer"] = _internals
+
+
+def _checked(losses: Any) -> Tensor:
     """Return one loss for each sample as `(batch,)`."""
     if not isinstance(losses, Tensor) or not losses.is_floating_point():
         got = losses.dtype if isinstance(losses, Tensor) else type(losses).__name__
@@ -308,11 +189,3 @@ def check_losses(losses: Any) -> Tensor:
             'compute them with reduction="none", and average over any other axes'
         )
     return losses.flatten()
-
-
-def check_state(owner: str, state: Mapping[str, Any], newest: int) -> None:
-    """Refuse a state that this release cannot read."""
-    version = state.get("version")
-    if not isinstance(version, int):
-        raise ValueError(f"this is not a state of {owner}: it has no version number")
-    check_version(f"the saved {owner}", version, newest)

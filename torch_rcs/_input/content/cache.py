@@ -5,6 +5,7 @@ import os
 import re
 import sqlite3
 import warnings
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -16,6 +17,7 @@ from torch_rcs._input.content.items import Failure, attempt, attempt_each, finge
 from torch_rcs._messages.progress import say
 from torch_rcs._storage.blocks import batches
 
+_FORMAT = 2  # a vector is followed by a checksum
 _PATIENCE = 60  # seconds to wait while another process writes
 _LIMIT = "4 GB"  # two million samples of the default encoders
 _OURS = re.compile(r"[0-9a-f]{16}\.sqlite")
@@ -30,7 +32,9 @@ class Cache:
 
     def __init__(self, encoder: str | None) -> None:
         self._database: sqlite3.Connection | None = None
-        self._path = Path(f"{hashlib.sha256(ascii(encoder).encode()).hexdigest()[:16]}.sqlite")
+        self._path = Path(
+            f"{hashlib.sha256(ascii((_FORMAT, encoder)).encode()).hexdigest()[:16]}.sqlite"
+        )
         self._written = 0  # bytes
         if encoder is None or (given := os.environ.get("TORCH_RCS_CACHE")) == "off":
             return
@@ -58,14 +62,15 @@ class Cache:
             for some in batches(keys):  # old versions of SQLite take no more than 999
                 query = f"SELECT key, vector FROM kept WHERE key IN ({','.join('?' * len(some))})"
                 rows = self._database.execute(query, some)
-                known |= {key: np.frombuffer(vector, "<f4") for key, vector in rows}
+                whole = ((key, x[:-4]) for key, x in rows if x and x == _sealed(key, x[:-4]))
+                known |= {key: np.frombuffer(vector, "<f4") for key, vector in whole}
         return known
 
     def put(self, vectors: dict[bytes, np.ndarray]) -> None:
         """Store them at once, so that an interrupted run resumes here."""
         if self._database is None or not vectors:
             return
-        rows = [(key, vector.astype("<f4").tobytes()) for key, vector in vectors.items()]
+        rows = [(key, _sealed(key, x.astype("<f4").tobytes())) for key, x in vectors.items()]
         before, self._written = self._written, self._written + len(rows) * len(rows[0][1])
         if before <= self._limit < self._written:
             say("these features exceed the cache; raise TORCH_RCS_CACHE_LIMIT to keep them all")
@@ -87,9 +92,10 @@ class Cache:
                     found[path] = path.stat()
         excess = sum(status.st_size for status in found.values()) - self._limit
         for path in sorted(found.keys() - {self._path}, key=lambda x: found[x].st_mtime_ns):
-            if excess > 0:
-                path.unlink(missing_ok=True)
-                excess -= found[path].st_size
+            with suppress(OSError):  # on Windows, another process may hold it open
+                if excess > 0:
+                    path.unlink(missing_ok=True)
+                    excess -= found[path].st_size
         if excess > 0:
             with database:
                 oldest = "SELECT rowid FROM kept ORDER BY rowid LIMIT ?"
@@ -123,6 +129,11 @@ def remembered(
             fresh := {key: np.atleast_1d(x) for key, x in results if not isinstance(x, Failure)}
         )
     return list(map((known | fresh).get, keys))
+
+
+def _sealed(key: bytes, vector: bytes) -> bytes:
+    """SQLite reads the missing end of a file as zeros, and notices no flipped bit."""
+    return vector + zlib.crc32(vector, zlib.crc32(key)).to_bytes(4)
 
 
 def _limit() -> int:

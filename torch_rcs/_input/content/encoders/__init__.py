@@ -1,13 +1,11 @@
 """Pretrained encoders: which one `embed` means, and loading the network that runs it."""
 
-import json
 import os
 import sys
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cached_property, lru_cache
-from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -22,7 +20,6 @@ from torch_rcs._messages.words import is_installed, require
 
 Embed = Recipe | Callable[[Any], Any] | None
 _FAST_SIDE = 112  # pixels: a quarter of the patches, and so of the time
-_MODULES = {"timm": "timm_models", "sentence-transformers": "sentence_models"}  # by runner
 _SAME = 0.999  # the cosine above which a held model still gives its first features
 
 
@@ -74,8 +71,16 @@ def choose(name: str, is_text: bool) -> Recipe:
     library = "timm" if name.startswith("timm/") else "transformers"
     if not os.path.isdir(name) or not find_spec("timm"):
         require(library, f"the encoder {name}", library)  # before the download
-    folder, version = hub.locate(name)
-    return Recipe(name, _runner_of_folder(name, Path(folder)), version)
+    folder, version = hub.locate(name, None, is_text)
+    if (runner := hub.runner_of(Path(folder))) == "transformers" and Path(
+        folder, "modules.json"
+    ).exists():
+        warnings.warn(
+            f"{name} is run without its own length and layers, which needs the extra "
+            "[transformers] of torch-rcs: pip install sentence-transformers",
+            stacklevel=1,
+        )
+    return Recipe(name, runner, version)
 
 
 def require_default(is_text: bool, purpose: str) -> None:
@@ -92,8 +97,8 @@ def _default(is_text: bool, is_fast: bool) -> Recipe:
     require_default(is_text, f"embedding {'text' if is_text else 'photographs'}")
     try:
         require(extra, name, Recipe(name, runner).library)
-        version = hub.locate(name, advise=not is_fast)[1]
-        return Recipe(name, runner, version, _FAST_SIDE if is_fast else None)
+        folder, version = hub.locate(name, None, is_text, advise=not is_fast)
+        return Recipe(name, hub.runner_of(Path(folder)), version, _FAST_SIDE if is_fast else None)
     except (ImportError, hub.Unavailable) as error:
         if not is_installed(extra, *packaged.LIBRARIES[is_text]):
             raise
@@ -102,23 +107,6 @@ def _default(is_text: bool, is_fast: bool) -> Recipe:
             stacklevel=1,
         )
         return Recipe(older, "packaged")
-
-
-def _runner_of_folder(name: str, folder: Path) -> str:
-    if (folder / "modules.json").exists():
-        if find_spec("sentence_transformers"):
-            return "sentence-transformers"
-        warnings.warn(
-            f"{name} is run without its own length and layers, which needs the extra "
-            "[transformers] of torch-rcs: pip install sentence-transformers",
-            stacklevel=1,
-        )
-        return "transformers"
-    try:
-        config = json.loads((folder / "config.json").read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{folder / 'config.json'} is damaged: {error}") from None
-    return "timm" if "architecture" in config and "model_type" not in config else "transformers"
 
 
 def _runner_of_object(embed: Any) -> str | None:
@@ -150,7 +138,7 @@ class Pretrained:
         else:
             extra = "timm" if recipe.runner == "timm" else "transformers"
             require(extra, f"the encoder {recipe.name}", recipe.library)
-            self._folder, version = hub.locate(recipe.name, recipe.version)
+            self._folder, version = hub.locate(recipe.name, recipe.version, is_text)
         self.identity = str(
             (recipe.name, recipe.runner, recipe.side, version, is_text, self.precision)
         ) + " stretched" * (recipe.stretch and not is_text)
@@ -199,7 +187,7 @@ _kept = lru_cache(2)(_load)  # our own choices are small, and `score` would load
 
 
 def _built(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
-    module = import_module(f"{__name__}.{_MODULES.get(recipe.runner, 'huggingface')}")
+    module = hub.library_of(recipe.runner)
     with getattr(module, "quietly", nullcontext)():
         if recipe.held is not None:
             return module.around(recipe.held.model, is_text)

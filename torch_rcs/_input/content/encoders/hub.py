@@ -5,14 +5,19 @@ import json
 import logging
 import os
 import re
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
+from typing import Any
+
+import torch
 
 from torch_rcs._messages.progress import duration, light_choice, say
 
-_PATIENCE = 10  # seconds to wait for the hub's first answer
 _SPEED = 10  # MB a second, for the estimate of a download
 _MODULES = "modules.json"  # lists the subfolders of a sentence-transformers model
 _ROUTED = re.compile(r"_\d+_[A-Z]")  # and those that a router in it lists: query_0_Transformer
@@ -20,6 +25,7 @@ _SETTINGS = re.compile(
     r"(config|modules|token|vocab|merges|bpe|piece|template).*\.(json|txt|model|codes|jinja)$"
     r"|\.(spm|tiktoken)$"
 )
+_USUAL_WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin")
 _WEIGHTS = tuple(  # of each folder, the first kind that it has
     re.compile(rf"(adapter_)?{stem}(-\d+-of-\d+)?\.{suffix}(\.index\.json)?$")
     for stem, suffix in (("model", "safetensors"), ("(pytorch_)?model", "bin"))
@@ -30,7 +36,7 @@ class Unavailable(ValueError):
     """The hub does not give a model, and the cache does not have it."""
 
 
-def locate(name: str, version: str | None = None, advise: bool = True) -> tuple[str, str]:
+def locate(name: str, version: str | None, is_text: bool, advise: bool = True) -> tuple[str, str]:
     """The folder of a model, and its version. If that is given, no other one will do.
 
     `advise` names the light encoders when a download is announced.
@@ -49,68 +55,96 @@ def locate(name: str, version: str | None = None, advise: bool = True) -> tuple[
         validate_repo_id(name)
     except HFValidationError:
         raise ValueError(f"the encoder {name} is no folder, and no name on the hub") from None
-    folder = cached(name, version)
+    folder = cached(name, is_text, version)
     if folder is None or version is None:  # a commit never changes, and the newest may have
         try:
-            with silenced("huggingface_hub"):
-                folder = _fetched(name, version, advise)
-        except Exception as error:  # each version of the client has its own kinds
+            with silenced("huggingface_hub"), torch.random.fork_rng([]):
+                folder = _fetched(name, version, is_text, advise)
+        except Exception as error:  # each version of each library has its own kinds
             if folder is None:
                 raise Unavailable(_why(name, version, error)) from error
     return str(folder), folder.name
 
 
-def cached(name: str, commit: str | None = None) -> Path | None:
-    """The model's folder in Hugging Face's cache, if its weights are there."""
+def cached(name: str, is_text: bool, commit: str | None = None) -> Path | None:
+    """The model's folder in Hugging Face's cache: the last that its library has loaded whole."""
     from huggingface_hub import constants
 
-    root = Path(constants.HF_HUB_CACHE, f"models--{name.replace('/', '--')}")
+    root = Path(constants.HF_HUB_CACHE, f"models--{name.replace('/', '--')}", "snapshots")
+    marks = sorted(root.glob(f"{commit or '*'}/{_mark(is_text)}"), key=os.path.getmtime)
+    return marks[-1].parent if marks else None
+
+
+def runner_of(folder: Path) -> str:
+    """The library that runs the model with these settings."""
+    if (folder / _MODULES).exists():
+        return "sentence-transformers" if find_spec("sentence_transformers") else "transformers"
     try:
-        folder = root / "snapshots" / (commit or (root / "refs/main").read_text().strip())
-        return folder if any(map(_is_weights, _own_files(folder))) else None
-    except OSError:
-        return None
+        config = json.loads((folder / "config.json").read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{folder / 'config.json'} is damaged: {error}") from None
+    return "timm" if "architecture" in config and "model_type" not in config else "transformers"
 
 
-def _fetched(name: str, commit: str | None, advise: bool) -> Path:
+def library_of(runner: str) -> Any:
+    """Our module for it, with `fetch` and `load`."""
+    own = {"timm": "timm_models", "sentence-transformers": "sentence_models"}
+    return import_module(f"{__package__}.{own.get(runner, 'huggingface')}")
+
+
+def _mark(is_text: bool) -> str:
+    """An empty file in a model's folder. Other samples, or another library, need other files."""
+    return f".torch-rcs-{is_text:d}{bool(find_spec('sentence_transformers')):d}"
+
+
+def _fetched(name: str, commit: str | None, is_text: bool, advise: bool) -> Path:
+    """One file gives the commit, and the model's library gets the rest, without the hub's API."""
     import huggingface_hub as client
-
-    info = client.model_info(name, revision=commit, timeout=_PATIENCE)
-    names = [each.rfilename for each in info.siblings or ()]
+    from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 
     def download(file: str) -> Path:
         return Path(client.hf_hub_download(name, file, revision=commit))
 
-    def held(file: str) -> Path | None:
-        path = client.try_to_load_from_cache(name, file, revision=info.sha)
-        return Path(path) if isinstance(path, str) else None
-
-    first = _MODULES if _MODULES in names else "config.json"
-    folder = (held(first) or download(first)).parent
-    wanted = _wanted(names, folder)
-    if not any(map(_is_weights, wanted)):
-        raise ValueError("it has no weights for PyTorch")
-    if missing := [file for file in wanted if held(file) is None]:
-        links = (client.hf_hub_url(name, file, revision=commit) for file in missing)
-        megabytes = sum(client.get_hf_file_metadata(link).size or 0 for link in links) / 1e6
-        if megabytes >= 1:
-            say(
-                f"downloading {name} once, {megabytes:,.0f} MB: {duration(megabytes / _SPEED)} at "
-                f"{_SPEED} MB a second{light_choice(advise)}"
-            )
-    for file in sorted(missing, key=_is_weights):  # last, as they mark a whole model
-        download(file)
+    try:
+        folder = download("config.json").parent
+    except LocalEntryNotFoundError:
+        raise
+    except EntryNotFoundError:
+        folder = download(_MODULES).parent
+    if (mark := folder / _mark(is_text)).exists():
+        return folder
+    commit = folder.name
+    with suppress(EntryNotFoundError):
+        download(_MODULES)
+    for file in () if any(map(_is_weights, _own_files(folder))) else _USUAL_WEIGHTS:
+        with suppress(Exception):  # the notice is not worth a failure
+            size = client.get_hf_file_metadata(client.hf_hub_url(name, file, revision=commit)).size
+            if file.endswith(".json"):
+                size = json.loads(download(file).read_bytes())["metadata"]["total_size"]
+            if (megabytes := (size or 0) / 1e6) >= 1:
+                wait = f"{duration(megabytes / _SPEED)} at {_SPEED} MB a second"
+                say(f"downloading {name} once, {megabytes:,.0f} MB: {wait}{light_choice(advise)}")
+            break
+    library_of(runner_of(folder)).fetch(name, commit, is_text)
+    if not is_text or client.try_to_load_from_cache(name, _MODULES, revision=commit) is not None:
+        with suppress(OSError):  # a cache that may only be read still serves
+            mark.touch()
+    else:
+        unknown = f"the cache does not say how {name} pools its tokens, so their mean is taken"
+        warnings.warn(f"{unknown}; connect once to be sure", stacklevel=1)
     return folder
 
 
 def _why(name: str, commit: str | None, error: Exception) -> str:
     what = f"the encoder {name}" + (f" at commit {commit[:7]}" if commit else "")
+    if "Gated" in type(error).__name__:
+        return f"{what} is gated: ask for access at huggingface.co/{name}, and `hf auth login`"
     if getattr(getattr(error, "response", None), "status_code", None) in (401, 403, 404):
         return f"{what} is no folder, and the hub has no such model or wants `hf auth login`"
-    cause = "HF_HUB_OFFLINE is set" if "Offline" in type(error).__name__ else str(error)
+    cause = str(error.__cause__ or error).strip().partition("\n")[0]
     return (
-        f"{what} is not cached and cannot be downloaded ({cause.strip().partition(chr(10))[0]:.80})"
-        f": connect once, or copy it from huggingface.co/{name} and give its folder as embed"
+        f"{what} is not cached and cannot be downloaded and loaded ({cause:.120}): connect once, "
+        f"or copy it from huggingface.co/{name} and give its folder as embed"
     )
 
 
@@ -119,9 +153,13 @@ def _is_weights(name: str) -> bool:
     return not file.endswith(".json") and any(kind.match(file) for kind in _WEIGHTS)
 
 
-def _wanted(names: Iterable[str], folder: Path) -> list[str]:
-    """Those that decide the features: no model card, checkpoint or export for another runtime."""
-    paths, own = [PurePosixPath(name) for name in names], set[str]()
+def _own_files(folder: Path) -> list[str]:
+    """Those that decide the features. A saved selection holds their digest, so the rule stays."""
+    found = [*folder.iterdir(), *folder.glob("*/*"), *folder.glob("*/*/*")]
+    paths, own = (
+        [PurePosixPath(*x.relative_to(folder).parts) for x in found if x.is_file()],
+        set[str](),
+    )
     with suppress(OSError, ValueError, KeyError, TypeError):  # its library will name any damage
         modules = json.loads((folder / _MODULES).read_bytes())
         own = {str(PurePosixPath(each["path"])) for each in modules} - {"."}
@@ -132,11 +170,6 @@ def _wanted(names: Iterable[str], folder: Path) -> list[str]:
         kinds = ([x for x in paths if x.parent == parent and k.match(x.name)] for k in _WEIGHTS)
         wanted.update(next(filter(None, kinds), ()))
     return sorted(map(str, wanted))
-
-
-def _own_files(folder: Path) -> list[str]:
-    paths = [*folder.iterdir(), *folder.glob("*/*"), *folder.glob("*/*/*")]
-    return _wanted((x.relative_to(folder).as_posix() for x in paths if x.is_file()), folder)
 
 
 def _digest(folder: Path) -> str:

@@ -2,13 +2,17 @@
 
 import copy
 import json
+import re
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
+from huggingface_hub import hf_hub_download, utils
+from huggingface_hub.errors import EntryNotFoundError
 from torch import Tensor
 
 from torch_rcs._input.content.encoders.hub import silenced
@@ -17,7 +21,18 @@ from torch_rcs._input.content.encoders.recipe import Recipe
 
 _TOKENS = 512  # of a text, unless the model takes fewer
 _PER_TOKEN = 20  # characters; more than any token has, so the rest need not be split
+_POOLING = "1_Pooling/config.json"
+_ENOUGH = 8  # texts with words, of which a tokenizer must know one
 _UNREAD = ("pooler.dense", "mask_token")  # weights that a checkpoint may lack
+
+
+def fetch(name: str, commit: str, is_text: bool) -> None:
+    """Have transformers download what it needs of a model."""
+    with quietly():
+        transformers.AutoModel.from_pretrained(name, revision=commit, trust_remote_code=False)
+        _preparer(name, is_text, commit)
+    with suppress(EntryNotFoundError):
+        hf_hub_download(name, _POOLING, revision=commit)
 
 
 def load(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
@@ -75,25 +90,37 @@ def check_tokenizer(tokenizer: Any) -> None:
 def count_tokens(tokenizer: Any, texts: list[str], most: int) -> list[int]:
     """How many tokens of each text a model reads that reads the `most`."""
     cut = [text[: _PER_TOKEN * most] for text in texts]
-    return [*map(len, tokenizer(cut, truncation=True, max_length=most)["input_ids"])]
+    tokens, letter = (
+        tokenizer(cut, truncation=True, max_length=most)["input_ids"],
+        re.compile(r"[^\W\d_]"),
+    )
+    known = (tokenizer.decode(each, skip_special_tokens=True) for each in tokens)
+    if not any(map(letter.search, known)) and sum(bool(letter.search(x)) for x in cut) >= _ENOUGH:
+        raise ValueError(
+            "the encoder's tokenizer knows none of these words; choose another as embed"
+        )
+    return [*map(len, tokens)]
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """No bar and no report while a model loads."""
-    had_bars = transformers.logging.is_progress_bar_enabled()
-    transformers.logging.disable_progress_bar()
-    try:
-        with silenced("transformers", "sentence_transformers", "huggingface_hub"):
-            yield
-    finally:
-        if had_bars:
-            transformers.logging.enable_progress_bar()
+    """No report while a model loads, and no bar but the hub's, which has a setting of its own."""
+    own, hub_is_silent = transformers.logging, utils.are_progress_bars_disabled()
+
+    def show(bars: bool) -> None:
+        with warnings.catch_warnings(action="ignore"):  # if a variable overrules it
+            (own.enable_progress_bar if bars else own.disable_progress_bar)()
+            (utils.disable_progress_bars if hub_is_silent else utils.enable_progress_bars)()
+
+    with ExitStack() as stack, silenced("transformers", "sentence_transformers", "huggingface_hub"):
+        stack.callback(show, own.is_progress_bar_enabled())
+        show(False)
+        yield
 
 
-def _preparer(source: str, is_text: bool) -> Any:
+def _preparer(source: str, is_text: bool, commit: str | None = None) -> Any:
     kind: Any = transformers.AutoTokenizer if is_text else transformers.AutoImageProcessor
-    return kind.from_pretrained(source, trust_remote_code=False)
+    return kind.from_pretrained(source, revision=commit, trust_remote_code=False)
 
 
 def _joint(model: Any, is_text: bool) -> Any:
@@ -134,7 +161,11 @@ class _Texts(_Transformer):
             tokenizer.pad_token = tokenizer.eos_token
         self.tokenizer, self.pooling = tokenizer, pooling
         positions = getattr(model.config.get_text_config(), "max_position_embeddings", _TOKENS)
-        self.tokens = min(_TOKENS, positions, tokenizer.model_max_length)
+        table = getattr(getattr(self.body, "embeddings", None), "position_embeddings", None)
+        padding = getattr(table, "padding_idx", None)  # after which RoBERTa's positions start
+        self.tokens = min(
+            _TOKENS, positions - (0 if padding is None else padding + 1), tokenizer.model_max_length
+        )
 
     def lengths(self, texts: list[str]) -> list[int]:
         if self.joint:
@@ -194,7 +225,8 @@ class _Pictures(_Transformer):
         has_token = hasattr(getattr(self.body, "embeddings", None), "cls_token")
         if has_token and not getattr(self.body.config, "use_mean_pooling", False):
             return hidden[:, 0]
-        return hidden.mean(1) if pooled is None else pooled.flatten(1)
+        places = hidden if hidden.ndim == 3 else hidden.flatten(2).mT  # of a map, channels first
+        return places.mean(1) if pooled is None else pooled.flatten(1)
 
 
 class _PatchMean(_Pictures):
@@ -212,7 +244,7 @@ class _PatchMean(_Pictures):
 def _pooling(folder: str) -> str:
     """As a sentence-transformers model states it, for one that this module has to run."""
     try:
-        stated = json.loads(Path(folder, "1_Pooling/config.json").read_bytes())
+        stated = json.loads(Path(folder, _POOLING).read_bytes())
     except (OSError, ValueError):
         return "mean"
     flags = {"cls": "pooling_mode_cls_token", "lasttoken": "pooling_mode_lasttoken"}

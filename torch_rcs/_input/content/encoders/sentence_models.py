@@ -15,6 +15,12 @@ from torch_rcs._input.content.encoders.recipe import DEFAULTS, Recipe
 quietly = huggingface.quietly
 
 
+def fetch(name: str, commit: str, is_text: bool) -> None:
+    """Have the library download what it needs of a model. It runs no code from the hub."""
+    with quietly():
+        SentenceTransformer(name, revision=commit, device="cpu")
+
+
 def load(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
     """From a model's files."""
     modules = json.loads(Path(folder, "modules.json").read_bytes())

@@ -23,6 +23,10 @@ def repository_of(name: str) -> str:
     return str(repository)
 
 
+def fetch(name: str, commit: str, is_text: bool) -> None:
+    timm.models.load_state_dict_from_hf(f"{name}@{commit}")
+
+
 def load(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
     """From a model's files. timm itself refuses missing weights."""
     if is_text:
