@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 from benchmarks.planted import blobs
-from torch_rcs._dataset.fingerprints import fingerprints_of
+from torch_rcs._dataset.decisions import fingerprints_of
 from torch_rcs._input.reading import Options, read
 
 pytestmark = pytest.mark.usefixtures("no_report")

@@ -35,5 +35,6 @@ def test_on_a_gpu(stored, features, kind):
 
 def test_a_batch_that_overflows_in_half_precision_is_run_again():
     large = torch.full((2, 2), 300.0)
-    result = network.run(lambda _: large @ large, [], "half", torch.device("cpu"))
-    assert result.tolist() == [[180_000] * 2] * 2
+    net = network.Network()
+    net.model, net.precision, net.features = torch.nn.Linear(1, 1), "half", lambda _: large @ large
+    assert net([]).tolist() == [[180_000] * 2] * 2

@@ -16,7 +16,7 @@ from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS
 from benchmarks.planted import blobs, landscapes
 from torch_rcs import Selection, select
 from torch_rcs._input.columns.digests import of_numbers
-from torch_rcs._input.content.likeness import DIFFERENT, EQUAL, NEAR
+from torch_rcs._input.content.items import DIFFERENT, EQUAL, NEAR
 from torch_rcs._input.content.picture_copies import compare_pictures
 from torch_rcs._input.content.text_copies import TextComparison, signatures_of
 

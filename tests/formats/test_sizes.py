@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from torch_rcs._input.formats import registry
-from torch_rcs._input.formats.arrow.sizes import arrow_size, parquet_sizes
+from torch_rcs._input.formats.arrow.tables import arrow_size, parquet_sizes
 from torch_rcs._input.reading import Options, read
 from torch_rcs._storage import blocks
 

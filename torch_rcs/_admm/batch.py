@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._admm.given import Terms, columns_of
-from torch_rcs._admm.prox import loss, masked, masked_mean, or_one, safe_norm, subgradient
+from torch_rcs._admm.prox import masked, masked_mean, or_one, safe_norm, subgradient
 from torch_rcs._admm.readout import Bounds
 from torch_rcs._admm.step import Problem, Settings, State
 
@@ -97,12 +97,6 @@ class Batch(NamedTuple):
     def residual(self, B: Tensor) -> Tensor:
         """D - X B, zero where an entry is missing."""
         return masked(self.problem.D - self.problem.X @ B, self.problem.observed)
-
-    def objective(self, B: Tensor, row_norms: Tensor) -> Tensor:
-        """The objective of the unscaled programs, (...,), given B's `row_norms` (..., m, 1)."""
-        penalty = (masked(self.gamma, self.prices) * row_norms).sum((-2, -1))
-        losses = masked(loss(self.residual(B), self.lam)[..., None, :], self.problem.weights)
-        return (losses.sum((-2, -1)) + penalty) * (self.scale * self.worth)[..., 0, 0]
 
     def unscaled(self, state: State, settings: Settings) -> tuple[State, Settings]:
         """Both in the units of the caller's data and weights."""

@@ -95,7 +95,7 @@ class Program:
 
     def largest(self, scores: Tensor) -> Tensor:
         """The largest of every rank's scores."""
-        return self.peers.max_(scores.amax() if len(scores) else scores.sum())
+        return self.peers.concatenate((scores.amax() if len(scores) else scores.sum())[None]).amax()
 
 
 def scaled_program(

@@ -6,6 +6,7 @@ holds. Its reentrant variant avoids that, but does not work with `torch.autograd
 """
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -18,8 +19,7 @@ from torch_rcs._admm.prox import masked, take
 from torch_rcs._admm.pruning import ActiveAtoms, PickProblem, prune
 from torch_rcs._admm.report import report, report_picks
 from torch_rcs._admm.schedule import Memory
-from torch_rcs._admm.step import Settings, State, least_squares_gain, step
-from torch_rcs._devices.portable import without_autocast
+from torch_rcs._admm.step import Settings, State, step
 
 
 class Plan(NamedTuple):
@@ -57,11 +57,8 @@ def run_layers(
         if schedule is not None:
             start, settings, memory = schedule(layer, batch, settings, state, memory)
         priced = settings._replace(gamma=masked(settings.gamma, batch.prices))  # type: ignore
-        gain = plan.gain
-        if gain is None:
-            gain = least_squares_gain(batch.problem.X, settings)
         shrink = None if prox is None else _guarded(prox, batch, layer)
-        state = step(batch.problem, start, priced, gain, shrink)
+        state = step(batch.problem, start, priced, plan.gain, shrink)
         if plan.budget is not None and active is not None and layer < rounds:
             markups = (settings.gamma / batch.gamma)[..., 0]
             active, kept = prune(active, plan.budget, state.B, markups, layer + 1, rounds)
@@ -69,14 +66,11 @@ def run_layers(
             memory = memory and _remembered(memory, kept, active.live)
             batch = _restricted(plan.batch, active)
         if plan.history or layer == plan.depth - 1:
-            reports.append(
-                {"_bounds": batch.bounds(state)}
-                | (
-                    report(batch, state, priced)
-                    if plan.budget is None or active is None
-                    else report_picks(plan.batch, state, priced, plan.budget, active)
-                )
-            )
+            if plan.budget is None or active is None:
+                fields = report(batch, state, priced)
+            else:
+                fields = report_picks(plan.batch, state, priced, plan.budget, active)
+            reports.append(fields | {"_bounds": batch.bounds(state)})
     return Carry(state, memory, active), reports
 
 
@@ -125,36 +119,21 @@ def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
     Arguments and result may nest tensors in tuples, lists and dicts. The function must be
     deterministic, and get every tensor that needs a gradient through its arguments.
     """
-    inputs, with_inputs = _take_tensors(arguments)
-    with_outputs: Any = None
+    (inputs, given), made = tree_flatten(arguments), []
 
-    def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
-        nonlocal with_outputs
-        outputs, with_outputs = _take_tensors(function(*with_inputs(tensors)))
+    def flat(*leaves: Any) -> tuple[Any, ...]:
+        outputs, shape = tree_flatten(function(*tree_unflatten(leaves, given)))
+        made.append(shape)
         return tuple(outputs)
 
-    outputs = _Recompute.apply(flat, *inputs)
-    return with_outputs(outputs)
-
-
-def _take_tensors(tree: Any) -> tuple[list[Tensor], Callable[..., Any]]:
-    """The distinct tensors in `tree`, and a function that rebuilds it around others."""
-    leaves, shape = tree_flatten(tree)
-    tensors = {id(leaf): leaf for leaf in leaves if isinstance(leaf, Tensor)}
-    position = {key: i for i, key in enumerate(tensors)}
-    slots = [(position[id(x)], None) if isinstance(x, Tensor) else (None, x) for x in leaves]
-
-    def rebuild(others: tuple[Tensor, ...]) -> Any:
-        return tree_unflatten([x if i is None else others[i] for i, x in slots], shape)
-
-    return list(tensors.values()), rebuild
+    return tree_unflatten(_Recompute.apply(flat, *inputs), made[0])
 
 
 class _Recompute(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, function: Callable[..., Any], *inputs: Tensor) -> Any:
-        ctx.function = function
-        ctx.save_for_backward(*inputs)
+    def forward(ctx: Any, function: Callable[..., Any], *inputs: Any) -> Any:
+        ctx.function, ctx.others = function, [None if torch.is_tensor(x) else x for x in inputs]
+        ctx.save_for_backward(*(x if torch.is_tensor(x) else None for x in inputs))
         ctx.set_materialize_grads(False)
         return function(*inputs)
 
@@ -162,19 +141,12 @@ class _Recompute(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, *gradients: Tensor | None) -> Any:
         needed = ctx.needs_input_grad[1:]
-        inputs = [
-            x.detach().requires_grad_(n) for x, n in zip(ctx.saved_tensors, needed, strict=True)
-        ]
-        with torch.enable_grad(), without_autocast(inputs[0].device):
-            outputs = ctx.function(*inputs)
-        live = [
-            (output, gradient)
-            for output, gradient in zip(outputs, gradients, strict=True)
-            if gradient is not None and output.requires_grad
-        ]
-        if not live:
+        saved = zip(ctx.saved_tensors, ctx.others, needed, strict=True)
+        inputs = [other if x is None else x.detach().requires_grad_(n) for x, other, n in saved]
+        with torch.enable_grad():
+            pairs = zip(ctx.function(*inputs), gradients, strict=True)
+        if not (live := [(y, pull) for y, pull in pairs if pull is not None and y.requires_grad]):
             return None, *(None for _ in inputs)
-        ends, seeds = zip(*live, strict=True)
-        wanted = [x for x in inputs if x.requires_grad]
+        (ends, seeds), wanted = zip(*live, strict=True), list(compress(inputs, needed))
         found = iter(torch.autograd.grad(ends, wanted, seeds, allow_unused=True))
         return None, *(next(found) if n else None for n in needed)

@@ -38,10 +38,6 @@ def masked_mean(values: Tensor, mask: Tensor | None, dim: int) -> Tensor:
 def take(matrices: Tensor, indices: Tensor, dim: int) -> Tensor:
     """The rows (`dim` -2) or columns (-1) of each matrix that `indices` (..., count) name."""
     shape = list(matrices.shape)
-    if dim == -2 and matrices.ndim == 3 and indices.ndim == 2:  # five times as fast as a gather
-        starts = torch.arange(shape[0], device=indices.device)[:, None] * shape[1]
-        rows = matrices.flatten(0, 1).index_select(0, (starts + indices).flatten())
-        return rows.unflatten(0, indices.shape)
     shape[dim] = indices.shape[-1]
     return matrices.gather(dim, indices.unsqueeze(-3 - dim).expand(shape))
 

@@ -50,12 +50,15 @@ class Bounds(NamedTuple):
             scores = safe_norm(masked(self.X.mT @ Y, self.allowed), -1)
             return Y * self.worth / (scores / self.gamma).amax(-2, keepdim=True).clamp(min=1)
 
-    def gap(self) -> Tensor:
-        """(...,) the objective less the dual's value, over the latter; infinite if that is 0."""
-        lower = (self.dual() / self.worth * self.D).sum((-2, -1))
+    def objective(self) -> Tensor:
+        """(...,) at B."""
         with without_autocast(self.B.device):
             losses = loss(masked(self.D - self.X @ self.B, self.observed), self.lam)[..., None, :]
         penalty = self.gamma * safe_norm(self.B, -1)
-        upper = masked(losses, self.weights).sum((-2, -1)) + penalty.sum((-2, -1))
+        return masked(losses, self.weights).sum((-2, -1)) + penalty.sum((-2, -1))
+
+    def gap(self) -> Tensor:
+        """(...,) the objective less the dual's value, over the latter; infinite if that is 0."""
+        lower, upper = (self.dual() / self.worth * self.D).sum((-2, -1)), self.objective()
         gap = (upper - lower).clamp(min=0) / or_one(lower)
         return gap.masked_fill((lower <= 0) & (upper > 0), torch.inf)

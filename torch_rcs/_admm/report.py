@@ -132,7 +132,7 @@ def report(batch: Batch, state: State, settings: Settings) -> dict[str, Any]:
         "coefficients": state.B,
         "row_norms": norms[..., 0],
         "scores": torch.where(norms > 0, norms, shortfall.clamp(max=0))[..., 0],
-        "objective": batch.objective(state.B, norms),
+        "objective": batch.bounds(state).objective() * (batch.scale * batch.worth)[..., 0, 0],
     }
 
 

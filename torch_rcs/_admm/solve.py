@@ -16,7 +16,7 @@ from torch_rcs._admm.working_set import Iterate, WorkingSetSolver
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.portable import full_precision, widest
 from torch_rcs._messages.checks import check_matrix, positive, real_tensor, whole
-from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import progress_bar
 
 GAMMA_RATIO = 0.25  # lower explains more, and below about 0.02 every column explains itself
 
@@ -139,7 +139,7 @@ def solve_quietly(
             scores = program.scores(start.dual)
         positive_gamma = max(scaled_gamma, torch.finfo(D.dtype).tiny)
         solver = WorkingSetSolver(program, positive_gamma, start, sum(counts))
-        iterate, objective, gap, iterations, best, excess = solver.run(
+        iterate, objective, gap = solver.run(
             scores, tol, max_iterations, lambda gap: advance(_share_done(gap, tol))
         )
         row_norms = D.new_zeros(sum(counts))
@@ -153,10 +153,10 @@ def solve_quietly(
         scaled_gamma * scale,
         objective * scale,
         gap,
-        iterations,
+        solver.iterations,
         gap <= tol,
         _dual=iterate.dual.T,
-        _proof=Proof(explained, best.T, excess),
+        _proof=Proof(explained, solver.best.T, solver.excess),
     )
 
 

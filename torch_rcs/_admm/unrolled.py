@@ -15,12 +15,11 @@ from torch_rcs._admm import given
 from torch_rcs._admm.batch import Batch, scaled_batch
 from torch_rcs._admm.given import Terms, checked_budget, checked_terms, columns_of
 from torch_rcs._admm.layers import Carry, Plan, recomputed, run_layers
-from torch_rcs._admm.pruning import all_atoms
+from torch_rcs._admm.pruning import all_atoms, budgeted_batch
 from torch_rcs._admm.readout import Explained
 from torch_rcs._admm.report import Unrolled
 from torch_rcs._admm.schedule import LEARNABLE, Learnable, Schedule
 from torch_rcs._admm.solve import GAMMA_RATIO
-from torch_rcs._admm.standardise import budgeted_batch
 from torch_rcs._admm.step import Settings, least_squares_gain
 from torch_rcs._devices.portable import without_autocast
 from torch_rcs._messages.checks import check_matrix, check_memory, check_version, real_tensor, whole
@@ -139,13 +138,8 @@ class UnrolledADMM(nn.Module):
             if state is not None:
                 raise ValueError("state cannot be continued with k, which starts from all atoms")
         learned = {} if self.schedule is None else dict(self.schedule.named_parameters())
-        sources = [
-            D,
-            *terms,
-            *learned.values(),
-            *self._given(),
-            *(state if isinstance(state, (tuple, list)) else ()),
-        ]
+        start = state if isinstance(state, (tuple, list)) else ()
+        sources = [D, *terms, *learned.values(), *self._given(), *start]
         recording = torch.is_grad_enabled() and (
             self.prox is not None
             or any(isinstance(source, Tensor) and source.requires_grad for source in sources)

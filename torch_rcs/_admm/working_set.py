@@ -33,17 +33,6 @@ class Iterate(NamedTuple):
     dual: Tensor  # (n, d)
 
 
-class Outcome(NamedTuple):
-    """Where the solver stopped."""
-
-    iterate: Iterate
-    objective: float
-    gap: float
-    iterations: int
-    best: Tensor  # (n, d) the dual point that gave the gap,
-    excess: float  # once divided by this
-
-
 class _Survey(NamedTuple):
     """All that the host needs to know between two rounds, read in one synchronisation."""
 
@@ -67,14 +56,14 @@ class WorkingSetSolver:
         self.S = torch.addmm(self.Y, self.B, self.atoms, beta=-1 / _MU_RESIDUAL)
         self.W = self.B + self._multipliers(self.atoms, self.columns)
         self.drops = self.columns.new_zeros(total)  # of every rank's data points
-        self.iterations, self.best, self.excess = 0, self.Y, math.inf
+        self.iterations, self.best, self.excess = 0, self.Y, math.inf  # the gap is of best / excess
         self.admm: InPlaceADMM | None = None
         self._evaluate()
 
     def run(
         self, scores: Tensor, tol: float, max_iterations: int, advance: Callable[[float], object]
-    ) -> Outcome:
-        """Iterate until the gap is at most `tol`. `scores` are those of the starting dual point."""
+    ) -> tuple[Iterate, float, float]:
+        """The iterate, objective and gap at `tol`. `scores` are those of the first dual point."""
         program = self.program
         raw_loss, lower = program.loss(self.atoms[:0], self.B[:, :0]), 0.0
         while True:
@@ -98,7 +87,7 @@ class WorkingSetSolver:
             scores = program.scores(self.Y)
         order = self.row_norms.argsort(descending=True, stable=True)[: int(now.used)]
         iterate = Iterate(self.columns[order], self.atoms[order], self.B[:, order], self.Y)
-        return Outcome(iterate, now.objective, gap, self.iterations, self.best, self.excess)
+        return iterate, now.objective, gap
 
     def _round(self, steps: int) -> None:
         admm = self.admm = self.admm or self._prepare()

@@ -18,7 +18,7 @@ from torch import Tensor
 import torch_rcs
 from torch_rcs._input.content.encoders import Pretrained, choose, hub
 from torch_rcs._input.content.encoders.recipe import DEFAULTS, PACKAGED, TEXT, WORDLLAMA
-from torch_rcs._messages.words import is_installed
+from torch_rcs._messages.words import missing_packages
 from torch_rcs._version import __version__
 
 Trial = Callable[[torch.device], None]
@@ -119,7 +119,7 @@ def _unrolled(device: torch.device) -> None:
 def _encoders(device: torch.device) -> None:
     """The packaged ones, and the default ones if they have been downloaded."""
     names = [*PACKAGED]
-    if is_installed("transformers"):
+    if not missing_packages("transformers"):
         names += [name for name in DEFAULTS if hub.cached(name, name == TEXT)]
     for name in names:
         is_text = name in (TEXT, WORDLLAMA)
@@ -188,7 +188,7 @@ SHARDED: dict[str, Trial] = {"select across ranks": _sharded}
 def available() -> dict[str, Trial]:
     """The core's trials, and those of the extras that are installed."""
     trials = dict(CORE)
-    if is_installed("text") and is_installed("photos"):
+    if not missing_packages("text") and not missing_packages("photos"):
         trials["encoders"] = _encoders
     if find_spec("lightning"):
         trials["Lightning"] = _lightning

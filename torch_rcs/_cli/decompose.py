@@ -14,14 +14,13 @@ import torch
 
 from torch_rcs._dataset import output, results
 from torch_rcs._devices.portable import moved_to
-from torch_rcs._input.containers.lazy import LazyRows, SparseRows
-from torch_rcs._input.formats.arrays.writer import write_npy
+from torch_rcs._input.containers.source import LazyRows, SparseRows
+from torch_rcs._input.formats.arrays.files import write_npy
 from torch_rcs._input.formats.folders import counting_order
 from torch_rcs._input.formats.input import Input, Options
 from torch_rcs._input.reading import read
 from torch_rcs._messages.checks import check_memory, real_tensor
-from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import counted, is_installed
+from torch_rcs._messages.words import counted, missing_packages, progress_bar
 from torch_rcs._report.findings import evenly
 from torch_rcs._rpca.module import SketchRPCA
 from torch_rcs._rpca.result import Decomposition
@@ -59,7 +58,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     with torch.no_grad():
         parts = SketchRPCA(options.rank, seed=options.seed)(matrix)
     rate = source.pictures.frame_rate
-    if _are_frames(source) and is_installed("video", "av"):
+    if _are_frames(source) and not missing_packages("video", "av"):
         rate = _FOLDER_RATE
         source = source.updated(f"Taken for the frames of a clip, played at {rate} a second.")
     elif _are_frames(source):

@@ -8,7 +8,7 @@ import numpy as np
 
 import torch_rcs
 from torch_rcs._dataset import output, results
-from torch_rcs._dataset.fingerprints import fingerprints_of
+from torch_rcs._dataset.decisions import fingerprints_of
 from torch_rcs._input.formats.input import Input
 from torch_rcs._messages.words import require
 from torch_rcs._report.charts import draw

@@ -17,7 +17,7 @@ import torch.distributed as dist
 from torch_rcs._cli.arguments import build_parser
 from torch_rcs._dataset import output, results
 from torch_rcs._dataset.curate import Launch, curate
-from torch_rcs._dataset.export import TARGETS, InputPaths, Outputs
+from torch_rcs._dataset.curation import TARGETS, InputPaths, Outputs
 from torch_rcs._devices.peers import Peers, RankDone
 from torch_rcs._input.formats.input import Input
 from torch_rcs._input.reading import can_split

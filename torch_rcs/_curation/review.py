@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_rcs._curation.neighbours import take
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._input.containers.streams import Opened
 
@@ -30,7 +31,7 @@ class Review(NamedTuple):
 def confirm(verdict: Verdict, confirmed: Tensor) -> None:
     """Overwrite the doubts about the samples that a mask marks."""
     rows = confirmed.nonzero()[:, 0]
-    own = verdict.take(rows)
+    own = take(verdict, rows)
     own.outlier.clamp_(max=_CONFIRMED)
     own.isolation.clamp_(max=_CONFIRMED)
     own.label.clamp_(max=0)

@@ -13,18 +13,18 @@ from torch_rcs._curation import scale
 from torch_rcs._curation.budget import spend
 from torch_rcs._curation.copies.search import Copies, find_copies
 from torch_rcs._curation.neighbours import tally
+from torch_rcs._curation.pool import Rng
 from torch_rcs._curation.request import Arguments, Balance, Compare, Request, read_request
 from torch_rcs._curation.result.model import Model
 from torch_rcs._curation.result.selection import Scores, Selection, summarise
 from torch_rcs._curation.result.subset import portable
 from torch_rcs._curation.review import Review, confirm
-from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.scale.reservoir import Reservoir
 from torch_rcs._devices.peers import Peers
 from torch_rcs._devices.portable import full_precision
 from torch_rcs._input.containers.batches import is_stream
 from torch_rcs._input.containers.streams import Opened, Spool, open_stream
-from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import progress_bar
 from torch_rcs._storage.scratch import gathered
 
 _SURVEYED = 0.8  # of the progress bar

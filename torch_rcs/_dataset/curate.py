@@ -12,10 +12,14 @@ from typing import Any, Literal, NamedTuple
 import torch
 
 from torch_rcs._curation.request import Arguments, Balance
-from torch_rcs._dataset.curation import Curation
-from torch_rcs._dataset.decisions import Decisions, match, new_labels, read_decisions
-from torch_rcs._dataset.export import InputPaths
-from torch_rcs._dataset.fingerprints import fingerprints_of
+from torch_rcs._dataset.curation import Curation, InputPaths
+from torch_rcs._dataset.decisions import (
+    Decisions,
+    fingerprints_of,
+    match,
+    new_labels,
+    read_decisions,
+)
 from torch_rcs._dataset.ranks import Shares, joined
 from torch_rcs._dataset.reviewed import Selector, reviewed
 from torch_rcs._devices.peers import Peers, RankDone
@@ -23,13 +27,11 @@ from torch_rcs._input.columns.column import label_text, tidy_label
 from torch_rcs._input.containers.streams import Opened
 from torch_rcs._input.formats.input import Input, Options
 from torch_rcs._input.formats.memory import named
-from torch_rcs._input.reading import format_of, open_input, read_other
+from torch_rcs._input.reading import add_labels, format_of, open_input, read_other
 from torch_rcs._input.reading.content import Join, defects_of, fold_pixels, load
-from torch_rcs._input.reading.labels import add_labels
 from torch_rcs._messages.checks import one_of, usable_device, whole
 from torch_rcs._messages.words import counted, option
-from torch_rcs._report.findings import Findings
-from torch_rcs._report.left_out import LeftOut
+from torch_rcs._report.findings import Findings, LeftOut
 from torch_rcs._report.review import ReviewState
 
 _LEAST_SIZE = 8  # pixels

@@ -8,12 +8,13 @@ import os
 import re
 import secrets
 import shutil
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
+
+from filelock import FileLock
 
 from torch_rcs._input.formats.folders import stamps_of
 from torch_rcs._messages.words import option
@@ -22,7 +23,7 @@ from torch_rcs._version import __version__
 Stage = Callable[[Path, Sequence[str]], Path]
 SUMMARY = "summary.json"
 FORMAT = 1  # of the summary and of the CSV files beside it
-_LOCK = "lock"  # held by the living run, and not empty once it is
+_LOCK = "lock"  # held by a living run, from before its folder "old" exists
 
 
 def claim(
@@ -192,15 +193,18 @@ def workspace(near: Path) -> Iterator[tuple[Path, Path]]:
     base = nearest(near)
     for folder in (base, base.resolve().parent):  # the killed run may have found no `near` yet
         for work in folder.glob(f".torch-rcs-{'[0-9a-f]' * 8}"):
-            if _is_abandoned(work):
-                _remove(work)
+            with suppress(OSError, NotImplementedError):  # its run lives, or the disk has no locks
+                if (work / "old").is_dir() and not work.is_symlink():
+                    with FileLock(work / _LOCK, 0):
+                        pass
+                    _remove(work)
     work = base / f".torch-rcs-{secrets.token_hex(4)}"
     try:
-        for name in ("new", "old"):
-            (work / name).mkdir(parents=True)
-        with (work / _LOCK).open("wb", buffering=0) as file:
-            if _take(file):  # on a disk without locks, nobody will take it for abandoned
-                file.write(b"torch-rcs")
+        (work / "new").mkdir(parents=True)
+        with ExitStack() as stack:
+            with suppress(OSError, NotImplementedError):
+                stack.enter_context(FileLock(work / _LOCK, 0))
+            (work / "old").mkdir()
             yield work / "new", work / "old"
     except OSError as error:
         if error.strerror and (error.filename is None or str(work) in str(error.filename)):
@@ -208,28 +212,6 @@ def workspace(near: Path) -> Iterator[tuple[Path, Path]]:
         raise
     finally:
         _remove(work)
-
-
-def _take(file: BinaryIO) -> bool:
-    """Lock a file until it is closed or the process dies."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        return False
-    return True
-
-
-def _is_abandoned(work: Path) -> bool:
-    with suppress(OSError), (work / _LOCK).open("rb+") as file:
-        return not work.is_symlink() and os.fstat(file.fileno()).st_size > 0 and _take(file)
-    return False
 
 
 def _remove(work: Path) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from torch_rcs._curation.result.selection import Selection, worst_first
-from torch_rcs._dataset.fingerprints import fingerprints_of
+from torch_rcs._dataset.decisions import fingerprints_of
 from torch_rcs._devices.peers import Peers
-from torch_rcs._input.containers.lazy import LazyRows
+from torch_rcs._input.containers.source import LazyRows
 from torch_rcs._input.formats.input import Input, Pictures
 from torch_rcs._messages.words import option
 

@@ -10,10 +10,8 @@ import numpy as np
 from torch_rcs._dataset.output import SUMMARY, write_csv
 from torch_rcs._input.columns.column import NO_LABEL
 from torch_rcs._input.formats.input import Input
-from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import counted, listed, require
-from torch_rcs._report.findings import Findings
-from torch_rcs._report.left_out import LeftOut
+from torch_rcs._messages.words import counted, listed, progress_bar, require
+from torch_rcs._report.findings import Findings, LeftOut
 from torch_rcs._report.review import ReviewState, render_review
 
 FILES = (

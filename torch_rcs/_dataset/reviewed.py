@@ -27,8 +27,7 @@ from torch_rcs._input.content.items import DEFECTS
 from torch_rcs._input.formats.input import Input
 from torch_rcs._input.reading import held_out
 from torch_rcs._messages.words import counted, listed, option
-from torch_rcs._report.findings import Flag, Outside, flags_of
-from torch_rcs._report.left_out import NOUNS
+from torch_rcs._report.findings import NOUNS, Flag, Outside, flags_of
 
 
 class Selector(NamedTuple):

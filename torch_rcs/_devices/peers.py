@@ -56,12 +56,6 @@ class Peers:
         """Add `values` over the ranks, in place."""
         return values if self.size == 1 else self._collect(dist.all_reduce, values)
 
-    def max_(self, values: Tensor) -> Tensor:
-        """Take the elementwise maximum of `values` over the ranks, in place."""
-        return (
-            values if self.size == 1 else self._collect(dist.all_reduce, values, dist.ReduceOp.MAX)
-        )
-
     def each(self, value: Any) -> list[Any]:
         """Return every rank's small Python `value`, in rank order."""
         if self.size == 1:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._devices.portable import widest
-from torch_rcs._storage.blocks import check_fits, check_host_memory
+from torch_rcs._storage.blocks import check_host_memory
 
 _COMPLEX = (
     "make the real and the imaginary parts two sets of features: torch.cat([D.real, D.imag], -2) "
@@ -127,6 +127,6 @@ def check_memory(what: str, size: float, device: torch.device, way_out: str) -> 
     """Raise `MemoryError` if `size` bytes exceed all the memory that `device` has."""
     if device.type == "cuda" and torch.cuda.is_available():
         limit = torch.cuda.get_device_properties(device).total_memory
-        check_fits(what, size, str(device), limit, way_out)
+        check_host_memory(what, size, way_out, (device, limit))
     elif device.type in ("cpu", "mps"):
         check_host_memory(what, size, way_out)

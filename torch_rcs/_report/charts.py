@@ -1,7 +1,6 @@
 """The charts, each drawn on the caller's axes, and `plot`, which puts them in one figure."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -109,13 +108,6 @@ def _finish(axes: "Axes", across: str, up: str) -> None:
     axes.set_axisbelow(True)
 
 
-class _Strip(NamedTuple):
-    title: str
-    tint: str
-    pictures: Sequence[np.ndarray]
-    captions: Sequence[str]
-
-
 def plot(chosen: Selection, samples: Any, labels: Any = None) -> "Figure":
     """Draw a selection: the plots of the command line's report, in one figure.
 
@@ -170,47 +162,38 @@ def draw(figure: "Figure", found: Findings) -> "Figure":
     return figure
 
 
-def _strips(found: Findings, across: int) -> list[_Strip]:
-    def label(index: int) -> str:
-        return f"#{index}" if found.labels is None else str(found.labels[index])
-
-    doubts = zip(found.mislabelled[:across], found.chosen.suggested_labels, strict=False)
-    groups = [
-        ("Picks, best first", BLUE, found.picks, None),
-        ("Outliers, worst first", RED, found.outliers, None),
-        (
-            "Doubtful labels, given → suggested",
-            AMBER,
-            found.mislabelled,
-            [f"{label(index)[:12]} → {str(other)[:12]}" for index, other in doubts],
-        ),
-    ]
-    strips = [
-        _Strip(
-            f"{title} ({min(across, len(indices))} of {len(indices):,})",
-            tint,
-            found.pictures_of(indices[:across]),
-            captions or [label(index)[:12] for index in indices[:across]],
-        )
-        for title, tint, indices, captions in groups
-        if len(indices)
-    ]
+def _strips(found: Findings, across: int) -> list[tuple[str, str, list[np.ndarray], list[str]]]:
+    """The title, colour, pictures and captions of each row of pictures."""
+    strips, suggested = [], found.chosen.suggested_labels
+    for title, tint, indices in (
+        ("Picks, best first", BLUE, found.picks),
+        ("Outliers, worst first", RED, found.outliers),
+        ("Doubtful labels, given → suggested", AMBER, found.mislabelled),
+    ):
+        shown = indices[:across]
+        captions = [f"{found.labels[at] if found.labels else f'#{at}'!s:.12}" for at in shown]
+        if tint == AMBER:
+            captions = [f"{x} → {y!s:.12}" for x, y in zip(captions, suggested, strict=False)]
+        if len(shown):
+            title += f" ({len(shown)} of {len(indices):,})"
+            strips.append((title, tint, found.pictures_of(shown), captions))
     repaired, before, after = found.repairs(across // 2)
     if repaired.size:
         pairs = found.pictures(np.stack([before, after], 1).reshape(-1, *found.shape))
-        strips.append(_Strip("Repairs", INK, list(pairs), ["before", "after"] * len(repaired)))
+        strips.append(("Repairs", INK, list(pairs), ["before", "after"] * len(repaired)))
     return strips
 
 
-def _draw_strip(axes: "Axes", strip: _Strip, across: int) -> None:
-    height = max(picture.shape[0] / picture.shape[1] for picture in strip.pictures)
-    for place, (picture, caption) in enumerate(zip(strip.pictures, strip.captions, strict=True)):
+def _draw_strip(axes: "Axes", strip: Any, across: int) -> None:
+    title, tint, pictures, captions = strip
+    height = max(picture.shape[0] / picture.shape[1] for picture in pictures)
+    for place, (picture, caption) in enumerate(zip(pictures, captions, strict=True)):
         left = place * (1 + _GAP)
         axes.imshow(picture, extent=(left, left + 1, 0, picture.shape[0] / picture.shape[1]))
         text = caption.replace(" → ", "\n→ ") if len(caption) > 12 else caption
         axes.text(left + 0.5, -0.06, text, size=8, ha="center", va="top", parse_math=False)
     axes.set(xlim=(0, across * (1 + _GAP)), ylim=(0, height), anchor="W")
-    _titled(axes, strip.title, strip.tint).set_axis_off()
+    _titled(axes, title, tint).set_axis_off()
 
 
 def _titled(axes: "Axes", title: str, tint: str = INK) -> "Axes":

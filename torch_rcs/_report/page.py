@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from torch_rcs._input.columns.column import NO_LABEL
 from torch_rcs._input.formats.input import Input
 from torch_rcs._messages.words import counted
-from torch_rcs._report import charts, shown
-from torch_rcs._report.findings import Findings, evenly
-from torch_rcs._report.left_out import NOUNS, LeftOut
+from torch_rcs._report import charts
+from torch_rcs._report import review as shown
+from torch_rcs._report.findings import NOUNS, Findings, LeftOut, evenly
 from torch_rcs._report.review import ReviewState
 from torch_rcs._version import __version__
 
@@ -41,14 +41,8 @@ def render(
     members = {pick: evenly(x[x != pick], _MEMBERS).tolist() for pick, x in stood_for.items()}
     groups, losses = found.groups[:_GROUPS], LeftOut(found)
     bad, leaks = (dict([*found.details(x).items()][:_FLAGGED]) for x in ("bad_pictures", "leaks"))
-    large = {
-        *picks,
-        *outliers,
-        *doubtful,
-        *bad,
-        *leaks,
-        *(y for x in groups for y in x[:_IN_GROUP]),
-    }
+    copies = [at for group in groups for at in group[:_IN_GROUP]]
+    large = {*picks, *outliers, *doubtful, *bad, *leaks, *copies}
     sides = {at: _SMALL for x in members.values() for at in x} | dict.fromkeys(large, _LARGE)
     columns = names if len(names := shown.headings_of(source)) <= _COLUMNS else []
     entries = shown.described(source, found, sides, columns)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import nearest, squared_norms
+from torch_rcs._curation.pool import Rng
 from torch_rcs._curation.represent.lowrank import principal
-from torch_rcs._curation.rng import Rng
 
 _FEWEST = 100  # points; below this it invents structure, and principal components are shown
 _COMPONENTS, _NEIGHBOURS = 30, 15  # more of either keep the large shapes, and blur small groups

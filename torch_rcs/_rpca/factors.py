@@ -241,17 +241,9 @@ class _FixedPoint(torch.autograd.Function):
     """The gradient of running `step` for ever, from the memory of a single step."""
 
     @staticmethod
-    def forward(
-        ctx: Any,
-        U: Tensor,
-        V: Tensor,
-        data: Tensor,
-        step: Callable[..., Any],
-        fixed: bool,
-        steps: int,
-    ) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, U: Tensor, V: Tensor, data: Tensor, *how: Any) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(U, V, data)
-        ctx.step, ctx.fixed, ctx.steps = step, fixed, steps
+        ctx.step, ctx.fixed, ctx.steps = how
         return U.clone(), V.clone()
 
     @staticmethod

@@ -88,7 +88,8 @@ def completed(fit: Factors, rank: int | None, everywhere: bool = True) -> Factor
     if fit.rows.width == WIDE:
         return fit
     most = _most(fit, rank)
-    for search in [_everywhere] * everywhere + [_in_columns, _in_rows]:
+    searches: Any = [partial(_in_columns, explained=True)] * everywhere
+    for search in (*searches, _in_columns, _in_rows):
         searching = fit.ranks < most
         for _ in range(_ROUNDS):
             before, room = fit.ranks, (most - fit.ranks) * searching
@@ -140,12 +141,8 @@ def _dense(side: Side, basis: Tensor, marked: Tensor, noise: Tensor) -> Tensor:
     return marked & marked.index_copy(1, chosen, large > _DENSE * some.counts)
 
 
-def _everywhere(fit: Factors, room: Tensor, rule: _Rule) -> Factors:
-    return _grown(fit, ~unexplained(fit), room, rule)
-
-
-def _in_columns(fit: Factors, room: Tensor, rule: _Rule) -> Factors:
-    return _grown(fit, unexplained(fit), room, rule)
+def _in_columns(fit: Factors, room: Tensor, rule: _Rule, explained: bool = False) -> Factors:
+    return _grown(fit, unexplained(fit) != explained, room, rule)
 
 
 def _in_rows(fit: Factors, room: Tensor, rule: _Rule) -> Factors:

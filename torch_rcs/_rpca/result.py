@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -17,18 +17,6 @@ from torch_rcs._rpca.split import Split, split_each
 from torch_rcs._storage.archive import read_archive, write_archive
 
 _NAME, _VERSION = "torch_rcs.Decomposition", 2
-# The arrays of the file, in the order of the fields. To change them, raise the version.
-_STORED = (
-    "basis",
-    "coefficients",
-    "columns",
-    "rows",
-    "outliers",
-    "outlier_scores",
-    "usual",
-    "centre",
-    "converged",  # from format 2 on
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +88,7 @@ class Decomposition:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all but `sparse`, which is as large as the data, to an `.npz` archive."""
-        entries = dict(zip(_STORED, _tensors(self), strict=True))
+        entries = {name.lstrip("_"): getattr(self, name) for name in _STORED}
         write_archive(path, "Decomposition", _VERSION, entries)
 
     @classmethod
@@ -110,7 +98,7 @@ class Decomposition:
         def build(version: int, entries: dict[str, Tensor]) -> "Decomposition":
             if version == 1:  # whose fits came with no warning
                 entries["converged"] = torch.ones_like(entries["usual"][..., 0], dtype=torch.bool)
-            return cls(*(entries[name] for name in _STORED), _data=_Data(None))
+            return cls(*(entries[name.lstrip("_")] for name in _STORED), _data=_Data(None))
 
         return read_archive(path, "Decomposition", _VERSION, build)
 
@@ -126,20 +114,19 @@ class Decomposition:
         return f"Decomposition({shape}, rank={self.rank}, {len(self.outliers)} outliers)"
 
 
+# The arrays of the file are named after these fields. To change them, raise the version.
+_STORED = [x.name for x in fields(Decomposition) if not x.kw_only]
+
+
 def decomposition(split: Split, D: Any) -> Decomposition:
     """The result for the caller's `D`."""
     return Decomposition(*split, _data=_Data(D))
 
 
-def _tensors(parts: Decomposition) -> list[Tensor]:
-    return [getattr(parts, f"_{name}" if name in _STORED[-3:] else name) for name in _STORED]
-
-
 def _flatten(parts: Decomposition) -> tuple[list[Tensor], _Data | None]:
     """Data that is a tensor is a leaf too, since `sparse` passes gradients to it."""
-    if isinstance(parts._data.values, Tensor):
-        return [*_tensors(parts), parts._data.values], None
-    return _tensors(parts), parts._data
+    tensors, data = [getattr(parts, name) for name in _STORED], parts._data
+    return ([*tensors, data.values], None) if isinstance(data.values, Tensor) else (tensors, data)
 
 
 def _unflatten(leaves: Iterable[Tensor], data: _Data | None) -> Decomposition:

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from torch_rcs._admm.prox import or_one
 from torch_rcs._devices.portable import clipped_sum, quantiles, without_autocast
@@ -37,13 +36,7 @@ class Parts:
         return f"Parts(low_rank and sparse of shape {tuple(self.low_rank.shape)})"
 
 
-pytree.register_pytree_node(
-    Parts,
-    lambda parts: (list(vars(parts).values()), None),
-    lambda values, _: Parts(*values),
-    serialized_type_name="torch_rcs.UnrolledRPCA.Parts",
-    flatten_with_keys_fn=lambda x: ([(pytree.GetAttrKey(k), v) for k, v in vars(x).items()], None),
-)
+torch.export.register_dataclass(Parts, serialized_type_name="torch_rcs.UnrolledRPCA.Parts")
 
 
 class UnrolledRPCA(nn.Module):
@@ -93,38 +86,28 @@ class UnrolledRPCA(nn.Module):
         with without_autocast(D.device):
             known, seen, unit = D.nan_to_num(), (D == D).to(D.dtype), _typical(D)
             data = (known * (1 / unit)).clamp(-_FARTHEST, _FARTHEST)
-            rooms = self._rooms(data)
-            across = [room if room is None else room.mT for room in rooms]
-            sides = [(data.mT, seen.mT, across), (data, seen, rooms)]
-            freedoms = [(mask.sum(-1, True) - self.rank).clamp(min=1) for _, mask, _ in sides]
+            sides = [(data.mT, seen.mT), (data, seen)]
+            freedoms = [(mask.sum(-1, True) - self.rank).clamp(min=1) for _, mask in sides]
             factors, scales = _start(data, self.rank), [D.new_full((), regression.NARROW)] * 2
             results, floor = [], D.new_full((), ROUNDINGS * torch.finfo(D.dtype).eps)
             for layer in range(self.layers):
-                for own, (vectors, mask, (first, second, third)) in enumerate(sides):
+                for own, (vectors, mask) in enumerate(sides):
                     width, length = self._settings(layer, own, D)
                     basis = factors[1 - own]
-                    fitted = regression.product(factors[own], basis, vectors, first)
-                    residual = torch.addcmul(vectors, fitted, mask, value=-1, out=first)
-                    total = clipped_sum(torch.abs(residual, out=second), scales[own], second)
+                    fitted = regression.product(factors[own], basis, vectors, None)
+                    residual = torch.addcmul(vectors, fitted, mask, value=-1)
+                    total = clipped_sum(residual.abs(), scales[own])
                     scales[own] = torch.addcdiv(floor, width * total, freedoms[own])
-                    weights = regression.cauchy_weights(residual, scales[own], mask, second)
+                    weights = regression.cauchy_weights(residual, scales[own], mask)
                     T = regression.whitening(basis)
                     move = regression.weighted_move(
-                        residual, weights, regression.projected(basis, T), out=third
+                        residual, weights, regression.projected(basis, T)
                     )
                     factors[own] = regression.projected(move, length * T.mT) + factors[own]
                 if history or layer == self.layers - 1:
                     low_rank = (factors[1] * unit) @ factors[0].mT
                     results.append(Parts(low_rank, torch.addcmul(known, low_rank, seen, value=-1)))
         return replace(results[-1], history=tuple(results)) if history else results[-1]
-
-    def _rooms(self, data: Tensor) -> list[Any]:
-        """Three tensors for every step to write in, if nothing records or transforms the steps."""
-        recorded = data.requires_grad or (self.learnable and torch.is_grad_enabled())
-        lean = not (recorded or torch.compiler.is_compiling() or torch.jit.is_tracing())
-        lean = lean and not torch._C._are_functorch_transforms_active()
-        lean = lean and torch.autograd.forward_ad.unpack_dual(data).tangent is None
-        return [torch.empty_like(data) if lean else None for _ in ("residual", "weights", "spare")]
 
     def _settings(self, layer: int, side: int, D: Tensor) -> tuple[Any, Any]:
         """The width of the scale, and the length of the step. From a step of 2 on, fits diverge."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_rcs._devices.portable import full_precision
 from torch_rcs._messages.checks import check_matrix, real_tensor, whole
-from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import progress_bar
 from torch_rcs._sampling.rounds import RoundSettings, Sampler, Vetting
 from torch_rcs._storage.blocks import Sizes, blocks
 

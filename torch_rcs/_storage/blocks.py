@@ -63,22 +63,18 @@ def host_memory(root: Path = Path("/")) -> float:
     return min(limits)
 
 
-def check_host_memory(what: str, size: float, way_out: str) -> None:
-    """Raise `MemoryError` if `size` bytes exceed all that this process may use."""
-    check_fits(what, size, "cpu", _HOST_MEMORY, way_out)
-
-
-def fits_host_memory(size: float) -> bool:
-    return size <= _HOST_MEMORY
-
-
-def check_fits(what: str, size: float, device: str, limit: float, way_out: str) -> None:
-    """Raise `MemoryError` if `size` bytes exceed the `limit` of a device."""
+def check_host_memory(what: str, size: float, way_out: str, other: Any = None) -> None:
+    """Raise `MemoryError` if `size` bytes exceed this process's, or an `other` (device, bytes)."""
+    device, limit = other or ("cpu", _HOST_MEMORY)
     if size > limit:
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GiB, and {device} has "
             f"{limit / 2**30:,.1f} GiB. {way_out}"
         )
+
+
+def fits_host_memory(size: float) -> bool:
+    return size <= _HOST_MEMORY
 
 
 _HOST_MEMORY = host_memory()

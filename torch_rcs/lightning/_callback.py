@@ -191,9 +191,8 @@ class SelectExemplars(_internals.Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._evaluating = False
         self._loaded = self._rewind = None
-        self._release()
+        self.teardown(trainer, pl_module, "fit")
 
     def state_dict(self) -> dict[str, Any]:
         """The subset and its place in the schedule, as tensors and scalars."""
@@ -314,11 +313,10 @@ def _peers(trainer: Trainer) -> Peers:
 
 def _ends_before(trainer: Trainer, epoch: int) -> bool:
     """Whether training is known to stop before `epoch`, so that nobody would use its subset."""
-    may_stop = epoch >= (trainer.min_epochs or 0) and trainer.global_step >= (
-        trainer.min_steps or 0
-    )
+    step = trainer.global_step
+    may_stop = epoch >= (trainer.min_epochs or 0) and step >= (trainer.min_steps or 0)
     return (
         (trainer.max_epochs is not None and 0 <= trainer.max_epochs <= epoch)
-        or 0 <= trainer.max_steps <= trainer.global_step
+        or 0 <= trainer.max_steps <= step
         or (trainer.should_stop and may_stop)
     )

@@ -14,7 +14,7 @@ from torch.utils.data import BatchSampler, DataLoader
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.content.encoders.network import evaluating
 from torch_rcs._messages.checks import real_tensor
-from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import progress_bar
 from torch_rcs.lightning._internals import SHARDED, as_in_training, isolate_rng
 
 if TYPE_CHECKING:
@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 
 Embed = Callable[[Any, Any], Any]
 
+_SHARED = (  # settings that are taken from the train loader
+    *("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context"),
+    *("prefetch_factor", "pin_memory", "timeout"),
+)
 _BATCH_SIZE = 32  # for a batch sampler that states no size: small enough for most models
 
 
@@ -88,17 +92,7 @@ def _batches(dataset: Any, like: DataLoader, rows: range) -> DataLoader:
         order["batch_size"] = getattr(like.batch_sampler, "batch_size", None) or _BATCH_SIZE
     elif isinstance(like.sampler, BatchSampler):  # the dataset is indexed by whole batches
         order["sampler"] = BatchSampler(rows, like.sampler.batch_size, drop_last=False)
-    return DataLoader(
-        dataset,
-        **order,
-        collate_fn=like.collate_fn,
-        num_workers=like.num_workers,
-        worker_init_fn=like.worker_init_fn,
-        multiprocessing_context=like.multiprocessing_context,
-        prefetch_factor=like.prefetch_factor,
-        pin_memory=like.pin_memory,
-        timeout=like.timeout,
-    )
+    return DataLoader(dataset, **order, **{name: getattr(like, name) for name in _SHARED})
 
 
 @contextmanager

@@ -58,14 +58,11 @@ class Ledger:
             self.notes["by_position"] = losses.new_full((size,), math.nan)
             if held is not None:  # from a checkpoint
                 self.notes["by_position"][: len(held)] = held[:size].to(losses.device)
-        if (
-            self._weights is None
-            or self._weights.device != losses.device
-            or len(self._weights) != size
-        ):
+        known = self._weights
+        if known is None or known.device != losses.device or len(known) != size:
             # The source is kept, as Apple's GPUs read it only later.
             self._source = weights.repeat(-(-size // len(weights)))[:size]
-            self._weights = self._source.to(losses.device, non_blocking=True)
+            self._weights = known = self._source.to(losses.device, non_blocking=True)
         here = slice(start * replicas, (start + len(losses)) * replicas)
         rows = self.notes["by_position"][here]
         if peers.size == 1:
@@ -73,7 +70,7 @@ class Ledger:
         else:
             rows.zero_()[rank::replicas] = losses * (replicas / peers.size)
             peers.sum_(rows)
-        return self._weights[here][rank::replicas]
+        return known[here][rank::replicas]
 
     def record_at(self, losses: Tensor, indices: Any) -> Tensor:
         """The same for the samples with these `indices`."""

@@ -8,14 +8,12 @@ from typing import Any
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
 from torch_rcs.lightning import _internals
-from torch_rcs.lightning._agreement import SAME_BATCHES
+from torch_rcs.lightning._epochs import SAME_BATCHES
 from torch_rcs.lightning._internals import COMBINED_LOADERS, SPLITTER, samplers_of
 from torch_rcs.lightning._sampler import ExemplarSampler
 
 
-def find_sampler(
-    loaders: Any, wanted: ExemplarSampler | None
-) -> tuple[ExemplarSampler, DataLoader]:
+def find_sampler(loaders: Any, wanted: Any) -> tuple[ExemplarSampler, DataLoader]:
     """Return `wanted`, or else the only `ExemplarSampler` in `loaders`, and its loader."""
     combined = loaders if isinstance(loaders, COMBINED_LOADERS) else COMBINED_LOADERS[0](loaders)
     found = {
@@ -46,9 +44,7 @@ def find_sampler(
     return sampler, loader
 
 
-def keep_in_batch_sampler(
-    trainer: Any, loader: DataLoader, sampler: ExemplarSampler
-) -> Callable[[], None]:
+def keep_in_batch_sampler(trainer: Any, loader: DataLoader, sampler: Any) -> Callable[[], None]:
     """Split a sampler that is given through `batch_sampler=`, and return how to undo that.
 
     The Trainer looks at `loader.sampler` alone, which such a loader never uses. Unless it finds a

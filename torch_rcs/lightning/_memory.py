@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.pool import Rng
 from torch_rcs._devices.portable import quantiles
 
 _LEAST_NEED = 0.2  # of a learned sample; lower saves more steps, and makes its weight noisier

@@ -285,10 +285,8 @@ class Redrawn(Epochs):
         (self.findings, self.losses), self.ledger = known, ledger
         self.credit, self.draws = state["credit"].cpu(), state["draws"]
         epoch, done = state["progress"] or (state["drawn_for"], None)
-        self.position, self.report = (
-            position._replace(drawn=epoch, done=done),
-            dict(state["report"]),
-        )
+        self.position = position._replace(drawn=epoch, done=done)
+        self.report = dict(state["report"])
 
 
 def _axes_of(item: Any) -> int:

@@ -176,6 +176,7 @@ class ExemplarSampler(Sampler[int]):
 
 vars(_redraw)["Redrawing"] = ExemplarSampler  # the names in those earlier pickles
 sys.modules[f"{__package__}._consumer"] = _internals
+sys.modules[f"{__package__}._agreement"] = sys.modules[Fixed.__module__]
 
 
 def _checked(losses: Any) -> Tensor:

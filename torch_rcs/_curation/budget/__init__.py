@@ -10,14 +10,13 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 
-from torch_rcs._curation.budget.cells import Cell, Kernel, fit_kernel, make_cells
+from torch_rcs._curation.budget.cells import Cell, Kernel, fit_kernel, make_cells, restrict_trust
 from torch_rcs._curation.budget.greedy import CellBatch, pick_greedily, typical_first
-from torch_rcs._curation.budget.solver import restrict_trust
 from torch_rcs._curation.budget.trust import Candidates, program_quotas, set_quotas, weigh
-from torch_rcs._curation.pool import Pool
+from torch_rcs._curation.neighbours import take
+from torch_rcs._curation.pool import Pool, Rng
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.request.strata import Budget
-from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._devices.portable import at_once, running_sum
 from torch_rcs._storage.blocks import Sizes
@@ -38,7 +37,7 @@ def spend(
     )
 
     def vectors(rows: Tensor) -> Tensor:
-        encoded = pool.encoded.take(rows)
+        encoded = take(pool.encoded, rows)
         return encoder.vectors(encoded._replace(features=encoded.features.float()))
 
     if k is None:
@@ -80,10 +79,10 @@ def _search(
         steps = max(cell.steps for cell in batch)
         if any(firsts := [min(cell.steps, typical) * cell.is_whole for cell in batch]):
             prepared = typical_first(prepared, firsts)
-        picks = pick_greedily(prepared, steps, _PERIODS[kernel.signless])
-        real = (picks.gains > -torch.inf).nonzero().unbind(1)
-        picked = rows.gather(1, picks.places)[real]
-        gains[picked], energies[picked] = picks.gains[real], picks.energies[real]
+        places, gained, explained = pick_greedily(prepared, steps, _PERIODS[kernel.signless])
+        real = (gained > -torch.inf).nonzero().unbind(1)
+        picked = rows.gather(1, places)[real]
+        gains[picked], energies[picked] = gained[real], explained[real]
         turns[picked] = real[1]
     return gains, turns, energies
 

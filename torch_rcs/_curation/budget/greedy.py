@@ -4,24 +4,15 @@ A pick c removes the direction K[:, c] / sqrt(K[c, c] + ridge) from the residual
 step of a Cholesky factorisation does. The ridge keeps that defined beyond the rank. As in kernel
 herding, a pick also gains by moving the picks' mean towards the data's. Many cells (classes, or
 parts of a large class) advance together as a batch.
-
-This is the greedy solution of facility location. The search that follows wants what is least
-explained, which is wasted on a model that has not yet seen the usual case.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
-
-from torch_rcs._devices.portable import at_once
-from torch_rcs._storage.blocks import Sizes
 
 _OWN_SHARE = 0.5  # of what a pick explains of itself: 0 passes over outliers, 1 chases them
 _HERDING = 0.05  # the weight of the mean, which decides where samples explain little of each other
-_BAGS = 16  # parts, at least, of a product with the kernels, for the threads to share
 _FIRST = 1e12  # far above any gain
 
 
@@ -35,29 +26,22 @@ class CellBatch(NamedTuple):
     forced: Tensor  # (b, c) above 0 for samples that must be picked, highest first
 
 
-class GreedyPicks(NamedTuple):
-    """Each cell's picks in order, (b, steps). Once a cell runs out, the gain is -inf."""
-
-    places: Tensor
-    gains: Tensor  # what the choice was made on; never rising
-    energies: Tensor  # the weighted energy that each pick explained
-
-
 @torch.inference_mode()  # which trims each of the many small operations
-def pick_greedily(cells: CellBatch, steps: int, period: int) -> GreedyPicks:
+def pick_greedily(cells: CellBatch, steps: int, period: int) -> tuple[Tensor, Tensor, Tensor]:
     """Make `steps` picks in every cell, using up its kernel.
 
     Every `period` picks, a sample's weight is multiplied by what is left of it, which brings rare
-    groups their turn.
+    groups their turn. Returns (b, steps) the picks, their gains, which never rise and are -inf once
+    a cell runs out, and the weighted energy that each explained.
     """
     K, base, trust, ridge, forced = cells
     b, c = base.shape
-    batch, times_kernel = torch.arange(b, device=K.device)[:, None], _multiplier(K)
+    batch = torch.arange(b, device=K.device)[:, None]
     # Forced samples come first, in order, and padding never comes.
     bonus = torch.where(forced > 0, forced * _FIRST, (trust > 0).to(K.dtype).log_())[:, None]
     base, trust, ridge = base[:, None], trust[:, None], ridge[:, None]  # all vectors are (b, 1, c)
     shares = base / base.sum(2, keepdim=True).clamp(min=torch.finfo(K.dtype).tiny)
-    to_mean = times_kernel(shares)
+    to_mean = shares @ K
     centred = (K - to_mean).sub_((to_mean - shares @ to_mean.mT).mT)
     # How much less than the usual candidate each would add to |the picks' sum - as many means|^2.
     centring = centred.diagonal(dim1=1, dim2=2)[:, None]
@@ -67,7 +51,7 @@ def pick_greedily(cells: CellBatch, steps: int, period: int) -> GreedyPicks:
         variance = K.diagonal(dim1=1, dim2=2).clamp(min=0)[:, None]
         variance, noisy = both = torch.stack([variance, variance + ridge])  # updated as one
         weights = base * variance
-        energy = _energies(K, weights)
+        energy = weights @ K.square()
         herding, unearned = _HERDING * weights.sum(2, keepdim=True), (_OWN_SHARE - 1) * weights
         factor = K.new_empty(b, min(period, steps - first), c)
         for done in range(factor.shape[1]):
@@ -84,9 +68,7 @@ def pick_greedily(cells: CellBatch, steps: int, period: int) -> GreedyPicks:
             weighted = column * weights
             overlaps = weighted @ known.mT
             overlaps[..., done].mul_(0.5)  # the pick's own term is squared, and not doubled
-            energy.addcmul_(
-                column, times_kernel(weighted).baddbmm_(overlaps, known, alpha=-1), value=-2
-            )
+            energy.addcmul_(column, (weighted @ K).baddbmm_(overlaps, known, alpha=-1), value=-2)
             both.addcmul_(column, column, value=-1)
             places.append(place)
             gains.append(gain)
@@ -94,40 +76,15 @@ def pick_greedily(cells: CellBatch, steps: int, period: int) -> GreedyPicks:
         if first + period < steps:
             # Folding the recent picks into K bounds the cost of a step, and rounding with it.
             K.baddbmm_(factor.mT, factor, alpha=-1)
-    return GreedyPicks(
-        torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1)
-    )
-
-
-def _multiplier(K: Tensor) -> Callable[[Tensor], Tensor]:
-    """v (b, 1, c) to `v @ K`. On a CPU, a weighted sum of rows is three times as fast as that."""
-    if K.device.type != "cpu":
-        return lambda v: v @ K
-    b, c, _ = K.shape
-    rows, parts = torch.arange(b * c, device="cpu"), -(-_BAGS // b)
-    starts = rows.view(b, c)[:, :: -(-c // parts)].flatten()
-
-    def multiply(v: Tensor) -> Tensor:
-        sums = F.embedding_bag(
-            rows, K.view(-1, c), starts, mode="sum", per_sample_weights=v.view(-1)
-        )
-        return sums.view(b, -1, c).sum(1, keepdim=True)
-
-    return multiply
-
-
-def _energies(K: Tensor, weights: Tensor) -> Tensor:
-    """`weights @ K.square()`, without that square."""
-    c, most = K.shape[1], at_once(Sizes.TILE, K.device)
-    sums = []
-    for some, w in zip(*(x.split(max(1, most // c**2)) for x in (K, weights)), strict=True):
-        strips = some.split(max(1, most // c), 1)
-        sums.append(torch.cat([(strip * w).mul_(strip).sum(2) for strip in strips], 1))
-    return torch.cat(sums)[:, None]
+    return torch.cat(places, 1), torch.cat(gains, 1).cummin(1).values, torch.cat(energies, 1)
 
 
 def typical_first(cells: CellBatch, counts: list[int]) -> CellBatch:
-    """Force so many first picks in each cell, counting those that are forced already."""
+    """Force so many first picks in each cell, counting those that are forced already.
+
+    They solve facility location greedily. The search that follows wants what is least explained,
+    which is wasted on a model that has not yet seen the usual case.
+    """
     kernel, weights, trust, _, forced = cells
     batch, is_forced = torch.arange(len(kernel), device=kernel.device)[:, None], forced > 0
     covered, trust = (kernel * is_forced[..., None]).amax(1, keepdim=True), trust * ~is_forced

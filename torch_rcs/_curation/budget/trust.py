@@ -18,9 +18,8 @@ from torch import Tensor
 
 from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._curation.neighbours import group_sums, members_of, tally
-from torch_rcs._curation.pool import COPY, Pool
+from torch_rcs._curation.pool import COPY, Pool, Rng
 from torch_rcs._curation.request.strata import Budget, share_out
-from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._curation.screen.labels import LABEL_CUT
 from torch_rcs._devices import portable

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from torch_rcs._curation.request import Request
 from torch_rcs._input.content.cache import remembered
-from torch_rcs._input.content.items import Failure, attempt
-from torch_rcs._input.content.likeness import DIFFERENT
+from torch_rcs._input.content.items import DIFFERENT, Failure, attempt
 from torch_rcs._input.content.picture_copies import VERDICTS, compare_pictures
 from torch_rcs._input.content.text_copies import TextComparison
 from torch_rcs._storage.blocks import batches

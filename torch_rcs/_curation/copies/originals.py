@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_rcs._curation.copies.comparison import Comparison
 from torch_rcs._curation.copies.rule import Evidence, Radii, Targets
-from torch_rcs._curation.pool import Encoded, Pool
+from torch_rcs._curation.neighbours import take
+from torch_rcs._curation.pool import LARGEST_SAMPLE, Encoded, Pool
 from torch_rcs._curation.request import Request
-from torch_rcs._curation.rng import LARGEST_SAMPLE
 from torch_rcs._curation.scale.stream import as_keys, row_digests, vectors_of
 from torch_rcs._curation.screen.references import References
 from torch_rcs._input.columns.digests import Digests, combined, of_numbers
@@ -123,7 +123,7 @@ def keep_originals(
     peers, source, kept = request.peers, request.source, is_reference.nonzero()[:, 0]
     is_known = torch.zeros_like(found, dtype=torch.bool).index_fill_(0, pool.indices[kept], True)
     others = (~is_reference & ~is_known[found[pool.indices]]).nonzero()[:, 0]
-    known, encoded = torch.cat([kept, others]), pool.encoded.take(others)
+    known, encoded = torch.cat([kept, others]), take(pool.encoded, others)
     indices = pool.indices[known]
     places, rows = request.locate(indices)
     order = peers.concatenate(places).argsort()

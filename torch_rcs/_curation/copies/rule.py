@@ -16,11 +16,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import Index, squared_norms
-from torch_rcs._curation.rng import LARGE_SAMPLE
+from torch_rcs._curation.neighbours import Index, squared_norms, take
+from torch_rcs._curation.pool import LARGE_SAMPLE
 from torch_rcs._curation.screen.groups import first_of
 from torch_rcs._curation.screen.pairs import Pairs, distances_to, index_of, look_up, search_around
-from torch_rcs._input.content.likeness import EQUAL, NEAR, UNCLEAR
+from torch_rcs._input.content.items import EQUAL, NEAR, UNCLEAR
 
 _NEAR, _FAR = 2, 4  # the places among the references that give the dimension; the second gives R
 _CHANCE = 5e-4  # false copies per sample if the data were locally uniform
@@ -103,11 +103,13 @@ class Targets:
             both = torch.cat([keys, own.keys[rows]])
             firsts = first_of(both, torch.arange(len(both), device=both.device))[len(keys) :]
             pairs = Pairs(rows, firsts, torch.zeros_like(rows, dtype=torch.float32))
-            return pairs.take(firsts < len(keys))
+            return take(pairs, firsts < len(keys))
         if not len((pairs := look_up(own.vectors, rows, index, (own.keys, keys), reach)).first):
             return pairs
         # Among the targets, or many copies of one would be taken for a dense region.
         around = search_around(vectors[pairs.second], index)
         spacings = spacing(vectors, pairs.second, vectors, around)
         spacings = spacings if len(vectors) >= around.shape[1] else spacings + self.radii.usual
-        return pairs.take(are_copies(pairs, (own.classes, classes), self.radii, spacings, likeness))
+        return take(
+            pairs, are_copies(pairs, (own.classes, classes), self.radii, spacings, likeness)
+        )

@@ -16,7 +16,7 @@ from torch_rcs._curation.scale.stream import Vectors, vectors_of
 from torch_rcs._curation.screen.groups import find_groups, find_originals, first_of, ordered_by
 from torch_rcs._curation.screen.pairs import Pairs, Placed, index_of, measured, search_around
 from torch_rcs._input.containers.source import Source
-from torch_rcs._input.content.likeness import DIFFERENT
+from torch_rcs._input.content.items import DIFFERENT
 
 
 class Copies(NamedTuple):

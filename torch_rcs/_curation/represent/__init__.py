@@ -5,9 +5,9 @@ The entry is `fit_encoder`. Later stages only see distances between those coordi
 
 from torch import Tensor
 
+from torch_rcs._curation.pool import LARGE_SAMPLE, Rng
 from torch_rcs._curation.represent.direction import Direction, fit_direction
 from torch_rcs._curation.represent.position import Position, fit_position
-from torch_rcs._curation.rng import LARGE_SAMPLE, Rng
 from torch_rcs._input.geometry import choose_geometry
 
 Encoder = Direction | Position

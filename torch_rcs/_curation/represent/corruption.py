@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_rcs._curation.pool import SMALL_SAMPLE, Rng
 from torch_rcs._curation.represent import lowrank
-from torch_rcs._curation.rng import SMALL_SAMPLE, Rng
 from torch_rcs._devices.portable import clipped_mean, quantiles
 
 _CUT = 1.5  # lower finds fainter corruption, and takes more real detail for it

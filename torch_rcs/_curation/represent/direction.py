@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.pool import Encoded
+from torch_rcs._curation.pool import Encoded, Rng
 from torch_rcs._curation.represent.corruption import EntryTest, fit_entry_test
 from torch_rcs._curation.represent.lowrank import LowRank, principal, projection_onto
-from torch_rcs._curation.rng import Rng
 from torch_rcs._devices.portable import clipped_mean
 from torch_rcs._input.geometry import is_signless, two_valued
 
@@ -56,11 +55,6 @@ class Direction:
         corrupted = log_size.new_zeros(2, len(x))
         corrupted[:, work.places] = torch.stack([replaced.mean(1), damage])
         return Encoded(features, log_size, *corrupted)
-
-    def encode_intact(self, rows: Tensor) -> Tensor:
-        """The features of samples that are known to need no repair."""
-        peaks = rows.abs().amax(1, keepdim=True).clamp_(min=torch.finfo(rows.dtype).tiny)
-        return self._place((rows / peaks).float() @ self.projection)[0]
 
     def repair(self, rows: Tensor) -> Tensor:
         """Replace corrupted and missing entries, and return every other one bit for bit."""

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.pool import WIDTH
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.pool import WIDTH, Rng
 from torch_rcs._devices import portable
 
 MOST_RANK = 80  # directions of the fit: more keep finer detail, and cost in proportion

@@ -11,15 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.pool import WIDTH, Encoded
-from torch_rcs._curation.represent.lowrank import (
-    MOST_RANK,
-    ROUNDS,
-    LowRank,
-    fit_low_rank,
-    projection_onto,
-)
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.pool import WIDTH, Encoded, Rng
+from torch_rcs._curation.represent import lowrank
+from torch_rcs._curation.represent.lowrank import MOST_RANK, LowRank
 from torch_rcs._devices.portable import quantiles
 
 _TRIM = 0.01  # left out at each end of a column's range, which is its unit as in Gower's distance
@@ -51,10 +45,6 @@ class Position:
         z, replaced = self._clean(rows)
         zeros = z.new_zeros(len(z))
         return Encoded(self._project(z), zeros, replaced.mean(1), zeros)
-
-    def encode_intact(self, rows: Tensor) -> Tensor:
-        """The features of samples that are known to need no repair."""
-        return self._project(self._scale(rows - self.centre.to(rows)))
 
     def repair(self, rows: Tensor) -> Tensor:
         """Replace corrupted and missing entries, and return every other one bit for bit."""
@@ -116,9 +106,9 @@ def fit_position(rows: Tensor, rng: Rng, intact: bool) -> Position:
     z = encoder._scale(tame)
     unknown, mean = z.isnan(), z.nanmean(0).nan_to_num_()
     z = (z - mean).masked_fill_(unknown, 0)
-    for _ in range(ROUNDS):
-        fit = fit_low_rank(z, basis, min(1, (d / len(z)) ** 2))
+    for _ in range(lowrank.ROUNDS):
+        fit = lowrank.fit_low_rank(z, basis, min(1, (d / len(z)) ** 2))
         z, basis = fit.fill(z, unknown.float()), fit.basis
-    projection = projection_onto(basis, rng) if d > WIDTH else encoder.projection
+    projection = lowrank.projection_onto(basis, rng) if d > WIDTH else encoder.projection
     fences = torch.full_like(fences, math.inf) if intact else fences
     return replace(encoder, fences=fences, mean=mean, fit=fit, projection=projection)

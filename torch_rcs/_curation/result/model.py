@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_rcs._curation.copies.originals import Originals
 from torch_rcs._curation.neighbours import Index, build_index, members_of
+from torch_rcs._curation.pool import Rng
 from torch_rcs._curation.represent import Encoder
-from torch_rcs._curation.rng import Rng
 from torch_rcs._curation.screen import Screen, Verdict, fit_screen
 from torch_rcs._curation.screen.references import References
 from torch_rcs._devices.portable import moved_to

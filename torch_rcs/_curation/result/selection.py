@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.copies.originals import Lookup
+from torch_rcs._curation.neighbours import take
 from torch_rcs._curation.request.strata import from_json, to_json, unlabelled
 from torch_rcs._curation.result import storage
 from torch_rcs._curation.result.model import Model, moved
@@ -21,7 +22,8 @@ from torch_rcs._input.columns.objects import number_labels
 from torch_rcs._input.containers.batches import is_stream
 from torch_rcs._input.containers.source import Source
 from torch_rcs._messages.checks import check_memory
-from torch_rcs._messages.progress import progress_bar
+from torch_rcs._messages.words import progress_bar
+from torch_rcs._storage.archive import read_archive
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,7 +167,7 @@ class Selection(Scores):
                 if duplicates is not None and lookup is not None:
                     duplicates[rows] = lookup.copied_by(rows, encoded)
                 corruption[rows] = encoded.corruption
-                ranks[rows] = model.assign(encoded.features, classes[rows], verdict.take(rows))
+                ranks[rows] = model.assign(encoded.features, classes[rows], take(verdict, rows))
         picks = self.indices.to(ranks)
         return Scores(**summarise(verdict, corruption, duplicates, ranks, picks, names))
 
@@ -185,7 +187,7 @@ class Selection(Scores):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Selection":
         """Return what `save` wrote, on the CPU. Raises `ValueError` for any other file."""
-        results, model = storage.read(path)
+        results, model = read_archive(path, "Selection", storage.VERSION, storage.upgraded)
         return cls(**results, _model=model)
 
     def _open(self, samples: Any, labels: Any = None) -> Source:

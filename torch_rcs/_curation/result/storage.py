@@ -22,7 +22,7 @@ from torch_rcs._curation.result import format1
 from torch_rcs._curation.result.model import CALLABLE, Model
 from torch_rcs._curation.screen.references import References
 from torch_rcs._input.content.encoders.recipe import PACKAGED, Recipe
-from torch_rcs._storage.archive import Place, read_archive, write_archive
+from torch_rcs._storage.archive import Place, write_archive
 
 VERSION = 6
 RESULTS = (
@@ -66,12 +66,8 @@ def write(path: Place, results: Entries, model: Model) -> None:
     write_archive(path, "Selection", VERSION, entries)
 
 
-def read(path: Place) -> tuple[Entries, Model]:
-    """Load what `write` stored, in this format or an earlier one."""
-    return read_archive(path, "Selection", VERSION, _upgraded)
-
-
-def _upgraded(version: int, entries: Entries) -> tuple[Entries, Model]:
+def upgraded(version: int, entries: Entries) -> tuple[Entries, Model]:
+    """What `write` stored, in this format or an earlier one."""
     entries = {name: from_json(x) for name, x in entries.items()}
     entries = format1.upgrade(entries) if version == 1 else entries
     entries = dict.fromkeys(_OPTIONAL) | _DEFAULTS | entries

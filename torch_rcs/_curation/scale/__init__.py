@@ -10,13 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.neighbours import build_index
-from torch_rcs._curation.pool import COPY, Encoded, Pool
+from torch_rcs._curation.neighbours import build_index, take
+from torch_rcs._curation.pool import COPY, Encoded, Pool, Rng
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.request import Request
-from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.scale.draw import draw_pool, gather_pool, read_sketch
-from torch_rcs._curation.scale.stream import Stream, Vectors
+from torch_rcs._curation.scale.stream import Stream, Vectors, draw_pool, gather_pool, read_sketch
 from torch_rcs._curation.screen import Screen, Verdict, fit_screen, look_around
 from torch_rcs._curation.screen.references import References, count_merged, find_references
 from torch_rcs._input.geometry import two_valued
@@ -71,7 +69,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vector
     )
 
     def judge(rows: Tensor | slice) -> tuple[Encoded, Tensor]:
-        encoded, known = stream.take(rows), of_pool and of_pool.take(rows)
+        encoded, known = stream.take(rows), of_pool and take(of_pool, rows)
         scores, around = screen.judge(encoded, request.classes(request.strata[rows]), known)
         verdict.put(rows, scores)
         corruption[rows] = encoded.corruption
@@ -139,14 +137,14 @@ def assign(
     with request.peers.together():
         # A search among many picks pays for itself only with as many samples at a time.
         for block in found.stream.blocks(advance, len(picks) // 2):
-            features = found.stream.features(block, found.corruption[block])
+            features = found.stream.take(block).features
             rows: Tensor | slice = block
             if _MANY * len(own) > len(ranks):  # a pick stands for itself
                 rows = (ranks[block] < 0).nonzero()[:, 0]
                 features, rows = gathered(features, rows), rows + block.start
             classes = request.classes(request.strata[rows])
             if len(classes):
-                ranks[rows] = nearest_pick(features, classes, found.verdict.take(rows))
+                ranks[rows] = nearest_pick(features, classes, take(found.verdict, rows))
     ranks[own] = places.masked_fill(found.verdict.outlier[own] > 1, -1)
     return ranks
 
@@ -164,7 +162,7 @@ def find_rare_groups(
     if not len(scores):
         return None
     worst = peers.from_first(scores.topk(min(Sizes.SUSPECTS, len(scores))).indices.sort().values)
-    suspects, scores = suspects.take(worst), scores[worst]
+    suspects, scores = take(suspects, worst), scores[worst]
     points, sizes = suspects.encoded.features, suspects.encoded.log_size
     counts = count_merged(suspects.encoded, suspects.strata, scores, radius)
     distinct = counts > 0
@@ -176,7 +174,7 @@ def find_rare_groups(
     rare = distinct & (after > 0) & (after < _AGREEMENT * before) & (after * scores**2 < before)
     if not (rare := peers.from_first(rare)).any():
         return None
-    found = suspects.take(rare)
+    found = take(suspects, rare)
     return found._replace(weights=found.weights * rare_weight(request, pooled))
 
 

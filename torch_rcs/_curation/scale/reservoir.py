@@ -9,11 +9,10 @@ import numpy as np
 import torch
 
 from torch_rcs._curation.neighbours import build_index
+from torch_rcs._curation.pool import Rng
 from torch_rcs._curation.represent import fit_encoder
 from torch_rcs._curation.request import Arguments
-from torch_rcs._curation.rng import Rng
-from torch_rcs._curation.scale import draw
-from torch_rcs._curation.scale.stream import Stream
+from torch_rcs._curation.scale.stream import PER_CLASS, PER_PICK, Stream, sketch_size
 from torch_rcs._curation.screen.outliers import WITNESSES
 from torch_rcs._devices.portable import full_precision
 from torch_rcs._input.columns.objects import number_labels, plain
@@ -89,7 +88,7 @@ class Reservoir(streams.Spool):
 
     def _capacity(self) -> int:
         fitting = min(_MOST, Sizes.HELD // 2 * self.count // self.size)
-        return max(fitting, 2 * Sizes.POOL, draw.PER_PICK * max(self._picks(), len(self._extend)))
+        return max(fitting, 2 * Sizes.POOL, PER_PICK * max(self._picks(), len(self._extend)))
 
     def _thin(self) -> None:
         capacity, picks, (rows, labels, _) = self._capacity(), self._picks(), self.held()
@@ -114,12 +113,12 @@ class Reservoir(streams.Spool):
     ) -> np.ndarray:
         """The samples with the lowest keys of each class: enough for its picks and its label."""
         names, codes = number_labels(labels, len(labels))
-        least = np.full(len(names), min(draw.PER_CLASS, int(_FLOORS * capacity / len(names))))
+        least = np.full(len(names), min(PER_CLASS, int(_FLOORS * capacity / len(names))))
         if isinstance(self.plan.k, Mapping):
             asked = {plain(label): int(count) for label, count in self.plan.k.items()}
-            least = np.maximum(least, [draw.PER_PICK * asked.get(name, 0) for name in names])
+            least = np.maximum(least, [PER_PICK * asked.get(name, 0) for name in names])
         elif self.plan.balance == "even":
-            least = np.maximum(least, math.floor(draw.PER_PICK * picks / len(names)))
+            least = np.maximum(least, math.floor(PER_PICK * picks / len(names)))
         order = np.lexsort((keys, codes.numpy()))
         classes, floors = codes.numpy()[order], np.empty(len(labels), bool)
         floors[order] = np.arange(len(order)) - classes.searchsorted(classes) < least[classes]
@@ -133,7 +132,7 @@ class Reservoir(streams.Spool):
         rng = Rng(self.plan.seed, source.device)
         pooled, rest = (torch.from_numpy(x).to(source.device) for x in (kept, others))
         pooled = pooled[rng.subset(len(pooled), Sizes.POOL)]
-        sketched = pooled[rng.subset(len(pooled), draw.sketch_size(source.width))]
+        sketched = pooled[rng.subset(len(pooled), sketch_size(source.width))]
         with full_precision(source.device):
             sketch, classes = torch.cat(list(source.tiles(sketched))), torch.zeros_like(sketched)
             encoder = fit_encoder(sketch, classes, source.shape or (), self.plan.compare, rng)

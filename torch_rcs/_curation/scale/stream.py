@@ -1,4 +1,4 @@
-"""Passes over this rank's samples, a block at a time, and what is noted of each to find copies."""
+"""This rank's samples: the pool and the sketch that are drawn from them, and passes over all."""
 
 from collections.abc import Callable, Iterator
 
@@ -6,19 +6,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.pool import Encoded
+from torch_rcs._curation.neighbours import take, tally
+from torch_rcs._curation.pool import SMALL_SAMPLE, WIDTH, Encoded, Pool, Rng, large_sample
 from torch_rcs._curation.represent import Encoder
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.request import Request
+from torch_rcs._curation.request.strata import share_out
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._curation.screen.pairs import AROUND
 from torch_rcs._input.columns import digests
 from torch_rcs._input.containers.source import Source
+from torch_rcs._messages.checks import check_memory
 from torch_rcs._storage.blocks import Sizes, blocks
 from torch_rcs._storage.scratch import room
 
 _KEPT_BLOCK = 2**16  # samples per block of kept features: larger fills the cells of a search better
 _APPEARANCE = 2.0  # its weight beside the features: more finds worse copies, and more look-alikes
 _SHORT = 64  # half-precision coordinates kept beyond that; distances then err by about a sixth
+PER_PICK = 8  # candidates for each pick
+PER_CLASS = 24  # references for each class, enough to vote on its labels
+_BYTES = 20  # for each coordinate of the pool, with its copies in the stages
 
 
 class Stream:
@@ -44,7 +50,7 @@ class Stream:
     def take(self, rows: Tensor | slice) -> Encoded:
         """The given samples."""
         if self.cache is not None:
-            return self.cache.take(rows)
+            return take(self.cache, rows)
         return self._encode(range(rows.start, rows.stop) if isinstance(rows, slice) else rows)
 
     def take_many(self, rows: Tensor, total: int) -> Encoded:
@@ -61,24 +67,6 @@ class Stream:
     def blocks(self, advance: Callable[[float], object], least: int = 0) -> Iterator[slice]:
         """Ranges that cover the samples, in order."""
         return blocks(self.source.n, max(self.height, least), advance)
-
-    def features(self, rows: slice, corruption: Tensor) -> Tensor:
-        """The features of samples whose `corruption` an earlier pass measured."""
-        if self.cache is not None:
-            return self.cache.features[rows]
-        features = room((len(corruption), self.width), torch.float32, self.source.device)
-        start, done, damaged = 0, 0, []
-        for tile in self.source.tiles(range(rows.start, rows.stop)):
-            here = slice(start, start := start + len(tile))
-            features[here] = self.encoder.encode_intact(tile)
-            damaged.append(tile[corruption[here] != 0])
-            # They are repaired once they fill a tile, as a few cost nearly as much.
-            if sum(map(len, damaged)) >= len(tile) or start == len(features):
-                places = corruption[done:start].nonzero()[:, 0] + done
-                if len(places):
-                    features[places] = self.encoder.encode(torch.cat(damaged)).features
-                done, damaged = start, []
-        return features
 
     def _encode(self, rows: Tensor | range, advance: Callable[[float], object] = id) -> Encoded:
         """Encode these samples a tile at a time, without holding them twice."""
@@ -137,3 +125,82 @@ class Vectors:
     def _of(self, encoded: Encoded, appearance: Tensor) -> Tensor:
         whole = vectors_of(encoded.features, encoded.log_size, appearance)
         return (whole if self.projection is None else whole @ self.projection).to(self.values.dtype)
+
+
+def draw_pool(request: Request) -> tuple[Tensor, Tensor | None]:
+    """This rank's part of the pool: all of a small dataset, else a stratified random sample.
+
+    Also its part of the candidates, if the budget needs too many of those for the pool to hold.
+    """
+    budget, sizes, available, kept, even, _ = request.budget
+    n = int(sizes.sum())
+    fair = (Sizes.POOL * (sizes / n)).ceil().long().clamp_(min=PER_CLASS)
+    fair = sizes if n <= Sizes.POOL else fair.minimum(sizes)
+    if isinstance(budget, int):
+        shares = (torch.ones_like(sizes) if even else sizes).float()
+        budget = share_out(budget, shares, kept, available)
+    wanted = fair.maximum(PER_PICK * (kept if budget is None else budget + 1)).minimum(sizes)
+    least, most = torch.stack([fair.sum(), wanted.sum()]).tolist()
+    is_wide = most > least + Sizes.POOL
+    with request.peers.together():
+        check_memory(
+            f"A pool of {(total := least if is_wide else most):,} samples",
+            total * min(max(request.source.width, WIDTH // 2), WIDTH) * _BYTES,
+            sizes.device,
+            "Use fewer classes, or select from one part of the data at a time.",
+        )
+    rows = _draw(request, wanted, request.forced > 0)
+    if not is_wide:
+        return rows, None
+    return _draw(request, fair, torch.zeros_like(request.excluded)), rows
+
+
+def _draw(request: Request, wanted: Tensor, forced: Tensor) -> Tensor:
+    """This rank's share of the `wanted` samples of each stratum, and all that are `forced`."""
+    sizes, available, peers = request.budget.sizes, request.budget.available, request.peers
+    strata = request.strata
+    order = Rng(request.seed + 1 + peers.rank, strata.device).order(len(strata))
+    # Picks to extend come first and excluded samples last, so that every quota can be met.
+    last = request.excluded if request.spare is None else request.excluded | request.spare
+    key = 3 * strata + 1 + last.long() - forced.long()
+    key, position = key[order].sort(stable=True)
+    order, strata = order[position], key // 3
+    here = tally(strata, len(sizes))
+    free = tally(strata, len(sizes), key % 3 < 2)
+    share = torch.maximum(
+        -(-wanted * here // sizes),
+        (-(-wanted * free // available.clamp(min=1))).minimum(free),
+    )
+    rank = torch.arange(len(order), device=order.device) - (here.cumsum(0) - here)[strata]
+    return order[(rank < share[strata]) | (key % 3 == 0)].sort().values
+
+
+def sketch_size(width: int) -> int:
+    """How many samples of `width` entries the encoder is fitted to."""
+    return min(large_sample(width), max(SMALL_SAMPLE, Sizes.SKETCH // width))
+
+
+def read_sketch(request: Request, rows: Tensor, rng: Rng) -> tuple[Tensor, Tensor]:
+    """Raw samples to fit the encoder to, and their classes, from every rank's `rows`."""
+    source, peers = request.source, request.peers
+    counts = peers.each(len(rows))
+    chosen = rng.subset(sum(counts), sketch_size(source.width)) - sum(counts[: peers.rank])
+    rows = rows[chosen[(chosen >= 0) & (chosen < len(rows))]]
+    with peers.together():
+        none = torch.empty(0, source.width, dtype=source.dtype, device=source.device)
+        sketch = torch.cat([none, *source.tiles(rows)]).to(source.dtype)
+    return peers.concatenate(sketch), peers.concatenate(request.classes(request.strata[rows]))
+
+
+def gather_pool(request: Request, rows: Tensor, encoded: Encoded) -> Pool:
+    """Join every rank's `rows`, which `encoded` describes."""
+    join = request.peers.concatenate
+    indices = join(rows + request.offset)
+    return Pool(
+        indices,
+        join(request.strata[rows]),
+        join(request.excluded[rows]),
+        join(request.forced[rows]),
+        encoded.log_size.new_ones(len(indices)),
+        Encoded(*map(join, encoded)),
+    )

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import Index, build_index
-from torch_rcs._curation.pool import Encoded
+from torch_rcs._curation.neighbours import Index, build_index, take
+from torch_rcs._curation.pool import LARGEST_SAMPLE, SMALL_SAMPLE, Encoded, Rng, large_sample
 from torch_rcs._curation.represent import Encoder
-from torch_rcs._curation.rng import LARGEST_SAMPLE, SMALL_SAMPLE, Rng, large_sample
 from torch_rcs._curation.screen import labels, outliers
 from torch_rcs._curation.screen.outliers import WITNESSES, Bulk, Cuts
 from torch_rcs._curation.screen.pairs import AROUND
@@ -41,10 +40,6 @@ class Verdict(NamedTuple):
         """The outliers that are not of a tight group, which may be rare and real."""
         return (self.outlier > 1) & (self.isolation > (_TIGHT * self.outlier).clamp_(max=1))
 
-    def take(self, rows: Tensor | slice) -> "Verdict":
-        """Some of the samples."""
-        return Verdict(*(field[rows] for field in self))
-
     def put(self, rows: Tensor | slice, scores: "Verdict") -> None:
         """Overwrite some of the samples."""
         for field, values in zip(self, scores, strict=True):
@@ -59,10 +54,6 @@ class Surroundings(NamedTuple):
     confirmation: Tensor
     places: Tensor  # as in `Neighbours`
     others: Tensor
-
-    def take(self, rows: Tensor | slice) -> "Surroundings":
-        """Some of the samples."""
-        return Surroundings(*(field[rows] for field in self))
 
 
 @dataclass(frozen=True)
@@ -119,7 +110,7 @@ class Screen:
         is_open = is_open if self.noise is None else is_open & (isolation < self.noise)
         if len(self.index.centres) == 1 or not len(rows := is_open.nonzero()[:, 0]):
             return isolation
-        exact = look_around(self.index.exhaustive(), self.references, *encoded.take(rows)[:2])[0]
+        exact = look_around(self.index.exhaustive(), self.references, *take(encoded, rows)[:2])[0]
         return isolation.index_copy(0, rows, exact)
 
 
@@ -153,7 +144,7 @@ def fit_screen(
     isolation, near = look_around(index, references, measured, sizes, count > 1)
     of_pool, probed = None, Surroundings(isolation, *bulk.measure(measured, signless), *near)
     if pool is not None:
-        of_pool, probed = probed, probed.take(pool[1].nonzero()[probes, 0])
+        of_pool, probed = probed, take(probed, pool[1].nonzero()[probes, 0])
     isolation, remoteness, near = *probed[:2], labels.Neighbours(probed.places, probed.others)
     if (noise := encoder.noise(SMALL_SAMPLE, rng)) is not None:
         noise = look_around(index.exhaustive(), references, noise, 0 * noise[:, 0])[0].mean()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_rcs._curation.neighbours import take
 from torch_rcs._curation.screen.pairs import Pairs, Placed, measured, nearest_pairs
 
 Rule = Callable[[Pairs], Tensor]  # which pairs are copies
@@ -17,7 +18,7 @@ def find_groups(placed: Placed, reach: float, rule: Rule) -> Tensor:
     rows = groups = torch.arange(len(placed.vectors), device=placed.vectors.device)
     # A round links each sample to its nearest other, and the next one compares the groups' firsts.
     while len(rows) > 1 and len((pairs := nearest_pairs(placed, rows, reach)).first):
-        pairs = pairs.take(rule(pairs))
+        pairs = take(pairs, rule(pairs))
         groups = _joined(groups, torch.stack([pairs.first, pairs.second]))
         rows = groups[pairs.first].unique()
     return groups

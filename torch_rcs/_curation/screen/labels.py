@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import group_sums, tally
-from torch_rcs._curation.rng import LARGE_SAMPLE
+from torch_rcs._curation.pool import LARGE_SAMPLE
 from torch_rcs._curation.screen.grades import Grades, find_grades
 from torch_rcs._curation.screen.noise import PRIOR, Noise, Probes, estimate_noise
 from torch_rcs._devices import portable

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.neighbours import nearest, squared_norms, tally
-from torch_rcs._curation.rng import SMALL_SAMPLE
+from torch_rcs._curation.pool import SMALL_SAMPLE
 from torch_rcs._devices import portable
 from torch_rcs._devices.portable import quantiles
 from torch_rcs._storage.blocks import Sizes

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_rcs._curation.neighbours import Index, build_index, sortable, squared_norms
-from torch_rcs._curation.rng import Rng
+from torch_rcs._curation.neighbours import Index, build_index, squared_norms, take
+from torch_rcs._curation.pool import Rng
 from torch_rcs._devices.portable import at_once
 from torch_rcs._storage.blocks import Sizes
 
@@ -37,11 +37,6 @@ class Pairs(NamedTuple):
     first: Tensor
     second: Tensor
     apart: Tensor
-
-    def take(self, mask: Tensor) -> "Pairs":
-        """Some of the pairs."""
-        rows = mask.nonzero()[:, 0]
-        return Pairs(*(field[rows] for field in self))
 
 
 def index_of(vectors: Tensor) -> Index:
@@ -78,9 +73,8 @@ def look_up(
         places = index.candidates(vectors.index_select(0, block).float(), _LISTINGS)
         apart = distances_to(vectors, block, index.references, places)
         apart, best = apart.masked_fill_(keys[0][block, None] != keys[1][places], torch.inf).min(1)
-        found.append(
-            Pairs(block, places.gather(1, best[:, None])[:, 0], apart).take(apart <= reach)
-        )
+        pairs = Pairs(block, places.gather(1, best[:, None])[:, 0], apart)
+        found.append(take(pairs, apart <= reach))
     return Pairs(*map(torch.cat, zip(*found, strict=True)))
 
 
@@ -105,7 +99,7 @@ def nearest_pairs(placed: Placed, rows: Tensor, reach: float) -> Pairs:
     low, high = torch.cat(found, 1).sort(0).values
     codes = (low * len(vectors) + high).unique()
     pairs = measured(vectors, codes // len(vectors), codes % len(vectors))
-    return pairs.take(pairs.apart <= reach)
+    return take(pairs, pairs.apart <= reach)
 
 
 def measured(vectors: Tensor, first: Tensor, second: Tensor) -> Pairs:
@@ -121,10 +115,9 @@ def _windows(placed: Placed, rows: Tensor) -> Iterator[Tensor]:
         rows = rows[values[rows].argsort(stable=True)]  # equal samples side by side in any list
     lists = around[:, :_LISTINGS].index_select(0, rows).flatten()
     parts = -(-len(lists) // Sizes.BLOCK)
-    shares, lists = sortable(lists % parts, parts), sortable(lists, m)
     count = at_once(Sizes.PAIRS, rows.device, width * max(width, vectors.shape[1]))
     for part in range(parts):  # some of the lists at a time, as sorting takes much memory
-        if not len(entries := (shares == part).nonzero()[:, 0]):
+        if not len(entries := (lists % parts == part).nonzero()[:, 0]):
             continue
         entries = entries.index_select(0, lists.index_select(0, entries).argsort(stable=True))
         order = rows.index_select(0, entries.div_(_LISTINGS, rounding_mode="floor"))

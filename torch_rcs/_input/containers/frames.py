@@ -13,8 +13,7 @@ from torch_rcs._input.columns.objects import cells_of, columns_in, plain, printe
 from torch_rcs._input.content.items import NO_RECORDINGS, item_of, names_recordings
 from torch_rcs._input.roles.choice import Requested, Roles, choose, label_key, unused_content
 from torch_rcs._input.roles.samples import PROSE, Use, digests_of, samples_of
-from torch_rcs._messages.progress import say
-from torch_rcs._messages.words import listed
+from torch_rcs._messages.words import listed, say
 
 # The columns that are the data, and their uses; a saved selection holds it. None is for `choose` to
 # decide, and () for all the columns of a frame of numbers, by position.

@@ -1,4 +1,4 @@
-"""Tensors, arrays, memmaps and Datasets, read a few samples at a time."""
+"""Tensors, arrays, memmaps, sparse matrices and Datasets, read a few samples at a time."""
 
 import math
 import os
@@ -14,7 +14,6 @@ from torch.utils.data import IterableDataset
 from torch_rcs._devices.portable import at_once, moved_to, widest
 from torch_rcs._input.columns.digests import Digests
 from torch_rcs._input.containers.frames import UNUSED, Layout, open_frame, open_records
-from torch_rcs._input.containers.lazy import LazyRows, SparseRows, without_sparse
 from torch_rcs._input.content import appearance
 from torch_rcs._input.content.embed import Embedded
 from torch_rcs._input.content.encoders import resolve
@@ -29,6 +28,77 @@ from torch_rcs._storage.scratch import CellFile
 
 _PLAIN_MODES = ("1", "L", "LA", "RGB", "RGBA", "I", "I;16", "F")  # whose values are levels of light
 _LEAST_HEIGHT = 32  # samples in a tile, however long: fewer would starve the matrix products
+
+
+class LazyRows:
+    """Stands for an array of shape (n, ...) that can only be indexed along its first axis."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+        self.shape, self.dtype, self.ndim = shape, np.dtype(dtype), len(shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        wanted = np.arange(*key.indices(len(self))) if isinstance(key, slice) else np.asarray(key)
+        if wanted.size and not 0 <= wanted.min() <= wanted.max() < len(self):
+            raise IndexError(f"there are only {len(self)} samples")
+        rows = self.take(wanted.ravel())
+        return rows if wanted.ndim else rows[0]
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        """These samples, read in rising order."""
+        order = indices.argsort(kind="stable")
+        rising, rows, done = indices[order], np.empty((len(order), *self.shape[1:]), self.dtype), 0
+        while done < len(rising):
+            start, part = self.part_with(int(rising[done]))
+            here = slice(done, done := int(rising.searchsorted(start + len(part))))
+            rows[order[here]] = part[rising[here] - start]
+        return rows
+
+    def part_with(self, index: int) -> tuple[int, np.ndarray]:
+        """Successive samples, among them this one, and the index of the first."""
+        raise NotImplementedError
+
+
+class SparseRows:
+    """Compressed rows that index like an array: by a slice, or by a tensor of row numbers."""
+
+    def __init__(self, matrix: Any) -> None:
+        if isinstance(matrix, Tensor):
+            matrix = matrix.detach().to_sparse_coo().coalesce()
+            (rows, self.columns), values = matrix.indices(), matrix.values()
+        else:
+            matrix = matrix.tocsr().tocoo()  # which sorts the rows
+            rows, self.columns = (torch.tensor(part).long() for part in (matrix.row, matrix.col))
+            values = matrix.data
+        self.values, self.shape = real_tensor("samples", values), tuple(matrix.shape)
+        bounds = torch.arange(self.shape[0] + 1, device=rows.device)
+        self.starts = torch.searchsorted(rows.contiguous(), bounds)
+        self.device = rows.device
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: int | slice | Tensor) -> Tensor:
+        if isinstance(rows, int):
+            return self[rows : rows + 1][0]
+        if isinstance(rows, slice):
+            rows = torch.arange(*rows.indices(len(self)), device=self.device)
+        counts = self.starts[rows + 1] - self.starts[rows]
+        owners = torch.repeat_interleave(counts)
+        places = torch.arange(len(owners), device=self.device)
+        places += (self.starts[rows] - counts.cumsum(0) + counts)[owners]
+        dense = self.values.new_zeros(len(rows), self.shape[1])
+        return dense.index_put_((owners, self.columns[places]), self.values[places], True)
+
+
+def without_sparse(samples: Any) -> Any:
+    """A sparse matrix as `SparseRows`, any other sparse tensor dense, and the rest as it is."""
+    if isinstance(samples, Tensor) and samples.layout != torch.strided:
+        is_matrix = samples.ndim == 2 and not samples.dense_dim()
+        return SparseRows(samples) if is_matrix else samples.to_dense()
+    return SparseRows(samples) if hasattr(samples, "tocsr") else samples
 
 
 class Content(NamedTuple):

@@ -12,8 +12,7 @@ from torch.utils import data
 
 from torch_rcs._input.containers.batches import Batches, SampleBatch, unwrapped
 from torch_rcs._input.containers.frames import Layout
-from torch_rcs._input.containers.lazy import LazyRows
-from torch_rcs._input.containers.source import Collected, Content
+from torch_rcs._input.containers.source import Collected, Content, LazyRows
 from torch_rcs._storage.blocks import Sizes
 
 _SHUFFLERS = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torch_rcs._input.content.items import Failure, attempt, attempt_each, fingerprint
-from torch_rcs._messages.progress import say
+from torch_rcs._input.content.items import Failure, attempt, attempt_each
+from torch_rcs._messages.words import say
 from torch_rcs._storage.blocks import batches
 
 _FORMAT = 2  # a vector is followed by a checksum
@@ -32,19 +33,14 @@ class Cache:
 
     def __init__(self, encoder: str | None) -> None:
         self._database: sqlite3.Connection | None = None
-        self._path = Path(
-            f"{hashlib.sha256(ascii((_FORMAT, encoder)).encode()).hexdigest()[:16]}.sqlite"
-        )
-        self._written = 0  # bytes
+        name = hashlib.sha256(ascii((_FORMAT, encoder)).encode()).hexdigest()[:16]
+        self._path, self._written = Path(f"{name}.sqlite"), 0  # bytes
         if encoder is None or (given := os.environ.get("TORCH_RCS_CACHE")) == "off":
             return
         self._limit = _limit()
         with self._forgiving():
-            if given:
-                self._path = Path(given).expanduser() / self._path
-            else:
-                caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-                self._path = Path(caches, "torch_rcs", self._path)
+            usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "torch_rcs")
+            self._path = Path(given or usual).expanduser() / self._path
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._database = sqlite3.connect(self._path, _PATIENCE)
             if not self._path.stat().st_size:
@@ -115,6 +111,26 @@ class Cache:
             )
 
 
+def fingerprint(item: Any, is_text: bool) -> bytes:
+    """A hash of the content, or of a file's place, size and times, which spares reading it."""
+    content: Any = b""
+    if is_text or item is None:
+        about: Any = item
+    elif isinstance(item, str | os.PathLike):
+        status = os.stat(item)
+        about = (os.path.abspath(item), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    elif isinstance(item, bytes):
+        about, content = "file", item
+    elif hasattr(item, "getbands"):
+        content = item.tobytes()
+        looks = (item.getpalette(), item.info.get("transparency"), item.info.get("exif"))
+        about = (item.mode, item.size, *looks)
+    else:
+        array = np.asarray(item.detach().cpu().float() if isinstance(item, Tensor) else item)
+        about, content = (array.dtype.str, array.shape), array.tobytes()
+    return hashlib.sha256(ascii(about).encode() + content).digest()
+
+
 def remembered(
     name: str | None, measure: Callable[..., Any], *pictures: Iterable[Any]
 ) -> list[Any]:
@@ -125,9 +141,8 @@ def remembered(
         known = cache.get([key for key in keys if isinstance(key, bytes)])
         new = {key: x for key, x in zip(keys, groups, strict=True) if key not in known}
         results = zip(new, attempt_each(lambda x: measure(*x), new.values()), strict=True)
-        cache.put(
-            fresh := {key: np.atleast_1d(x) for key, x in results if not isinstance(x, Failure)}
-        )
+        fresh = {key: np.atleast_1d(x) for key, x in results if not isinstance(x, Failure)}
+        cache.put(fresh)
     return list(map((known | fresh).get, keys))
 
 

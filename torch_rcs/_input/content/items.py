@@ -1,6 +1,5 @@
 """Raw samples one at a time: what they are, and what tells one from another."""
 
-import hashlib
 import os
 import re
 import warnings
@@ -21,6 +20,9 @@ IMAGE_SUFFIXES = (
     *(".pgm", ".ppm", ".pbm", ".pnm", ".heic", ".heif"),
     *(".dng", ".cr2", ".nef", ".dcm"),  # not decoded, but listed as skipped
 )
+# What comparing two samples gives. UNCLEAR: too little is seen to tell, so the features decide.
+# NEAR: one is the other with a small edit, or with the losses of saving it again.
+DIFFERENT, UNCLEAR, NEAR, EQUAL = range(4)
 LUMINANCE = (0.299, 0.587, 0.114)  # of red, green and blue
 NO_RECORDINGS = "sound and video files are not read; embed them, and pass the embeddings"
 _MAGIC = re.compile(
@@ -97,26 +99,6 @@ def fitted(width: float, height: float, longest: int | None) -> tuple[int, int]:
     """The size shrunk, never enlarged, until no side is longer than `longest`."""
     factor = 1 if longest is None else min(1, longest / max(width, height))
     return max(1, round(width * factor)), max(1, round(height * factor))
-
-
-def fingerprint(item: Any, is_text: bool) -> bytes:
-    """A hash of the content, or of a file's place, size and times, which spares reading it."""
-    content: Any = b""
-    if is_text or item is None:
-        about: Any = item
-    elif isinstance(item, str | os.PathLike):
-        status = os.stat(item)
-        about = (os.path.abspath(item), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    elif isinstance(item, bytes):
-        about, content = "file", item
-    elif hasattr(item, "getbands"):
-        content = item.tobytes()
-        looks = (item.getpalette(), item.info.get("transparency"), item.info.get("exif"))
-        about = (item.mode, item.size, *looks)
-    else:
-        array = np.asarray(item.detach().cpu().float() if isinstance(item, Tensor) else item)
-        about, content = (array.dtype.str, array.shape), array.tobytes()
-    return hashlib.sha256(ascii(about).encode() + content).digest()
 
 
 class Failure(str):

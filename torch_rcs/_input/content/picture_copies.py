@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_rcs._input.content import items
 from torch_rcs._input.content.items import LUMINANCE, channels_last, fitted
-from torch_rcs._input.content.likeness import DIFFERENT, EQUAL, NEAR, UNCLEAR
 
 VERDICTS = "picture pairs 1"  # names them in the cache; raise it when they change
 _SIDE = 768  # pixels on the longer side, which show the print on a page
@@ -34,12 +34,12 @@ def compare_pictures(first: Any, second: Any, is_embedded: bool) -> int:
     """
     pair = [_levels(first), _levels(second)]
     if torch.equal(*pair):
-        return EQUAL
+        return items.EQUAL
     size = [min(sides) for sides in zip(*(each.shape[2:] for each in pair), strict=True)]
     one, other = torch.broadcast_tensors(*(_resized(each, size) for each in pair))
     if _agree(one, other) or (is_embedded and (moved := _aligned(one, other)) and _agree(*moved)):
-        return NEAR if is_embedded and min(size) >= LEAST_SIDE else UNCLEAR
-    return DIFFERENT
+        return items.NEAR if is_embedded and min(size) >= LEAST_SIDE else items.UNCLEAR
+    return items.DIFFERENT
 
 
 def _levels(item: Any) -> Tensor:

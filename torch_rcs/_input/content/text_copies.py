@@ -16,7 +16,7 @@ from unicodedata import normalize
 import numpy as np
 
 from torch_rcs._input.columns.digests import of_numbers, of_text
-from torch_rcs._input.content.likeness import DIFFERENT, EQUAL, NEAR
+from torch_rcs._input.content.items import DIFFERENT, EQUAL, NEAR
 
 UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"  # Thai, Lao, kana and Han
 

@@ -178,7 +178,6 @@ class Pictures(NamedTuple):
 
     render: Render | None = None  # sharper than the samples, read again on demand
     item_at: Callable[[int], Any] | None = None  # a picture's path, bytes or array
-    is_whole: np.ndarray | None = None  # of pixels: whether each picture has kept its size
     frame_rate: float | None = None
 
 

@@ -19,17 +19,9 @@ import numpy as np
 from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.objects import columns_in
 from torch_rcs._input.content.items import IMAGE_SUFFIXES
+from torch_rcs._input.formats import input as common
 from torch_rcs._input.formats import registry
-from torch_rcs._input.formats.input import (
-    Job,
-    Relabelled,
-    Table,
-    Writer,
-    rule_for,
-    typed,
-    unfit,
-    with_value,
-)
+from torch_rcs._input.formats.input import Job, Relabelled, Table, Writer
 from torch_rcs._input.formats.registry import TAR
 from torch_rcs._storage.blocks import Sizes
 
@@ -70,7 +62,7 @@ def read(job: Job) -> Table:
         return ((len(part), _columns(names, part)) for part in _records(file))
 
     writer = Writer((*TAR, ".tar.gz"), partial(_write, job.files))
-    rule = dict.fromkeys(_CLASSES, rule_for("int"))
+    rule = dict.fromkeys(_CLASSES, common.rule_for("int"))
     return Table(
         _columns(names, records), writer, pieces=pieces, rule_of=lambda x: rule.get(x.name)
     )
@@ -173,9 +165,10 @@ def _relabelled(name: str, content: IO[bytes], key: str, label: str) -> bytes:
     kind, old = name.removesuffix(".gz"), content.read().decode(errors="surrogateescape")
     is_number = kind in _CLASSES and re.fullmatch(r"\s*-?\d*\s*", old)  # its readers call int()
     if kind.endswith("npy") or (is_number and not re.fullmatch(r"-?[0-9]+", label)):
-        raise unfit(label, name, "whole numbers" if is_number else "an array")
+        raise common.unfit(label, name, "whole numbers" if is_number else "an array")
     if kind.endswith("json"):
-        label = with_value(old, key, label) if key else json.dumps(typed(label, json.loads(old)))
+        bare = json.dumps(common.typed(label, json.loads(old)))
+        label = common.with_value(old, key, label) if key else bare
     data = label.encode(errors="surrogateescape")
     return data if kind == name else gzip.compress(data)
 

@@ -18,7 +18,7 @@ from torch_rcs._input.formats import registry
 from torch_rcs._input.formats.input import Job, Relabelled, Table, Writer, typed
 from torch_rcs._input.formats.text.delimited import TOTAL
 from torch_rcs._input.formats.text.records import array_of, spelled_numbers
-from torch_rcs._input.roles.texts import role_of_texts
+from torch_rcs._input.roles.samples import role_of_texts
 from torch_rcs._messages.words import listed, option
 
 MOST_CELLS = 20_000_000  # empty ones included, which take no room in the file

@@ -16,7 +16,7 @@ from torch_rcs._input.content.encoders import choose, require_default
 from torch_rcs._input.content.items import in_threads, kind_of
 from torch_rcs._input.formats.input import Input, Options, Pictures
 from torch_rcs._input.roles.samples import USED
-from torch_rcs._messages.words import is_installed, option, require
+from torch_rcs._messages.words import missing_packages, option, require
 from torch_rcs._storage.blocks import batches
 
 Join = Callable[[Any], Peers]  # from an encoder's recipe to the ranks that share its work
@@ -71,9 +71,7 @@ def defects_of(source: Input) -> list[str] | None:
         return None
     from torch_rcs._input.content.defects import find_defects
 
-    is_whole = source.pictures.is_whole
-    held = None if is_whole is None else (source.samples, is_whole)
-    return find_defects(item_at, len(source.samples), held)
+    return find_defects(item_at, len(source.samples))
 
 
 def _why_by_content(source: Input, options: Options) -> str | None:
@@ -100,7 +98,7 @@ def _may_be_photographs(source: Input) -> bool:
     shape = source.samples.shape
     if source.pictures.render or len(shape) != 4 or 3 not in (shape[1], shape[3]):
         return False
-    return str(source.samples.dtype).endswith("uint8") and is_installed("images")
+    return str(source.samples.dtype).endswith("uint8") and not missing_packages("images")
 
 
 def _embedded(source: Input, options: Options, opening: str, join: Join) -> tuple[Input, Any]:
@@ -126,18 +124,18 @@ def _decoded(source: Input, options: Options) -> tuple[Input, Any]:
     from torch_rcs._input.reading.pixels import decode_all
 
     shape = options.like and options.like.samples.shape[1:]
-    samples, is_whole, failures = decode_all(source.samples, options.longest, shape)
+    samples, failures = decode_all(source.samples, options.longest, shape)
     height, width = samples.shape[1:3]
     tone = "grey" if samples.ndim == 3 else "colour"
     note = f"Images compared at {width} x {height} pixels, in {tone} ({option('size')})."
-    return source.updated(note, samples=samples, pictures=Pictures(is_whole=is_whole)), failures
+    return source.updated(note, samples=samples), failures
 
 
 def _without(failures: dict[int, str], source: Input, files: Any) -> Input:
     """With the names, labels and pictures of those `files` that could be read."""
     kept = [at for at in range(len(files)) if at not in failures]
-    render, is_whole = partial(_render, files, kept), source.pictures.is_whole
-    source = source.updated(pictures=Pictures(render, lambda at: files[kept[at]], is_whole))
+    pictures = Pictures(partial(_render, files, kept), lambda at: files[kept[at]])
+    source = source.updated(pictures=pictures)
     if not failures:
         return source
     names = source.names or [f"row {at}" for at in range(len(files))]

@@ -9,8 +9,7 @@ from torch.nn import functional as F
 
 from torch_rcs._input.content.decode import decode, pixels_of
 from torch_rcs._input.content.items import Failure, attempt_each, fitted
-from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import counted, option
+from torch_rcs._messages.words import counted, option, progress_bar
 from torch_rcs._storage.blocks import batches, check_host_memory
 
 _PROBES = 64  # pictures that set the common size, and show whether they are aligned
@@ -42,10 +41,8 @@ def are_varied(pictures: Any) -> bool:
     return bool(edges.any() and best.median() < _ALIGNED)
 
 
-def decode_all(
-    files: list[Any], longest: int, like: Any = None
-) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
-    """The readable pictures, whether each kept its size, and the reason for each of the others.
+def decode_all(files: list[Any], longest: int, like: Any) -> tuple[np.ndarray, dict[int, str]]:
+    """The readable pictures, and the reason for each of the others.
 
     They have the shape `like`, or else their usual proportions, and are then grey if all are.
     """
@@ -57,28 +54,21 @@ def decode_all(
     what = f"holding {counted(len(files), 'image')} of {size[0]} x {size[1]}"
     check_host_memory(what, 3.0 * np.prod(shape, dtype=np.int64), f"Lower {option('size')}.")
     samples, failures, count = np.empty(shape, np.uint8), {}, 0
-    is_whole = np.zeros(len(files), bool)
-
-    def read(file: Any) -> tuple[np.ndarray, bool]:
-        picture = decode(file, max(size))
-        return pixels_of(picture, size), picture[0].size == size
-
     with progress_bar("Reading images") as advance:
         for batch in batches(range(len(files)), advance=advance):
-            results = attempt_each(read, [files[index] for index in batch])
+            items = [files[index] for index in batch]
+            results = attempt_each(lambda file: pixels_of(decode(file, max(size)), size), items)
             for index, result in zip(batch, results, strict=True):
                 if isinstance(result, Failure):
                     failures[index] = str(result)
                     continue
-                result, is_whole[count] = result
                 if result.dtype.itemsize > samples.dtype.itemsize:
                     samples = samples.astype(result.dtype)
                 samples[count] = result
                 count += 1
     greys = ((image == image[..., :1]).all() for image in samples[:count])
     is_grey = all(greys) if like is None else len(like) == 2
-    kept = samples[:count, ..., 0].copy() if is_grey else samples[:count]
-    return kept, is_whole[:count], failures
+    return samples[:count, ..., 0].copy() if is_grey else samples[:count], failures
 
 
 def _probed(work: Callable[[Any], Any], pictures: Any) -> list[Any]:

@@ -22,18 +22,16 @@ from torch_rcs._input.formats.folders import split_of
 from torch_rcs._input.formats.input import Input, Job, Origin, Schema, Table
 from torch_rcs._input.reading.content import can_embed
 from torch_rcs._input.reading.scaling import standardise
-from torch_rcs._input.roles.choice import (
-    FEW_FEATURES,
-    Requested,
-    Roles,
-    choose,
-    naming_column,
-    unused_content,
+from torch_rcs._input.roles import choice
+from torch_rcs._input.roles.choice import Requested, Roles, choose
+from torch_rcs._input.roles.samples import (
+    Use,
+    digests_of,
+    role_of_texts,
+    samples_of,
+    warn_of_new_levels,
 )
-from torch_rcs._input.roles.samples import Use, digests_of, samples_of, warn_of_new_levels
-from torch_rcs._input.roles.texts import role_of_texts
-from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import counted, listed, option
+from torch_rcs._messages.words import counted, listed, option, progress_bar
 from torch_rcs._storage.scratch import CellFile
 
 _SPLIT_NAMES = ("split", "subset", "set", "partition", "usage")
@@ -50,7 +48,7 @@ def assemble(job: Job, table: Table) -> Input:
     roles = choose([x for x in table.columns if x is not split], requested)
     if options.like is not None and requested.asked:  # a small test set would be judged otherwise
         roles = roles._replace(used=[*zip(requested.asked, options.like.schema.uses, strict=True)])
-    naming = requested.naming or naming_column(roles)
+    naming = requested.naming or choice.naming_column(roles)
     unused = roles.unused | ({roles.label: "labels"} if roles.label and options.no_labels else {})
     left = [f"{x.name} ({why})" for x, why in unused.items() if x is not naming or not roles.used]
     if not roles.used:
@@ -146,7 +144,7 @@ def _compared(job: Job, table: Table, roles: Roles, requested: Requested) -> lis
         return [column for column in table.columns if column.name in like.schema.digests]
     if requested.asked:
         return [x for x in requested.asked if x not in dict(roles.used) and x.kind != "pictures"]
-    return unused_content(roles)
+    return choice.unused_content(roles)
 
 
 @contextmanager
@@ -193,7 +191,7 @@ def _labels(column: Column) -> list[str]:
 def _scaled(source: Input, roles: Roles, job: Job) -> Input:
     """Name and standardise the features."""
     options, samples = job.options, source.samples
-    if options.to_select and not options.columns and samples[0].size < FEW_FEATURES:
+    if options.to_select and not options.columns and samples[0].size < choice.FEW_FEATURES:
         _warn_of_unread(roles)
     flat = samples.reshape(len(samples), -1)
     if all(column.kind != "arrays" for column, _ in roles.used):

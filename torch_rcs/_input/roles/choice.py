@@ -15,8 +15,15 @@ import numpy as np
 from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.spelled import look_inside
 from torch_rcs._input.content.items import names_pictures, names_recordings
-from torch_rcs._input.roles.samples import FILES, PROSE, Use, pictures_named
-from torch_rcs._input.roles.texts import levels_in, prose_to_embed, role_of_texts
+from torch_rcs._input.roles.samples import (
+    FILES,
+    PROSE,
+    Use,
+    levels_in,
+    pictures_named,
+    prose_to_embed,
+    role_of_texts,
+)
 from torch_rcs._messages.words import listed
 
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets")

@@ -16,7 +16,7 @@ from torch_rcs._input.content.encoders import hub, packaged
 from torch_rcs._input.content.encoders.network import Network, precision_for
 from torch_rcs._input.content.encoders.recipe import DEFAULTS, PACKAGED, Held, Recipe
 from torch_rcs._input.content.items import NO_RECORDINGS, kind_of, names_recordings
-from torch_rcs._messages.words import is_installed, require
+from torch_rcs._messages.words import missing_packages, require
 
 Embed = Recipe | Callable[[Any], Any] | None
 _FAST_SIDE = 112  # pixels: a quarter of the patches, and so of the time
@@ -72,9 +72,8 @@ def choose(name: str, is_text: bool) -> Recipe:
     if not os.path.isdir(name) or not find_spec("timm"):
         require(library, f"the encoder {name}", library)  # before the download
     folder, version = hub.locate(name, None, is_text)
-    if (runner := hub.runner_of(Path(folder))) == "transformers" and Path(
-        folder, "modules.json"
-    ).exists():
+    runner = hub.runner_of(Path(folder))
+    if runner == "transformers" and Path(folder, "modules.json").exists():
         warnings.warn(
             f"{name} is run without its own length and layers, which needs the extra "
             "[transformers] of torch-rcs: pip install sentence-transformers",
@@ -85,10 +84,9 @@ def choose(name: str, is_text: bool) -> Recipe:
 
 def require_default(is_text: bool, purpose: str) -> None:
     """Raise `ImportError` unless the default encoder, or the older one, can be run."""
-    if not find_spec("sentence_transformers" if is_text else "transformers"):
-        extra = "text" if is_text else "photos"
-        if not is_installed(extra, *packaged.LIBRARIES[is_text]):
-            require(extra, purpose)
+    extra, library = ("text", "sentence_transformers") if is_text else ("photos", "transformers")
+    if not find_spec(library) and missing_packages(extra, *packaged.LIBRARIES[is_text]):
+        require(extra, purpose)
 
 
 def _default(is_text: bool, is_fast: bool) -> Recipe:
@@ -100,7 +98,7 @@ def _default(is_text: bool, is_fast: bool) -> Recipe:
         folder, version = hub.locate(name, None, is_text, advise=not is_fast)
         return Recipe(name, hub.runner_of(Path(folder)), version, _FAST_SIDE if is_fast else None)
     except (ImportError, hub.Unavailable) as error:
-        if not is_installed(extra, *packaged.LIBRARIES[is_text]):
+        if missing_packages(extra, *packaged.LIBRARIES[is_text]):
             raise
         warnings.warn(
             f"{error}. Going on with the older, weaker {older} (name it as embed to accept that)",
@@ -161,42 +159,29 @@ class Pretrained:
             )
 
 
-def _load(
-    recipe: Recipe, folder: str, is_text: bool, device: torch.device, precision: str
-) -> Network:
+def _load(recipe: Recipe, folder: str, is_text: bool, device: Any, precision: str) -> Network:
     # Building a network draws random numbers, and the caller's must not move.
     with torch.random.fork_rng([]), torch.device("cpu"), torch.inference_mode(False):
         if recipe.runner == "packaged":
             return packaged.WordLlama(device) if is_text else packaged.EfficientNet(device)
+        module = hub.library_of(recipe.runner)
         try:
-            network = _built(recipe, folder, is_text, precision)
-        except ImportError:
+            with getattr(module, "quietly", nullcontext)():
+                if recipe.held is not None:
+                    network: Network = module.around(recipe.held.model, is_text)
+                else:
+                    network = module.load(recipe, folder, is_text, precision)
+                    network.place(device, precision)
+            network.probe(is_text)
+        except (ImportError, MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:  # each library refuses in its own way
-            raise _refusal(recipe, is_text, error) from error
-    if recipe.held is None:
-        network.place(device, precision)
-    try:
-        network.probe(is_text)
-    except (ValueError, TypeError, KeyError, AttributeError, IndexError) as error:
-        raise _refusal(recipe, is_text, error) from error
+            cause = str(error).strip().partition("\n")[0] or type(error).__name__
+            raise ValueError(
+                f"{recipe.name} cannot be loaded as a Hugging Face model for "
+                f"{'texts' if is_text else 'pictures'}: {cause}"
+            ) from error
     return network
 
 
 _kept = lru_cache(2)(_load)  # our own choices are small, and `score` would load one at every call
-
-
-def _built(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
-    module = hub.library_of(recipe.runner)
-    with getattr(module, "quietly", nullcontext)():
-        if recipe.held is not None:
-            return module.around(recipe.held.model, is_text)
-        return module.load(recipe, folder, is_text, precision)
-
-
-def _refusal(recipe: Recipe, is_text: bool, error: Exception) -> ValueError:
-    cause = str(error).strip().partition("\n")[0] or type(error).__name__
-    return ValueError(
-        f"{recipe.name} cannot be loaded as a Hugging Face model for "
-        f"{'texts' if is_text else 'pictures'}: {cause}"
-    )

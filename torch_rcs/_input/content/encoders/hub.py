@@ -16,7 +16,7 @@ from typing import Any
 
 import torch
 
-from torch_rcs._messages.progress import duration, light_choice, say
+from torch_rcs._messages.words import duration, light_choice, say
 
 _SPEED = 10  # MB a second, for the estimate of a download
 _MODULES = "modules.json"  # lists the subfolders of a sentence-transformers model
@@ -156,10 +156,8 @@ def _is_weights(name: str) -> bool:
 def _own_files(folder: Path) -> list[str]:
     """Those that decide the features. A saved selection holds their digest, so the rule stays."""
     found = [*folder.iterdir(), *folder.glob("*/*"), *folder.glob("*/*/*")]
-    paths, own = (
-        [PurePosixPath(*x.relative_to(folder).parts) for x in found if x.is_file()],
-        set[str](),
-    )
+    paths = [PurePosixPath(*x.relative_to(folder).parts) for x in found if x.is_file()]
+    own = set[str]()
     with suppress(OSError, ValueError, KeyError, TypeError):  # its library will name any damage
         modules = json.loads((folder / _MODULES).read_bytes())
         own = {str(PurePosixPath(each["path"])) for each in modules} - {"."}
@@ -183,17 +181,15 @@ def _digest(folder: Path) -> str:
     for name in files:
         status = (folder / name).stat()
         stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        read = _remembered if _is_weights(name) else _of_file
+        read = _of_file if _is_weights(name) else _of_file.__wrapped__  # edits may share a stamp
         digests.append((name, read(folder / name, stamp)))
     return hashlib.sha256(ascii(digests).encode()).hexdigest()
 
 
+@lru_cache(64)
 def _of_file(path: Path, stamp: tuple[int, ...]) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-_remembered = lru_cache(64)(_of_file)
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,13 +15,10 @@ from huggingface_hub.errors import EntryNotFoundError
 from torch import Tensor
 
 from torch_rcs._input.content.encoders.hub import silenced
-from torch_rcs._input.content.encoders.network import Network
+from torch_rcs._input.content.encoders.network import PER_TOKEN, Network
 from torch_rcs._input.content.encoders.recipe import Recipe
 
-_TOKENS = 512  # of a text, unless the model takes fewer
-_PER_TOKEN = 20  # characters; more than any token has, so the rest need not be split
 _POOLING = "1_Pooling/config.json"
-_ENOUGH = 8  # texts with words, of which a tokenizer must know one
 _UNREAD = ("pooler.dense", "mask_token")  # weights that a checkpoint may lack
 
 
@@ -41,11 +37,12 @@ def load(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
     _check_kind(model, is_text)
     if is_text:
         return _Texts(model, _preparer(folder, is_text), _pooling(folder))
-    if recipe.runner == "patch-mean":
-        return _PatchMean(model, _preparer(folder, is_text))
-    if hasattr(model.config, "mask_ratio"):
+    network = _Pictures(model, _preparer(folder, is_text), recipe.side)
+    if recipe.runner == "patch-mean":  # for selections that were saved with it
+        network.side, network.reads_patches = Network.side, True
+    elif hasattr(model.config, "mask_ratio"):
         model.config.mask_ratio = 0.0
-    return _Pictures(model, _preparer(folder, is_text), recipe.side)
+    return network
 
 
 def around(held: Any, is_text: bool) -> Network:
@@ -85,21 +82,6 @@ def check_tokenizer(tokenizer: Any) -> None:
     """Without its files, transformers makes one that knows no word."""
     if len(tokenizer) <= len(set(tokenizer.all_special_ids)) + 1:
         raise ValueError("its tokenizer is missing; save that beside the model")
-
-
-def count_tokens(tokenizer: Any, texts: list[str], most: int) -> list[int]:
-    """How many tokens of each text a model reads that reads the `most`."""
-    cut = [text[: _PER_TOKEN * most] for text in texts]
-    tokens, letter = (
-        tokenizer(cut, truncation=True, max_length=most)["input_ids"],
-        re.compile(r"[^\W\d_]"),
-    )
-    known = (tokenizer.decode(each, skip_special_tokens=True) for each in tokens)
-    if not any(map(letter.search, known)) and sum(bool(letter.search(x)) for x in cut) >= _ENOUGH:
-        raise ValueError(
-            "the encoder's tokenizer knows none of these words; choose another as embed"
-        )
-    return [*map(len, tokens)]
 
 
 @contextmanager
@@ -160,21 +142,15 @@ class _Texts(_Transformer):
             tokenizer = copy.deepcopy(tokenizer)
             tokenizer.pad_token = tokenizer.eos_token
         self.tokenizer, self.pooling = tokenizer, pooling
-        positions = getattr(model.config.get_text_config(), "max_position_embeddings", _TOKENS)
+        positions = getattr(model.config.get_text_config(), "max_position_embeddings", 0)
         table = getattr(getattr(self.body, "embeddings", None), "position_embeddings", None)
         padding = getattr(table, "padding_idx", None)  # after which RoBERTa's positions start
-        self.tokens = min(
-            _TOKENS, positions - (0 if padding is None else padding + 1), tokenizer.model_max_length
-        )
-
-    def lengths(self, texts: list[str]) -> list[int]:
-        if self.joint:
-            return [self.tokens] * len(texts)
-        return count_tokens(self.tokenizer, texts, self.tokens)
+        positions -= 0 if padding is None else padding + 1
+        self.tokens = min(self.tokens, positions or self.tokens, tokenizer.model_max_length)
 
     def features(self, items: list[Any]) -> Tensor:
         inputs = self.tokenizer(
-            [text[: _PER_TOKEN * self.tokens] for text in items],
+            [text[: PER_TOKEN * self.tokens] for text in items],
             padding="max_length" if self.joint else True,  # SigLIP reads the last place
             padding_side="right",
             truncation=True,
@@ -201,7 +177,7 @@ class _Pictures(_Transformer):
 
     def __init__(self, model: Any, processor: Any, side: int | None = None) -> None:
         super().__init__(model, False)
-        self.processor, self.sizes = processor, {}
+        self.processor, self.sizes, self.reads_patches = processor, {}, False
         if side is not None:  # with the same margin around the crop
             edge = side * processor.size["shortest_edge"] // processor.crop_size["height"]
             crop = {"height": side, "width": side}
@@ -222,23 +198,13 @@ class _Pictures(_Transformer):
 
     def _pooled(self, output: Any) -> Tensor:
         hidden, pooled = output.last_hidden_state, getattr(output, "pooler_output", None)
+        if self.reads_patches and hidden.ndim == 3:
+            return hidden.mean(1)
         has_token = hasattr(getattr(self.body, "embeddings", None), "cls_token")
         if has_token and not getattr(self.body.config, "use_mean_pooling", False):
             return hidden[:, 0]
         places = hidden if hidden.ndim == 3 else hidden.flatten(2).mT  # of a map, channels first
         return places.mean(1) if pooled is None else pooled.flatten(1)
-
-
-class _PatchMean(_Pictures):
-    """For selections that were saved with it."""
-
-    def __init__(self, model: Any, processor: Any) -> None:
-        super().__init__(model, processor)
-        self.side = Network.side
-
-    def _pooled(self, output: Any) -> Tensor:
-        hidden = output.last_hidden_state
-        return hidden.mean(1) if hidden.ndim == 3 else output.pooler_output.flatten(1)
 
 
 def _pooling(folder: str) -> str:

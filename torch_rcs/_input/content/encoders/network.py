@@ -1,6 +1,7 @@
 """What every runner gives: a network from samples to features, in the precision of its device."""
 
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
@@ -13,8 +14,11 @@ from torch_rcs._storage.blocks import batches
 
 # Tokens in a batch of texts. On a CPU more would leave its cache, and a GPU wants many.
 _TOKENS = {True: 2**11, False: 2**15}
-_LARGEST_KEPT = 30 * 2**20  # bytes
 _UNCOUNTED = 512  # texts in a batch whose cost does not depend on padding
+PER_TOKEN = 20  # characters; more than any token has, so the rest need not be split
+_ENOUGH = 8  # texts with words, of which a tokenizer must know one
+_LETTER = re.compile(r"[^\W\d_]")
+_LARGEST_KEPT = 30 * 2**20  # bytes
 # The largest levels of weights and of inputs, and the level of an input of zero. AVX2 adds two
 # products in 16 bits, which larger weights would overflow.
 _WEIGHT, _INPUT, _ZERO = 63, 127, 128
@@ -26,14 +30,12 @@ class Network:
     model: nn.Module
     side = 384  # pixels that it has use for
     precision = "float32"
+    tokenizer: Any = None  # of transformers, if padding has a cost
+    tokens = 512  # that it reads of a text
 
     def prepare(self, image: Any) -> Any:
         """An RGB image as `features` takes it. Several threads call this, beside the model."""
         return image
-
-    def lengths(self, texts: list[str]) -> list[int] | None:
-        """The tokens that it reads of each, if padding has a cost."""
-        return None
 
     def features(self, items: list[Any]) -> Tensor:
         """(n, d) of texts, or of prepared pictures."""
@@ -47,7 +49,12 @@ class Network:
     def place(self, device: torch.device, precision: str) -> None:
         """Move a model that is ours alone."""
         self.precision = precision
-        convert(self.model.requires_grad_(False).eval().to(device), precision)
+        dtype = torch.bfloat16 if precision == "bfloat16" else torch.float32
+        self.model.requires_grad_(False).eval().to(device, dtype)
+        for module in list(self.model.modules()) if precision == "int8" else ():
+            for name, child in module.named_children():
+                if isinstance(child, nn.Linear):
+                    setattr(module, name, _Int8Linear(child.weight, child.bias))
         # Once glibc has freed a block this large, it keeps smaller ones. Until then it hands each
         # layer's memory back to the system, which takes a sixth of the time.
         torch.empty(_LARGEST_KEPT, dtype=torch.uint8, device="cpu")
@@ -55,7 +62,11 @@ class Network:
     def __call__(self, items: list[Any]) -> Tensor:
         # A masked autoencoder draws random numbers even when it hides nothing.
         with torch.no_grad(), evaluating(self.model), torch.random.fork_rng([]):
-            return run(self.features, items, self.precision, self.weight.device)
+            if self.precision == "half":  # a batch that overflows is run again
+                with torch.autocast(self.weight.device.type, torch.float16):
+                    if (short := self.features(items)).isfinite().all():
+                        return short.float()
+            return self.features(items).float()
 
     def probe(self, is_text: bool) -> Tensor:
         """(d,) the features of one fixed sample."""
@@ -67,12 +78,16 @@ class Network:
 
     def batches(self, texts: list[str]) -> list[list[int]]:
         """Places in `texts` that run together: neighbours in length, for little padding."""
-        if (lengths := self.lengths(texts)) is None:
+        if self.tokenizer is None:
             return list(batches(list(range(len(texts))), _UNCOUNTED))
-        most = _TOKENS[self.weight.device.type == "cpu"]
-        groups: list[list[int]] = []
-        for place in sorted(range(len(texts)), key=lengths.__getitem__):
-            if not groups or (len(groups[-1]) + 1) * max(1, lengths[place]) > most:
+        cut = [text[: PER_TOKEN * self.tokens] for text in texts]
+        tokens = self.tokenizer(cut, truncation=True, max_length=self.tokens)["input_ids"]
+        known = (self.tokenizer.decode(each, skip_special_tokens=True) for each in tokens)
+        if not any(map(_LETTER.search, known)) and len([*filter(_LETTER.search, cut)]) >= _ENOUGH:
+            raise ValueError("the encoder's tokenizer knows none of these words; choose another")
+        most, groups = _TOKENS[self.weight.device.type == "cpu"], list[list[int]]()
+        for place in sorted(range(len(texts)), key=lambda at: len(tokens[at])):
+            if not groups or (len(groups[-1]) + 1) * max(1, len(tokens[place])) > most:
                 groups.append([])
             groups[-1].append(place)
         return groups
@@ -83,19 +98,19 @@ def evaluating(model: Any) -> Iterator[None]:
     """Evaluation mode, after which each submodule has its own mode back. Any callable will do."""
     parts = model.named_modules(remove_duplicate=False) if isinstance(model, nn.Module) else ()
     modes = [(part, part.training) for _, part in parts]
+
+    def switch(back: bool) -> None:
+        for part, before in modes:  # parents come first, so children have the last word
+            if part.training != (training := back and before):
+                with suppress(NotImplementedError):  # an exported module has no `train`
+                    part.train(training)
+                part.training = training
+
     try:
-        _set_modes((part, False) for part, _ in modes)
+        switch(False)
         yield
     finally:
-        _set_modes(modes)
-
-
-def _set_modes(modes: Iterable[tuple[nn.Module, bool]]) -> None:
-    for part, training in modes:  # parents come first, so children have the last word
-        if part.training != training:
-            with suppress(NotImplementedError):  # an exported module has no `train`
-                part.train(training)
-            part.training = training
+        switch(True)
 
 
 def precision_for(recipe: Recipe, device: torch.device) -> str:
@@ -125,27 +140,6 @@ def multiplies_int8() -> bool:
         return torch.allclose(_Int8Linear(ones, None)(ones), ones @ ones.T)
     except (AttributeError, RuntimeError):  # torch does not promise these operators
         return False
-
-
-def convert(model: nn.Module, precision: str) -> None:
-    """Bring a model to `precision`, in place."""
-    model.to(torch.bfloat16 if precision == "bfloat16" else torch.float32)
-    if precision == "int8":
-        for module in list(model.modules()):
-            for name, child in module.named_children():
-                if isinstance(child, nn.Linear):
-                    setattr(module, name, _Int8Linear(child.weight, child.bias))
-
-
-def run(
-    features: Callable[[list[Any]], Tensor], items: list[Any], precision: str, device: torch.device
-) -> Tensor:
-    """`features(items)` as float32. A batch that overflows in half precision is run again."""
-    if precision == "half":
-        with torch.autocast(device.type, torch.float16):
-            if (short := features(items)).isfinite().all():
-                return short.float()
-    return features(items).float()
 
 
 class _Int8Linear(nn.Module):

@@ -44,13 +44,13 @@ class WordLlama(Network):
         vocabulary = _file("wordllama", "tokenizers/l2_supercat_tokenizer_config.json")
         tokenizer: Any = Tokenizer.from_file(vocabulary)
         # From tokenizers 1.0, only a compiled one encodes.
-        self.tokenizer = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
+        self.splitter = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
         weights = load_file(_file("wordllama", "weights/l2_supercat_256.safetensors"))
         self.model = nn.EmbeddingBag.from_pretrained(weights["embedding.weight"].float()).to(device)
 
     def features(self, items: list[Any]) -> Tensor:
         texts = [text[:_CHARACTERS] for text in items]
-        tokens = [x.ids for x in self.tokenizer.encode_batch(texts, add_special_tokens=False)]
+        tokens = [x.ids for x in self.splitter.encode_batch(texts, add_special_tokens=False)]
         flat, starts = (
             torch.tensor(values, dtype=torch.int64, device=self.weight.device)
             for values in (np.concatenate(tokens), np.cumsum([0, *map(len, tokens[:-1])]))
@@ -77,7 +77,5 @@ class EfficientNet(Network):
         return image.resize((self.side, self.side), Image.Resampling.BICUBIC)
 
     def features(self, items: list[Any]) -> Tensor:
-        levels = (
-            torch.from_numpy(np.stack(items)).to(self.weight.device).permute(0, 3, 1, 2).float()
-        )
-        return self.net.extract_features(levels / 127.5 - 1).mean((2, 3))
+        levels = torch.from_numpy(np.stack(items)).to(self.weight.device).permute(0, 3, 1, 2)
+        return self.net.extract_features(levels.float() / 127.5 - 1).mean((2, 3))

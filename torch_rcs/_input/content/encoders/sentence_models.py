@@ -9,10 +9,9 @@ from sentence_transformers import SentenceTransformer
 from torch import Tensor
 
 from torch_rcs._input.content.encoders import huggingface
+from torch_rcs._input.content.encoders.huggingface import options_for, quietly
 from torch_rcs._input.content.encoders.network import Network
 from torch_rcs._input.content.encoders.recipe import DEFAULTS, Recipe
-
-quietly = huggingface.quietly
 
 
 def fetch(name: str, commit: str, is_text: bool) -> None:
@@ -30,9 +29,7 @@ def load(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
                 f"it would run its own code ({module['type']}); if you trust that, load it "
                 "yourself and give the SentenceTransformer as embed"
             )
-    model = SentenceTransformer(
-        folder, device="cpu", model_kwargs=huggingface.options_for(precision)
-    )
+    model = SentenceTransformer(folder, device="cpu", model_kwargs=options_for(precision))
     inner = getattr(model[0], "auto_model", None)
     # The library does not say whether weights were missing, so transformers is asked again.
     is_plain = isinstance(inner, transformers.PreTrainedModel)
@@ -41,28 +38,18 @@ def load(recipe: Recipe, folder: str, is_text: bool, precision: str) -> Network:
     return _Sentences(model, is_text)
 
 
-def around(held: Any, is_text: bool) -> Network:
-    """From a model in memory, which is left as it is."""
-    return _Sentences(held, is_text)
-
-
 class _Sentences(Network):
     def __init__(self, model: Any, is_text: bool) -> None:
         self.model = self.sentences = model
         tokenizer = getattr(model, "tokenizer", None) if is_text else None
-        is_padded = isinstance(tokenizer, transformers.PreTrainedTokenizerBase)
-        self.tokenizer = tokenizer if is_padded else None
-        if is_padded:
+        if isinstance(tokenizer, transformers.PreTrainedTokenizerBase):
             huggingface.check_tokenizer(tokenizer)
-
-    def lengths(self, texts: list[str]) -> list[int] | None:
-        if self.tokenizer is None:
-            return None
-        return huggingface.count_tokens(
-            self.tokenizer, texts, min(self.sentences.max_seq_length or 2**15, 2**15)
-        )
+            self.tokenizer, self.tokens = tokenizer, min(model.max_seq_length or 2**15, 2**15)
 
     def features(self, items: list[Any]) -> Tensor:
         return self.sentences.encode(
             items, batch_size=len(items), convert_to_tensor=True, show_progress_bar=False
         )
+
+
+around = _Sentences  # a model in memory, which is left as it is

@@ -7,9 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from torch_rcs._input.columns.column import label_text
-from torch_rcs._input.containers.lazy import LazyRows
-from torch_rcs._input.formats.arrays.files import read_npy
-from torch_rcs._input.formats.arrays.writer import array_writer
+from torch_rcs._input.containers.source import LazyRows
+from torch_rcs._input.formats.arrays.files import array_writer, read_npy
 from torch_rcs._input.formats.input import Input, Job, Origin
 from torch_rcs._input.roles.choice import LABEL_NAMES
 from torch_rcs._messages.words import counted, listed, option

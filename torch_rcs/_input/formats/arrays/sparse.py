@@ -6,7 +6,7 @@ from typing import Any
 
 import scipy.sparse
 
-from torch_rcs._input.containers.lazy import SparseRows
+from torch_rcs._input.containers.source import SparseRows
 from torch_rcs._input.formats.input import Input, Options, Origin, Relabelled, Writer
 from torch_rcs._messages.words import option
 from torch_rcs._storage.blocks import check_host_memory

@@ -13,8 +13,7 @@ from av.video.reformatter import VideoReformatter
 from torch_rcs._input.content.items import fitted
 from torch_rcs._input.formats.input import Input, Job, Origin, Pictures, Writer
 from torch_rcs._input.formats.pictures.folder import save_frames
-from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import counted, option
+from torch_rcs._messages.words import counted, option, progress_bar
 from torch_rcs._storage.blocks import check_host_memory
 
 _USUAL_RATE = 25.0  # frames a second, for a file that states none

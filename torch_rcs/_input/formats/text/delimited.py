@@ -16,19 +16,11 @@ from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.numerals import is_missing, is_number, no_number
 from torch_rcs._input.formats.input import Job, Options, Relabelled, Table, Writer
 from torch_rcs._input.formats.registry import suffix_of, with_gzip
+from torch_rcs._input.formats.text import rows as text_rows
 from torch_rcs._input.formats.text.encoding import decode, verbatim, write
-from torch_rcs._input.formats.text.layout import Layout, find_layout
-from torch_rcs._input.formats.text.rows import (
-    SEPARATORS,
-    Row,
-    closed_rows,
-    rows_of,
-    to_width,
-    with_cell,
-)
-from torch_rcs._input.roles.texts import role_of_texts
-from torch_rcs._messages.progress import progress_bar
-from torch_rcs._messages.words import listed, option
+from torch_rcs._input.formats.text.rows import SEPARATORS, Layout, Row, find_layout, to_width
+from torch_rcs._input.roles.samples import role_of_texts
+from torch_rcs._messages.words import listed, option, progress_bar
 
 _BATCH_CELLS = 2**19  # held as Python strings at a time
 _FOOTER_ROWS, _FIRST_ROWS = 10, 100
@@ -146,11 +138,11 @@ def _write(
     def spelled(shard: int, first: int, last: int, label: str | None) -> str:
         row, (_, separator, order) = "".join(lines[shard][first - 1 : last]), shards[shard]
         if (separator, order) != shards[0][1:]:
-            cells, out = next(rows_of(row, separator))[1], io.StringIO()
+            cells, out = next(text_rows.rows_of(row, separator))[1], io.StringIO()
             cells = [*(cells[at] for at in order), *cells[len(order) :]]
             csv.writer(out, delimiter=shards[0][1]).writerow(cells)
             row = out.getvalue().removesuffix("\r\n")
-        row = row if label is None else with_cell(row, shards[0][1], new.place, label)
+        row = row if label is None else text_rows.with_cell(row, shards[0][1], new.place, label)
         return row if row.endswith(("\n", "\r")) else row + ending
 
     body = (spelled(*spans[row], new.labels.get(row)) for row in rows)
@@ -159,7 +151,7 @@ def _write(
 
 
 def _data_rows(path: Path, text: str, layout: Layout) -> Iterator[Row]:
-    for line, cells in closed_rows(path, text, layout.separator, layout.width):
+    for line, cells in text_rows.closed_rows(path, text, layout.separator, layout.width):
         is_repeat = cells == layout.header and not all(map(is_number, cells))  # joined files
         if line >= layout.first_line and not is_repeat:
             yield line, cells
