@@ -44,7 +44,7 @@ def test_a_table_comes_back_in_its_own_units_with_gaps_filled(run, rows, matrice
 
 
 def test_more_than_memory_holds_is_refused(run, planted, monkeypatch):
-    monkeypatch.setattr("torch_rcs._storage.blocks._HOST_MEMORY", 1000)
+    monkeypatch.setattr("torch_rcs._storage.blocks.Sizes.MEMORY", 1000)
     status, _, errors = run("decompose", "data.npy")
     assert (status, "decomposing data.npy needs about" in errors) == (1, True)
 

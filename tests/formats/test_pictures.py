@@ -86,7 +86,7 @@ def test_a_phone_video_is_turned_upright(tmp_path):
 
 
 def test_more_pictures_than_memory_holds_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(blocks, "_HOST_MEMORY", 1000)
+    monkeypatch.setattr(blocks.Sizes, "MEMORY", 1000)
     Image.fromarray(GREY).save(tmp_path / "a.png")
     for path in (tmp_path, write_video(tmp_path / "a.mp4")):
         with pytest.raises(MemoryError, match="Lower size="):

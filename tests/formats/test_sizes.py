@@ -32,7 +32,7 @@ def test_shared_values_count_each_time(kind):
 @pytest.mark.parametrize("name", ["t.parquet", "t.arrow"])
 @pytest.mark.parametrize("kind", list(SHARED)[:3])
 def test_a_small_file_that_unpacks_beyond_memory_is_refused(tmp_path, monkeypatch, kind, name):
-    monkeypatch.setattr(blocks, "_HOST_MEMORY", 2**27)
+    monkeypatch.setattr(blocks.Sizes, "MEMORY", 2**27)
     table = pa.table({"text": SHARED[kind]})
     if name.endswith("arrow"):
         feather.write_feather(table, tmp_path / name)

@@ -4,7 +4,7 @@ import argparse
 import os
 import shlex
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from functools import partial
 from itertools import chain, count
@@ -34,12 +34,8 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     paths = InputPaths.of(path, options.against, options.labels, options.decisions)
     targets = {name: output.direct(flags[name]) for name in TARGETS if flags[name]}
     outputs = Outputs(None, targets, options.overwrite)
-    with (
-        launched(options) as peers,
-        closing(Helpers(options, peers)) as helpers,
-        ExitStack() as stack,
-        suppress(RankDone),
-    ):
+    with launched(options) as peers, ExitStack() as stack, suppress(RankDone):
+        helpers = Helpers(options, peers, stack)
         with peers.together():
             if not peers.rank:
                 stem = Path(os.path.abspath(path)).stem
@@ -100,8 +96,8 @@ class Helpers:
     command. So they meet only when there is something to embed, and do not wait for long.
     """
 
-    def __init__(self, options: argparse.Namespace, sharded: Peers) -> None:
-        self.peers = Peers()
+    def __init__(self, options: argparse.Namespace, sharded: Peers, stack: ExitStack) -> None:
+        self.peers, self._stack = Peers(), stack
         self._is_free = _is_launched() and sharded.size == 1 and not dist.is_initialized()
         self._task = repr(sorted({**vars(options), "device": None}.items()))
 
@@ -113,11 +109,8 @@ class Helpers:
                 "gloo", store=store, rank=rank, world_size=size, timeout=_PATIENCE
             )
             self.peers = Peers(dist.group.WORLD)
+            self._stack.callback(_leave, self.peers)
         return self.peers
-
-    def close(self) -> None:
-        if self.peers.group is not None:
-            _leave(self.peers)
 
 
 def _meet(task: str) -> Any:

@@ -42,6 +42,8 @@ def members_of(groups: Tensor, count: int) -> tuple[Tensor, ...]:
 
 def take(fields: Fields, rows: Tensor | slice) -> Fields:
     """Some rows of each tensor in a named tuple, which may hold another."""
+    if isinstance(rows, Tensor) and rows.dtype == torch.bool:
+        rows = rows.nonzero()[:, 0]  # once, as a GPU waits for the host each time
     return type(fields)(*(x[rows] if isinstance(x, Tensor) else take(x, rows) for x in fields))
 
 

@@ -8,9 +8,31 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 
+def host_memory(root: Path = Path("/")) -> float:
+    """Bytes: the machine's, or the lowest limit of any control group that holds this process."""
+    try:
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return math.inf
+    lines = ["0::/", "1:memory:/"]  # a container sees its own group as the root
+    with suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
+        for level in (place := PurePosixPath(group.lstrip("/")), *place.parents):
+            with suppress(OSError, ValueError):  # no such group, or one without a limit
+                limits.append(
+                    int((root / "sys/fs/cgroup" / controllers / level / name).read_text())
+                )
+    return min(limits)
+
+
 class Sizes:
     """Read when they are used, so a test can shrink them and take the large route on small data."""
 
+    MEMORY = host_memory()
     TILE = 2**18  # entries whose temporaries stay in a CPU's cache; fewer starve the products
     PAIRS = 2**20  # distances held at a time
     BLOCK = 2**22  # entries copied or formed at a time; from twice this, each costs page faults
@@ -42,39 +64,11 @@ def batches(items: Any, height: int = 0, advance: Callable[[float], object] = id
     return (items[rows] for rows in blocks(len(items), height or Sizes.BATCH, advance))
 
 
-def host_memory(root: Path = Path("/")) -> float:
-    """Bytes: the machine's, or the lowest limit of any control group that holds this process."""
-    try:
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        return math.inf
-    lines = ["0::/", "1:memory:/"]  # a container sees its own group as the root
-    with suppress(OSError):
-        lines += (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in lines):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        name = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
-        for level in (place := PurePosixPath(group.lstrip("/")), *place.parents):
-            with suppress(OSError, ValueError):  # no such group, or one without a limit
-                limits.append(
-                    int((root / "sys/fs/cgroup" / controllers / level / name).read_text())
-                )
-    return min(limits)
-
-
 def check_host_memory(what: str, size: float, way_out: str, other: Any = None) -> None:
     """Raise `MemoryError` if `size` bytes exceed this process's, or an `other` (device, bytes)."""
-    device, limit = other or ("cpu", _HOST_MEMORY)
+    device, limit = other or ("cpu", Sizes.MEMORY)
     if size > limit:
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GiB, and {device} has "
             f"{limit / 2**30:,.1f} GiB. {way_out}"
         )
-
-
-def fits_host_memory(size: float) -> bool:
-    return size <= _HOST_MEMORY
-
-
-_HOST_MEMORY = host_memory()

@@ -23,7 +23,7 @@ from torch_rcs._input.formats.registry import ARROW, JSON, PARQUET, suffix_of, w
 from torch_rcs._input.formats.text.encoding import write
 from torch_rcs._input.formats.text.records import read_records, spelled_numbers, write_records
 from torch_rcs._messages.words import listed
-from torch_rcs._storage.blocks import Sizes, blocks, check_host_memory, fits_host_memory
+from torch_rcs._storage.blocks import Sizes, blocks, check_host_memory
 
 _opened = partial(pq.ParquetFile, page_checksum_verification=True)
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
@@ -37,7 +37,7 @@ def read(job: Job) -> Table:
     path, files, encoding = job.path, job.files, job.options.encoding
     sizes = {file: group_sizes(file) for file in files if suffix_of(file) in PARQUET}
     held = sum(map(sum, sizes.values()))
-    is_large = not fits_host_memory(_COPIES * held) or (len(files) > 1 and held > Sizes.HELD)
+    is_large = _COPIES * held > Sizes.MEMORY or (len(files) > 1 and held > Sizes.HELD)
     if len(sizes) == len(files) and (is_large or job.peers.size > 1):
         return read_in_pieces(job, sizes)
     _check(path, held)
@@ -261,7 +261,7 @@ def parquet_sizes(stream: Any) -> Iterator[float]:
                     256, [group], [at]
                 )
                 for total in accumulate(part.nbytes for part in parts):
-                    if not fits_host_memory(stored := total):
+                    if (stored := total) > Sizes.MEMORY:
                         break
             elif chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page:
                 coded = [chunk.path_in_schema]
