@@ -7,7 +7,8 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from unittest import mock
 
-import huggingface_hub
+import huggingface_hub.constants
+import huggingface_hub.hf_api
 import pytest
 import torch
 
@@ -52,23 +53,30 @@ class Hub(BaseHTTPRequestHandler):
         pass
 
 
+@pytest.fixture(scope="module")
+def server():
+    """One for all tests: transformers keeps the first address, and would retry a closed port."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
 @pytest.fixture
-def hub(tmp_path, stored, monkeypatch):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as hub:
-        hub.cache, hub.sent, hub.refuse = tmp_path / "hub", [], lambda file: None
-        hub.models = {f"tiny/{kind}": ("a" * 40, stored / kind) for kind in ("texts", "pictures")}
-        hub.models |= {TEXT: hub.models["tiny/texts"], PHOTOS: hub.models["tiny/pictures"]}
-        address, constants = f"http://127.0.0.1:{hub.server_port}", huggingface_hub.constants
-        files = address + "/{repo_id}/resolve/{revision}/{filename}"
-        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", files)
-        monkeypatch.setattr(constants, "ENDPOINT", address)
-        monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", address)
-        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(hub.cache))
-        hub.go_offline = lambda on=True: monkeypatch.setattr(constants, "HF_HUB_OFFLINE", on)
-        hub.go_offline(False)
-        threading.Thread(target=hub.serve_forever, args=(0.01,)).start()
-        yield hub
-        hub.shutdown()
+def hub(server, tmp_path, stored, monkeypatch):
+    hub = server
+    hub.cache, hub.sent, hub.refuse = tmp_path / "hub", [], lambda file: None
+    hub.models = {f"tiny/{kind}": ("a" * 40, stored / kind) for kind in ("texts", "pictures")}
+    hub.models |= {TEXT: hub.models["tiny/texts"], PHOTOS: hub.models["tiny/pictures"]}
+    address, constants = f"http://127.0.0.1:{hub.server_port}", huggingface_hub.constants
+    files = address + "/{repo_id}/resolve/{revision}/{filename}"
+    monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", files)
+    monkeypatch.setattr(constants, "ENDPOINT", address)
+    monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", address)
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(hub.cache))
+    hub.go_offline = lambda on=True: monkeypatch.setattr(constants, "HF_HUB_OFFLINE", on)
+    hub.go_offline(False)
+    yield hub
     encoders._kept.cache_clear()
 
 
