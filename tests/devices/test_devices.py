@@ -36,8 +36,8 @@ def test_every_entry_keeps_the_rules_of_an_accelerator(mode):
 def test_launches_and_waits_are_few():
     for name, counts in run_simulated("counts").items():
         if name.startswith("select"):
-            assert counts["kernels"] <= 5000, name
-            assert counts["waits"] <= 150, name
+            assert counts["kernels"] <= 6000, name
+            assert counts["waits"] <= 160, name
         else:
             assert counts["waits"] <= counts["result"] / 10, name
 

@@ -48,7 +48,6 @@ class Sizes:
     SUSPECTS = 2560  # the most isolated samples, which are compared with each other
     EXACT_SEARCH = 2560  # up to this many references, every one is compared with every query
     INDEX_CELL = 160  # references per cell beyond that, or more once cells would outnumber a list
-    ONE_INDEX = 2**13  # picks, beyond which each class gets an index of its own
     KERNEL = (256, 2048)  # the bounds on the side of a kernel matrix in the greedy search
 
 

@@ -21,7 +21,6 @@ from torch_rcs._input.containers.frames import Layout
 from torch_rcs._input.containers.source import Source, are_features
 from torch_rcs._input.containers.streams import Opened, Spool, open_stream
 from torch_rcs._input.content.encoders import Embed
-from torch_rcs._storage.blocks import Sizes
 from torch_rcs._storage.scratch import gathered
 
 CALLABLE = ""  # as `Model.embed`, for a callable or a loaded model that was left behind when saving
@@ -78,36 +77,22 @@ class Model:
 
         With a label the pick is of the sample's class, or of the suggested one if that is doubted.
         """
-        if (classes < 0).all():
-            ranks = self._index.search(features, 1)[1]
-        else:
-            count = len(self.labels or ()) + 1
-            classes = torch.where(verdict.doubted(), verdict.suggestion, classes) % count
-            ranks = self._within_classes(features, classes, count)
-        return ranks[:, 0].masked_fill_(verdict.outlier > 1, -1)
-
-    def _within_classes(self, features: Tensor, classes: Tensor, count: int) -> Tensor:
-        if len(self.picks) <= Sizes.ONE_INDEX:
-            # The last list is never searched; the one before, for no label or a new one, is left
-            # empty and so stands for all picks.
-            homes = self.pick_classes.where(self.pick_classes >= 0, count)[:, None]
-            centres = self.picks.new_empty(count + 1, 0)  # the labels choose the cells
-            index = Index(self.picks, centres, homes, self.encoder.signless)
-            return index.search_cells(features, classes, 1)[1]
+        count = len(self.labels or ()) + 1
+        classes = torch.where(verdict.doubted(), verdict.suggestion, classes) % count
         ranks = classes.new_empty(len(classes), 1)
         for place, rows in enumerate(members_of(classes, count)):
             if len(rows):
                 own, index = self._class_indexes.get(place) or (None, self._index)
                 found = index.search(gathered(features, rows), 1)[1]
                 ranks[rows] = found if own is None else own[found]
-        return ranks
+        return ranks[:, 0].masked_fill_(verdict.outlier > 1, -1)
 
     @cached_property
     def _class_indexes(self) -> dict[int, tuple[Tensor, Index]]:
         """For each class with picks, their ranks and an index of them."""
         count, rng = len(self.labels or ()), Rng(self.seed, self.picks.device)
-        ranks = members_of(self.pick_classes % (count + 1), count + 1)[:count]
-        parts = gathered(self.picks, torch.cat(ranks)).split([len(own) for own in ranks])
+        *ranks, unlabelled = members_of(self.pick_classes % (count + 1), count + 1)
+        parts = gathered(self.picks, torch.cat([*ranks, unlabelled[:0]])).split([*map(len, ranks)])
         return {
             place: (own, build_index(part, self.encoder.signless, rng))
             for place, (own, part) in enumerate(zip(ranks, parts, strict=True))

@@ -22,7 +22,6 @@ from torch_rcs._storage.blocks import Sizes
 from torch_rcs._storage.scratch import gathered
 
 Advance = Callable[[float], object]
-_MANY = 10  # samples to a pick, below which it pays to leave the picks out of their search
 _RECHECK = 0.7  # the isolation score from which a sample is judged again once the pool has grown
 _AGREEMENT = 0.6  # they join if they leave at most this share of the isolation that the pool left
 # A rare sample weighs the pool's sampling rate to this power. At 1 its group would seldom get a
@@ -137,11 +136,8 @@ def assign(
     with request.peers.together():
         # A search among many picks pays for itself only with as many samples at a time.
         for block in found.stream.blocks(advance, len(picks) // 2):
-            features = found.stream.take(block).features
-            rows: Tensor | slice = block
-            if _MANY * len(own) > len(ranks):  # a pick stands for itself
-                rows = (ranks[block] < 0).nonzero()[:, 0]
-                features, rows = gathered(features, rows), rows + block.start
+            rows = (ranks[block] < 0).nonzero()[:, 0]  # a pick stands for itself
+            features, rows = gathered(found.stream.take(block).features, rows), rows + block.start
             classes = request.classes(request.strata[rows])
             if len(classes):
                 ranks[rows] = nearest_pick(features, classes, take(found.verdict, rows))

@@ -235,10 +235,11 @@ class Source:
     def tiles(self, indices: Tensor | range, advance: Callable[..., Any] = id) -> Iterator[Tensor]:
         """Yield the given samples, in order, as matrices that must not be written to."""
         height = max(_LEAST_HEIGHT, at_once(Sizes.TILE, self.device) // self.width)
-        for rows in map(self._read, batches(indices, height, advance)):
-            if not rows.sum().isfinite() and rows.isinf().any():
+        for part in batches(indices, height, advance):
+            rows = self._read(part)
+            if not rows.sum().isfinite() and len(found := rows.isinf().nonzero()):
                 raise ValueError(
-                    f"samples must be finite, and sample {self._first_infinite(height)} holds an "
+                    f"samples must be finite, and sample {int(part[int(found[0, 0])])} holds an "
                     "infinity; use NaN for a missing entry"
                 )
             yield rows
@@ -256,12 +257,6 @@ class Source:
     @property
     def appearance_width(self) -> int:
         return appearance.WIDTH if isinstance(self.embed, Recipe) else 0
-
-    def _first_infinite(self, height: int) -> int | None:
-        for rows in batches(range(self.n), height):
-            if len(found := self._read(rows).isinf().any(1).nonzero()):
-                return rows[int(found[0])]
-        return None  # only a Dataset that changes between reads gets here
 
     def _read(self, indices: Tensor | range) -> Tensor:
         if not self.is_array:

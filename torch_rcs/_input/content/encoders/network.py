@@ -34,7 +34,7 @@ class Network:
     tokens = 512  # that it reads of a text
 
     def prepare(self, image: Any) -> Any:
-        """An RGB image as `features` takes it. Several threads call this, beside the model."""
+        """An RGB image as `features` takes it. Several threads call this."""
         return image
 
     def features(self, items: list[Any]) -> Tensor:
