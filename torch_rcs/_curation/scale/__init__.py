@@ -19,7 +19,6 @@ from torch_rcs._curation.screen import Screen, Verdict, fit_screen, look_around
 from torch_rcs._curation.screen.references import References, count_merged, find_references
 from torch_rcs._input.geometry import two_valued
 from torch_rcs._storage.blocks import Sizes
-from torch_rcs._storage.scratch import gathered
 
 Advance = Callable[[float], object]
 _RECHECK = 0.7  # the isolation score from which a sample is judged again once the pool has grown
@@ -136,8 +135,8 @@ def assign(
     with request.peers.together():
         # A search among many picks pays for itself only with as many samples at a time.
         for block in found.stream.blocks(advance, len(picks) // 2):
-            rows = (ranks[block] < 0).nonzero()[:, 0]  # a pick stands for itself
-            features, rows = gathered(found.stream.take(block).features, rows), rows + block.start
+            rows = (ranks[block] < 0).nonzero()[:, 0] + block.start  # a pick stands for itself
+            features = found.stream.take_many(rows).features
             classes = request.classes(request.strata[rows])
             if len(classes):
                 ranks[rows] = nearest_pick(features, classes, take(found.verdict, rows))

@@ -53,7 +53,7 @@ class Stream:
             return take(self.cache, rows)
         return self._encode(range(rows.start, rows.stop) if isinstance(rows, slice) else rows)
 
-    def take_many(self, rows: Tensor, total: int) -> Encoded:
+    def take_many(self, rows: Tensor, total: int = 0) -> Encoded:
         """The same in `room`, and in half precision if the `total` of all ranks is large."""
         like = self.encoder.projection
         dtype = like.dtype if total * self.width <= Sizes.CACHED else torch.float16

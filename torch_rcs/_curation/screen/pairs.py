@@ -5,6 +5,7 @@ sample is compared only with those that do, at a cost that is linear in the samp
 another set are looked up in an `Index` of it. All distances are squared.
 """
 
+from array import array
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -80,7 +81,7 @@ def look_up(
 
 def nearest_pairs(placed: Placed, rows: Tensor, reach: float) -> Pairs:
     """Those `rows` that have another of them within `reach`, and the nearest in each window."""
-    vectors, keys, found = placed.vectors, placed.keys, []
+    vectors, keys, found = placed.vectors, placed.keys, array("q")  # tensors fragment the heap
     for windows in _windows(placed, rows):
         points = vectors.index_select(0, windows.flatten()).unflatten(0, windows.shape).float()
         points -= points[:, :1].clone()  # so that rounding is relative to the window
@@ -95,9 +96,9 @@ def nearest_pairs(placed: Placed, rows: Tensor, reach: float) -> Pairs:
         barred = barred if keys is None else barred | (keys[others] != keys[own, None])
         best, partners = closeness[window, place].masked_fill_(barred, -torch.inf).max(-1)
         is_near = best >= least[window, place]
-        found.append(torch.stack([own, windows[window, partners]])[:, is_near])
-    low, high = torch.cat(found, 1).sort(0).values
-    codes = (low * len(vectors) + high).unique()
+        low, high = torch.stack([own, windows[window, partners]])[:, is_near].sort(0).values
+        found.extend((low * len(vectors) + high).tolist())
+    codes = rows.new_tensor(found).unique()
     pairs = measured(vectors, codes // len(vectors), codes % len(vectors))
     return take(pairs, pairs.apart <= reach)
 
