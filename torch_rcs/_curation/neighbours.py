@@ -146,7 +146,7 @@ class Index:
     def search_cells(self, queries: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Search, for each query, the cell that its group names; a short list stands for all."""
         references, homes, signless = self.references, self.homes, self.signless
-        lists = len(self.centres)
+        lists, count = len(self.centres), min(count, len(references))
         if queries.device.type != "cpu" and len(references) <= _MASKED:
             barred = homes.new_ones(lists, len(homes), dtype=torch.bool).scatter_(0, homes.T, False)
             barred &= (~barred).sum(1, keepdim=True) >= count
