@@ -37,7 +37,7 @@ def test_launches_and_waits_are_few():
     for name, counts in run_simulated("counts").items():
         if name.startswith("select"):
             assert counts["kernels"] <= 6000, name
-            assert counts["waits"] <= 160, name
+            assert counts["waits"] <= 150, name
         else:
             assert counts["waits"] <= counts["result"] / 10, name
 

@@ -172,7 +172,7 @@ def _strips(found: Findings, across: int) -> list[tuple[str, str, list[np.ndarra
     ):
         shown = indices[:across]
         captions = [f"{found.labels[at] if found.labels else f'#{at}'!s:.12}" for at in shown]
-        if tint == AMBER:
+        if indices is found.mislabelled:
             captions = [f"{x} → {y!s:.12}" for x, y in zip(captions, suggested, strict=False)]
         if len(shown):
             title += f" ({len(shown)} of {len(indices):,})"

@@ -191,8 +191,8 @@ class SelectExemplars(_internals.Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._loaded = self._rewind = None
-        self.teardown(trainer, pl_module, "fit")
+        self._loaded, self._rewind, self._evaluating = None, None, False
+        self._release()
 
     def state_dict(self) -> dict[str, Any]:
         """The subset and its place in the schedule, as tensors and scalars."""

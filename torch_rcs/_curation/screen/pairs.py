@@ -95,10 +95,10 @@ def nearest_pairs(placed: Placed, rows: Tensor, reach: float) -> Pairs:
         barred = others == own[:, None]  # listed twice in one window
         barred = barred if keys is None else barred | (keys[others] != keys[own, None])
         best, partners = closeness[window, place].masked_fill_(barred, -torch.inf).max(-1)
-        is_near = best >= least[window, place]
-        low, high = torch.stack([own, windows[window, partners]])[:, is_near].sort(0).values
-        found.extend((low * len(vectors) + high).tolist())
-    codes = rows.new_tensor(found).unique()
+        low, high = torch.stack([own, windows[window, partners]]).sort(0).values
+        codes = (low * len(vectors) + high) * (best >= least[window, place])  # 0 is no pair
+        found.extend(filter(None, codes.tolist()))
+    codes = torch.tensor(found, dtype=torch.int64, device="cpu").unique().to(rows.device)
     pairs = measured(vectors, codes // len(vectors), codes % len(vectors))
     return take(pairs, pairs.apart <= reach)
 
