@@ -11,11 +11,43 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_rcs._admm.inplace import stretch_rows, tile_rows
+from torch_rcs._admm.prox import or_one, stretch
 from torch_rcs._devices.peers import Peers
-from torch_rcs._devices.portable import widest
+from torch_rcs._devices.portable import at_once, widest
 from torch_rcs._messages.checks import index_tensor
-from torch_rcs._storage.blocks import blocks
+from torch_rcs._storage.blocks import Sizes, blocks
+
+_NEWTON_STEPS = 50  # a guard only: the active set of a projection settles in a few
+
+
+def tile_rows(width: int, device: torch.device) -> int:
+    """How many rows of `width` entries to process at a time."""
+    entries = at_once(Sizes.TILE, device)
+    return max(64, (entries // 2 if device.type == "cpu" else 2 * entries) // width)
+
+
+def _stretch_rows(values: Tensor, lam: float, most: float) -> Tensor:
+    """Per row, the largest t <= `most` with |clip(t * row)|_2 <= lam, by Newton's method on t^2.
+
+    The squared norm is concave and piecewise linear in t^2, so every iterate is feasible.
+    """
+    if values.device.type != "cpu":  # by sorting, as Newton's method must ask whether it is done
+        peaks = or_one(values.abs().amax(1, keepdim=True))
+        return (stretch((values / peaks).T, lam).T / peaks).clamp_(max=most)
+    squares = values.square()
+    tiny = torch.finfo(values.dtype).tiny
+    t2 = (lam**2 / squares.sum(1, keepdim=True).clamp_(min=tiny)).clamp_(max=most**2)
+    free = torch.empty_like(squares)
+    before = None
+    for _ in range(_NEWTON_STEPS):
+        torch.lt(squares, t2.reciprocal(), out=free)
+        count = free.sum(1, keepdim=True)
+        if before is not None and torch.equal(count, before):
+            break
+        energy = free.mul_(squares).sum(1, keepdim=True).clamp_(min=tiny)
+        t2 = torch.maximum(t2, (lam**2 - values.shape[1] + count) / energy).clamp_(max=most**2)
+        before = count
+    return t2.sqrt_()
 
 
 @dataclass(frozen=True)
@@ -46,7 +78,16 @@ class Program:
         if self.lam is None:
             return residual.sign()
         most = torch.finfo(residual.dtype).eps ** -2
-        return (residual * stretch_rows(residual, self.lam, most)).clamp_(-1, 1)
+        return (residual * _stretch_rows(residual, self.lam, most)).clamp_(-1, 1)
+
+    def project(self, rows: slice, S: Tensor, mu: float) -> Tensor:
+        """-Y2 / mu of some `rows`, from their S of `inplace`, for `mu_residual` = mu."""
+        U = self.data[rows] - S
+        if self.observed is not None:
+            U.mul_(self.observed[rows])
+        if self.lam is not None:
+            U.mul_(_stretch_rows(U, self.lam, mu).div_(mu))
+        return U.clamp_(-1 / mu, 1 / mu)
 
     def loss(self, atoms: Tensor, coefficients: Tensor) -> Tensor:
         """The loss of explaining the data by `coefficients @ atoms`."""

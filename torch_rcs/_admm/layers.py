@@ -1,18 +1,10 @@
-"""The loop over the layers of `UnrolledADMM`: schedule, step, prune, report.
-
-torch's own checkpoint frees the tensors but keeps every small graph node. Over hundreds of layers
-those nodes pin the freed blocks in the C heap, and a CPU process grows to several times what it
-holds. Its reentrant variant avoids that, but does not work with `torch.autograd.grad`.
-"""
+"""The loop over the layers of `UnrolledADMM`: schedule, step, prune, report."""
 
 from collections.abc import Callable
-from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from torch_rcs._admm.batch import Batch
 from torch_rcs._admm.prox import masked, take
@@ -110,43 +102,3 @@ def _rows_of(state: State, kept: Tensor, live: Tensor | None) -> State:
 def _remembered(memory: Memory, kept: Tensor, live: Tensor | None) -> Memory:
     hidden = {side: take(x, kept, -2) if side == "rows" else x for side, x in memory.hidden.items()}
     return Memory(_rows_of(memory.state, kept, live), hidden)
-
-
-@torch.compiler.disable
-def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Return `function(*arguments)`, and run it again for the backward pass.
-
-    Arguments and result may nest tensors in tuples, lists and dicts. The function must be
-    deterministic, and get every tensor that needs a gradient through its arguments.
-    """
-    (inputs, given), made = tree_flatten(arguments), []
-
-    def flat(*leaves: Any) -> tuple[Any, ...]:
-        outputs, shape = tree_flatten(function(*tree_unflatten(leaves, given)))
-        made.append(shape)
-        return tuple(outputs)
-
-    return tree_unflatten(_Recompute.apply(flat, *inputs), made[0])
-
-
-class _Recompute(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, function: Callable[..., Any], *inputs: Any) -> Any:
-        ctx.function, ctx.others = function, [None if torch.is_tensor(x) else x for x in inputs]
-        ctx.save_for_backward(*(x if torch.is_tensor(x) else None for x in inputs))
-        ctx.set_materialize_grads(False)
-        return function(*inputs)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *gradients: Tensor | None) -> Any:
-        needed = ctx.needs_input_grad[1:]
-        saved = zip(ctx.saved_tensors, ctx.others, needed, strict=True)
-        inputs = [other if x is None else x.detach().requires_grad_(n) for x, other, n in saved]
-        with torch.enable_grad():
-            pairs = zip(ctx.function(*inputs), gradients, strict=True)
-        if not (live := [(y, pull) for y, pull in pairs if pull is not None and y.requires_grad]):
-            return None, *(None for _ in inputs)
-        (ends, seeds), wanted = zip(*live, strict=True), list(compress(inputs, needed))
-        found = iter(torch.autograd.grad(ends, wanted, seeds, allow_unused=True))
-        return None, *(next(found) if n else None for n in needed)

@@ -4,17 +4,17 @@ import math
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 from torch.utils.checkpoint import checkpoint as torch_checkpoint
 
 from torch_rcs._admm import given
 from torch_rcs._admm.batch import Batch, scaled_batch
 from torch_rcs._admm.given import Terms, checked_budget, checked_terms, columns_of
-from torch_rcs._admm.layers import Carry, Plan, recomputed, run_layers
+from torch_rcs._admm.layers import Carry, Plan, run_layers
 from torch_rcs._admm.pruning import all_atoms, budgeted_batch
 from torch_rcs._admm.readout import Explained
 from torch_rcs._admm.report import Unrolled
@@ -29,6 +29,7 @@ from torch_rcs._messages.checks import check_matrix, check_memory, check_version
 _FORMAT = 2
 # Memory, in pairs of one (m, N2) and one (N1, N2) matrix, rounded down from measurements.
 _WORKING, _PER_FIXED_LAYER, _PER_LEARNED_LAYER, _PER_STATE = 8, 4, 10, 2
+_recomputed = partial(torch_checkpoint, use_reentrant=False)
 
 
 class UnrolledADMM(nn.Module):
@@ -137,9 +138,8 @@ class UnrolledADMM(nn.Module):
             k = checked_budget(k, D, terms.atoms, atoms)
             if state is not None:
                 raise ValueError("state cannot be continued with k, which starts from all atoms")
-        learned = {} if self.schedule is None else dict(self.schedule.named_parameters())
         start = state if isinstance(state, (tuple, list)) else ()
-        sources = [D, *terms, *learned.values(), *self._given(), *start]
+        sources = [D, *terms, *self.parameters(), *self._given(), *start]
         recording = torch.is_grad_enabled() and (
             self.prox is not None
             or any(isinstance(source, Tensor) and source.requires_grad for source in sources)
@@ -153,13 +153,9 @@ class UnrolledADMM(nn.Module):
             plan, carry = self._start(D, terms, k, state, history)
             explained, results = _explained(D, terms, plan), []
             for first in range(0, self.layers, span):
-                stage = (range(first, min(first + span, self.layers)), plan, carry)
-                if span == self.layers:
-                    carry, more = self._run(*stage)
-                elif self.prox is None:
-                    carry, more = recomputed(self._run, *stage, learned)
-                else:  # it may hold weights or draw random numbers, which only torch's own follows
-                    carry, more = torch_checkpoint(self._run, *stage, use_reentrant=False)
+                layers = range(first, min(first + span, self.layers))
+                run = self._run if span == self.layers else partial(_recomputed, self._run)
+                carry, more = run(layers, plan, carry)
                 results += [Unrolled(**fields, _explained=explained) for fields in more]
         return replace(results[-1], history=tuple(results)) if history else results[-1]
 
@@ -200,14 +196,9 @@ class UnrolledADMM(nn.Module):
         plan = Plan(self.layers, batch, bases, gain, budget, history)
         return plan, Carry(batch.start(state), None, active)
 
-    def _run(
-        self, layers: range, plan: Plan, carry: Carry, learned: dict[str, Tensor] | None = None
-    ) -> tuple[Carry, list[dict[str, Any]]]:
-        """Run some of the layers, on the `learned` parameters if given."""
-        module: Any = self.schedule
-        schedule = (lambda *x: functional_call(module, learned, x)) if learned else module
-        with without_autocast(plan.batch.scale.device):
-            return run_layers(layers, plan, carry, schedule, self.prox)
+    def _run(self, layers: range, plan: Plan, carry: Carry) -> tuple[Carry, list[dict[str, Any]]]:
+        with without_autocast(plan.batch.scale.device):  # also when they are run again
+            return run_layers(layers, plan, carry, self.schedule, self.prox)
 
     def _check_memory(
         self, D: Tensor, atoms: Tensor | None, k: int, recording: bool, span: int, history: bool

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torch_rcs._admm import inplace
 from torch_rcs._admm.certificate import Program, relative_gap
-from torch_rcs._admm.inplace import InPlaceADMM
 from torch_rcs._admm.step import Settings
 from torch_rcs._messages.checks import check_memory
 
@@ -57,7 +57,6 @@ class WorkingSetSolver:
         self.W = self.B + self._multipliers(self.atoms, self.columns)
         self.drops = self.columns.new_zeros(total)  # of every rank's data points
         self.iterations, self.best, self.excess = 0, self.Y, math.inf  # the gap is of best / excess
-        self.admm: InPlaceADMM | None = None
         self._evaluate()
 
     def run(
@@ -90,25 +89,12 @@ class WorkingSetSolver:
         return iterate, now.objective, gap
 
     def _round(self, steps: int) -> None:
-        admm = self.admm = self.admm or self._prepare()
-        admm.run(steps)
+        self.Y = torch.empty_like(self.Y) if self.Y is self.best else self.Y
+        settings = Settings(self.gamma, self.mu_rows, _MU_RESIDUAL, self.program.lam, _RELAXATION)
+        state = self.S, self.W, self.Y
+        self.B = inplace.iterate(self.program, self.atoms, self.columns, state, settings, steps)
         self.iterations += steps
-        spare = torch.empty_like(self.Y) if self.Y is self.best else self.Y
-        self.B, self.Y = admm.coefficients(), admm.dual(spare)
         self._evaluate()
-
-    def _prepare(self) -> InPlaceADMM:
-        program = self.program
-        own = program.own_rows(self.columns)
-        settings = Settings(self.gamma, self.mu_rows, _MU_RESIDUAL, program.lam, _RELAXATION)
-        given = program.data, program.observed, self.atoms, own, self.S, self.W
-        return InPlaceADMM(*given, settings, program.peers)
-
-    def _release(self) -> None:
-        """Take S and W back from the iteration, before its atoms or settings change."""
-        if self.admm is not None:
-            self.admm.release()
-        self.admm = None
 
     def _evaluate(self) -> None:
         program = self.program
@@ -130,7 +116,6 @@ class WorkingSetSolver:
             return
         wanted = self.gamma / max(1.0, 1.5 * now.typical)
         if not 1 / _RETUNE < wanted / self.mu_rows < _RETUNE:
-            self._release()
             self.W = self.B.lerp(self.W, self.mu_rows / wanted)
             self.mu_rows = wanted
 
@@ -148,7 +133,6 @@ class WorkingSetSolver:
     def _revise(self, leaving: Tensor, excess: Tensor, now: _Survey) -> None:
         if now.staying == len(self.columns) and not any(self.program.peers.each(now.violating)):
             return
-        self._release()
         self.drops.index_add_(0, self.columns, leaving.long())
         stay = leaving.byte().argsort(stable=True)[: int(now.staying)]
         columns, atoms = self._violators(excess, now)

@@ -80,6 +80,12 @@ def build_parser() -> argparse.ArgumentParser:
         help="the share of labels that you believe wrong, such as 0.2 or 20%%; at 0 none is "
         "doubted (default: estimated)",
     )
+    add("--quality", metavar="COLUMN", help="prefer samples with a higher value in this column")
+    add(
+        "--probabilities",
+        metavar="FILE",
+        help="a model's out-of-sample probabilities of the classes, to help find wrong labels",
+    )
     add(
         "--embed",
         default="auto",

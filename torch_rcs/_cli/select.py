@@ -31,7 +31,7 @@ _MEETING = timedelta(seconds=60)  # for ranks that have done the same work to co
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     """The summary and the lines to print; of several ranks, all but the first return none."""
     path, flags = options.input, vars(options)
-    paths = InputPaths.of(path, options.against, options.labels, options.decisions)
+    paths = InputPaths.of(*map(flags.get, InputPaths._fields))
     targets = {name: output.direct(flags[name]) for name in TARGETS if flags[name]}
     outputs = Outputs(None, targets, options.overwrite)
     with launched(options) as peers, ExitStack() as stack, suppress(RankDone):

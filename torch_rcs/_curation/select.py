@@ -41,6 +41,8 @@ def select(
     solver: Callable[..., Any] | None = None,
     balance: Balance = "proportional",
     label_noise: float | None = None,
+    quality: Any = None,
+    probabilities: Any = None,
     extend: Any = None,
     exclude: Any = None,
     device: torch.device | str | None = None,
@@ -56,6 +58,7 @@ def select(
         labels: one hashable value per sample, a continuous target, or the name of a frame's
             column. None, NaN, blank text, and -1 beside classes with numbers, mean unlabelled.
             True takes a frame's or a Dataset's own. A stream's are used unless this is False.
+            Lists, multi-hot rows and texts like "a|b" are tags, all of which the picks cover.
         seed: the same seed gives the same picks.
         compare: "direction" for images, embeddings and subspaces, "position" for tables, or "auto".
         embed: compare by content: "auto" for the default encoder of texts or pictures, "fast" for
@@ -68,6 +71,10 @@ def select(
         balance: how a count is split over classes, "proportional" or "even".
         label_noise: the share of the labels that you believe wrong, and so the most that is
             doubted. None estimates it. At 0 none is doubted, and they still shape the quotas.
+        quality: (n,) higher is better, and only the order counts. It steers the picks, and the
+            best of a group of copies stays.
+        probabilities: (n, classes) a model's, out of sample, in the order of the sorted labels or
+            as a frame with those as its columns. They help to find wrong labels.
         extend: a `Selection` or indices that stay the first picks. They count towards `k`.
         exclude: a `Selection`, indices or a boolean mask of samples that may not be picked.
         device: where to compute; by default, where the samples are.
@@ -95,6 +102,7 @@ def select(
     peers = Peers(group, device or (samples.device if torch.is_tensor(samples) else None))
     given = Opened(samples, device, labels, None, embed)
     arguments = Arguments(k, seed, balance, compare, label_noise, exclude, extend, solver)
+    arguments = arguments._replace(quality=quality, probabilities=probabilities)
     with peers.together():
         arguments.check()
         kept = None
@@ -190,7 +198,7 @@ def _select(request: Request, review: Review | None = None) -> tuple[Selection, 
         pool, verdict, redundancy = scale.candidates(request, found, copies.last_in_line(review))
         encoder = found.stream.encoder
         with peers.together():
-            spent = spend(pool, verdict, redundancy, request.budget, encoder, rng)
+            spent = spend(pool, verdict, redundancy, request, encoder, rng)
         order, explained = map(peers.from_first, spent)
         picks = pool.indices[order]
         model = Model(

@@ -1,4 +1,4 @@
-"""`curate`: read a dataset, apply decisions, look for leaks and bad pictures, and select."""
+"""`curate`: read a dataset, apply decisions, look for leaks and bad samples, and select."""
 
 import os
 import warnings
@@ -27,8 +27,9 @@ from torch_rcs._input.columns.column import label_text, tidy_label
 from torch_rcs._input.containers.streams import Opened
 from torch_rcs._input.formats.input import Input, Options
 from torch_rcs._input.formats.memory import named
-from torch_rcs._input.reading import add_labels, format_of, open_input, read_other
+from torch_rcs._input.reading import format_of, open_input, read_other
 from torch_rcs._input.reading.content import Join, defects_of, fold_pixels, load
+from torch_rcs._input.reading.signals import add_known
 from torch_rcs._messages.checks import one_of, usable_device, whole
 from torch_rcs._messages.words import counted, option
 from torch_rcs._report.findings import Findings, LeftOut
@@ -52,6 +53,8 @@ def curate(
     k: int | float | Mapping[Any, int] | None = None,
     *,
     labels: Any = None,
+    quality: Any = None,
+    probabilities: Any = None,
     against: Any = None,
     decisions: Any = None,
     balance: Balance = "proportional",
@@ -78,7 +81,8 @@ def curate(
         k, balance, label_noise, seed, device: as in `select`.
         labels: the name of a column, the path of a file of labels, or one label for each sample.
             By default they are looked for in the data, unless `no_labels` is set.
-        against: a test set, in any form of `data`. Samples that repeat it are leaks.
+        quality, probabilities: as in `select`, or the name of a column, or the path of a file.
+        against: a test set, in any form of `data`. Samples that repeat or contain it are leaks.
         decisions: a file or a frame with the columns index, decision and label, as review.html
             saves it. A decision is "keep", "drop" or "relabel".
         embed: "auto", "fast", "none", or the name or folder of an encoder.
@@ -115,6 +119,8 @@ def curate(
     options = Options(
         labels=None if isinstance(labels, bool) else labels,
         no_labels=no_labels or labels is False,
+        quality=quality,
+        probabilities=probabilities,
         array=array,
         id=id,
         columns=_names(columns),
@@ -141,7 +147,8 @@ def _names(given: Any) -> list[str] | None:
 def _curate(
     launch: Launch, options: Options, arguments: Arguments, against: Any, decisions: Any
 ) -> Curation:
-    paths, peers = InputPaths.of(launch.data, against, options.labels, decisions), launch.peers
+    beside = options.labels, decisions, options.quality, options.probabilities
+    paths, peers = InputPaths.of(launch.data, against, *beside), launch.peers
     with peers.together():
         decided = Decisions() if decisions is None else read_decisions(decisions)
         if paths.against:
@@ -157,7 +164,7 @@ def _curate(
     shares = Shares(own, peers) if peers.size > 1 else None
     source, rows = (shares.whole, shares.rows) if shares else (own, slice(0, len(own.samples)))
     with peers.together():
-        source, checks = add_labels(source, options), _fingerprints(own, decided, rows.start)
+        source, checks = add_known(source, options), _fingerprints(own, decided, rows.start)
     check(source, dict(joined([*checks.items()], peers) or ()))
     source, changes = new_labels(decided, source) if decided.name else (source, {})
     defects = joined(defects, peers)
@@ -165,7 +172,7 @@ def _curate(
     if source.schema.columns and source.schema.scale is not None:
         arguments = arguments._replace(compare="position")
     given = Opened(own.samples, options.device, None, content=own.content)
-    selector, labels = Selector(given, rows, arguments, peers), source.labels
+    selector, labels = Selector(given, own.texts, rows, arguments, peers), source.labels
     source, chosen, outside = reviewed(selector, source, decided, changes, other, defects)
     if shares:
         launch.stack.enter_context(peers.serving(shares.answer))
@@ -192,12 +199,12 @@ def _check_early(
     """Refuse a bad `k`, labels or decision now, and not after hours of embedding."""
     try:  # the fingerprints of pictures in an array depend on whether those will be embedded
         checks = {} if own.holds == "numbers" else _fingerprints(own, decided, 0)
-        check(add_labels(own, options), checks)
+        check(add_known(own, options), checks)
     except (ValueError, OSError):
         if own.holds != "files":
             raise
         own = load(own, replace(options, embed="none", size=_LEAST_SIZE))  # without the unreadable
-        check(add_labels(own, options), _fingerprints(own, decided, 0))
+        check(add_known(own, options), _fingerprints(own, decided, 0))
 
 
 def _fingerprints(own: Input, decided: Decisions, start: int) -> dict[int, str]:

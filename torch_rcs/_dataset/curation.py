@@ -36,6 +36,8 @@ class InputPaths(NamedTuple):
     against: Path | None
     labels: Path | None
     decisions: Path | None
+    quality: Path | None
+    probabilities: Path | None
 
     @classmethod
     def of(cls, *given: Any) -> "InputPaths":

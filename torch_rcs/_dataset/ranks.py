@@ -45,6 +45,7 @@ class Shares:
             samples=_Remote(self, "samples", (sum(counts), *forms[first][0]), forms[first][1]),
             labels=joined(own.labels, peers),
             names=joined(own.names, peers),
+            beside={name: joined(rows, peers) for name, rows in own.beside.items()},
             notes=[*notes[first], f"Split between {peers.size} ranks."],
             embed=forms[first][2],
             texts=_Remote(self, "texts", (sum(counts),), object) if own.holds == "texts" else None,

@@ -11,12 +11,12 @@ from torch_rcs._dataset.output import SUMMARY, write_csv
 from torch_rcs._input.columns.column import NO_LABEL
 from torch_rcs._input.formats.input import Input
 from torch_rcs._messages.words import counted, listed, progress_bar, require
-from torch_rcs._report.findings import Findings, LeftOut
+from torch_rcs._report.findings import BAD, Findings, LeftOut
 from torch_rcs._report.review import ReviewState, render_review
 
 FILES = (
     *("selection.csv", "outliers.csv", "doubtful_labels.csv", "corrupted.csv", "columns.csv"),
-    *("duplicates.csv", "leaks.csv", "bad_pictures.csv", "reviewed_labels.csv"),
+    *("duplicates.csv", "leaks.csv", "bad_pictures.csv", "bad_texts.csv", "reviewed_labels.csv"),
     *("selection.npz", "report.html", "review.html", SUMMARY),
 )
 _SKIPPED_SHOWN = 10
@@ -71,7 +71,7 @@ def write_results(
         "left_out": LeftOut(found).facts(),
         "dropped": len(found.dropped),
         "leaks": pairs("leaks", leaks) if "leaks" in flags else None,
-        "bad_pictures": None,
+        **dict.fromkeys(BAD),
     }
     facts |= {x: table(x, *flags[x][1:]) for x in flags if x not in ("duplicates", "leaks")}
     if found.has_cells:
@@ -156,7 +156,7 @@ def selection_lines(source: Input, found: Findings) -> list[str]:
     explained = f"explaining {found.explained[-1]:.1%} of the data"
     lines = [f"Picked {len(found.picks):,}, {explained}{examples(found.picks)}"]
     for name, (noun, indices, details) in found.flags.items():
-        if len(indices) or name != "bad_pictures":
+        if len(indices) or name not in BAD:
             verb = "Flagged" if "score" in details else "Found"
             lines.append(f"{verb} {counted(len(indices), noun)}{examples(indices)}")
         if new := found.new.get(name):

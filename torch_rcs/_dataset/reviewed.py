@@ -1,51 +1,73 @@
-"""Select under review: with a test set, bad pictures and a person's decisions.
+"""Select under review: with a test set, bad pictures or texts, and a person's decisions.
 
 Decisions are answers to the flags that the data has without them, so those are found first, and
 the clean data changes by the decisions alone. A second selection, with the mended labels, makes
 the picks. What only that one flags is listed as new, and stays in.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torch_rcs._curation.copies.search import Copies
 from torch_rcs._curation.request import Arguments
+from torch_rcs._curation.request.strata import tags_of
 from torch_rcs._curation.result.selection import Selection, worst_first
 from torch_rcs._curation.result.subset import portable
 from torch_rcs._curation.review import Review
 from torch_rcs._curation.select import select_reviewed
 from torch_rcs._dataset.decisions import Decisions
-from torch_rcs._dataset.ranks import whole_selection
+from torch_rcs._dataset.ranks import joined, whole_selection
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.columns.column import NO_LABEL
+from torch_rcs._input.containers.signals import SIGNALS, Signal
 from torch_rcs._input.containers.streams import Opened
+from torch_rcs._input.content.containment import find_contained
 from torch_rcs._input.content.items import DEFECTS
 from torch_rcs._input.formats.input import Input
-from torch_rcs._input.reading import held_out
+from torch_rcs._input.reading import by_row, held_out
+from torch_rcs._input.roles.samples import USED
 from torch_rcs._messages.words import counted, listed, option
-from torch_rcs._report.findings import NOUNS, Flag, Outside, flags_of
+from torch_rcs._report.findings import BAD, NOUNS, Flag, Outside, flags_of
 
 
 class Selector(NamedTuple):
     """What both selections share. Indices count through all ranks."""
 
-    given: Opened  # this rank's samples
+    given: Opened  # this rank's samples,
+    texts: Any  # their texts,
     rows: slice  # and their place
     arguments: Arguments
     peers: Peers
 
     def select(self, source: Input, review: Review, out: set[int]) -> tuple[Selection, Copies]:
         """Those that are `out` are never picked, and a share `k` counts the others."""
-        k, own = self.arguments.k, source.labels and source.labels[self.rows]
-        k = k * (1 - len(out) / len(source.samples)) if isinstance(k, float) else k
+        k, rows, n = self.arguments.k, self.rows, len(source.samples)
+        k = k * (1 - len(out) / n) if isinstance(k, float) else k
+        boxes = "boxes" in source.beside and by_row("", source.beside["boxes"], source)
+        own = (source.labels or boxes or [])[rows] or None
         given = self.given._replace(labels=own and [None if x == NO_LABEL else x for x in own])
-        arguments = self.arguments._replace(k=k, exclude=sorted(out))
+        signals = {name: source.beside[name].at(rows) for name in SIGNALS if name in source.beside}
+        if known := signals.get("probabilities"):  # a decision may add a class
+            new = sorted({*(source.labels or ())} - {*known.names})
+            values = np.pad(known.values, [(0, 0), (0, len(new))])
+            signals["probabilities"] = Signal(values, [*known.names, *new])
+        arguments = self.arguments._replace(k=k, exclude=sorted(out), **signals)
         chosen, copies = select_reviewed(given, review, arguments, self.peers)
         return whole_selection(chosen, self.peers), copies
+
+    def contained(self, other: Input | None, tests: list[int]) -> dict[int, int]:
+        """The samples that contain a text of the `other` set or of the `tests`, and which."""
+        start, own = self.rows.start, range(self.rows.start, self.rows.stop)
+        held = joined([self.texts[at - start] for at in tests if at in own], self.peers)
+        rows = [at - start for at in sorted({*own} - {*tests})]
+        found = find_contained(self.texts, rows, other.texts if other else held or [])
+        pairs = [(start + at, x if other else tests[x]) for at, x in found.items()]
+        return dict(joined(pairs, self.peers) or ())
 
 
 def reviewed(
@@ -62,8 +84,10 @@ def reviewed(
     opened = other and Opened(other.samples, None, other.labels, content=other.content)
     if changes and isinstance(k := selector.arguments.k, Mapping):  # it counts the new labels
         before = selector._replace(arguments=selector.arguments._replace(k=sum(k.values())))
-    chosen, copies = before.select(source, Review((), bad, tests, opened), set(tests))
-    further = further_flags(source, copies if other or tests else None, defects)
+    leaks = selector.contained(other, tests) if source.holds == "texts" and (other or tests) else {}
+    chosen, copies = before.select(source, Review((), [*bad, *leaks], tests, opened), set(tests))
+    leaks = dict([] if copies.leaks is None else copies.leaks.tolist()) | leaks
+    further = further_flags(source, leaks if other or tests else None, defects)
     further = {name: flag.without(decided.settled(name)) for name, flag in further.items()}
     flags = {name: x.without(decided.settled(name)) for name, x in flags_of(chosen).items()}
     flagged = {name: set(flag.indices.tolist()) for name, flag in (flags | further).items()}
@@ -74,9 +98,8 @@ def reviewed(
         gone = set(dropped)  # whose labels have no say in the others'
         voting = [NO_LABEL if at in gone else label for at, label in enumerate(labels)]
         confirmed = decided.settled("outliers") | decided.settled("doubtful_labels")
-        last = (left - {*chosen.indices.tolist()}).union(
-            gone, tests, flagged.get("bad_pictures", ())
-        )
+        faulty = (flagged.get(name, ()) for name in BAD)
+        last = (left - {*chosen.indices.tolist()}).union(gone, tests, *faulty)
         review = Review(sorted(confirmed), sorted(last))
         second, _ = selector.select(source.updated(labels=voting or None), review, {*gone, *tests})
         chosen = _with_flags_of(chosen, flags, second, decided.settled("duplicates") | {*tests})
@@ -86,22 +109,21 @@ def reviewed(
     clean = np.ones(len(source.samples), bool)
     clean[list(left)], clean[tests], clean[dropped] = False, source.keeps_splits, False
     chosen = replace(chosen, _clean=torch.from_numpy(clean).to(chosen.outlier_scores.device))
-    source = source.updated(*_notes(source, other, tests, chosen, copies), labels=labels or None)
+    source = source.updated(*_notes(source, other, tests, chosen), labels=labels or None)
     return source, chosen, Outside(further, dropped, tests, new, source.holds == "files")
 
 
 def further_flags(
-    source: Input, copies: Copies | None, defects: Sequence[str] | None
+    source: Input, leaks: dict[int, int] | None, defects: Sequence[str] | None
 ) -> dict[str, Flag]:
-    """The kinds that a `Selection` does not have. `copies` are given if there is a test set."""
+    """The kinds that a `Selection` does not have. `leaks` are given if there is a test set."""
     flags = {}
-    if copies is not None and copies.leaks is not None:
-        leaked, others = copies.leaks.cpu().numpy().T
-        flags["leaks"] = Flag("leak", leaked, {"other": others.tolist()})
+    if leaks is not None:
+        flags["leaks"] = Flag("leak", np.array([*leaks], np.int64), {"other": [*leaks.values()]})
     if defects is not None:
         bad = sorted(np.flatnonzero(defects).tolist(), key=lambda at: DEFECTS.index(defects[at]))
-        details = {"problem": [defects[at] for at in bad]}
-        flags["bad_pictures"] = Flag("bad picture", np.array(bad, np.int64), details)
+        details, name = {"problem": [defects[at] for at in bad]}, BAD[source.holds == "texts"]
+        flags[name] = Flag(name[:-1].replace("_", " "), np.array(bad, np.int64), details)
     return flags
 
 
@@ -135,9 +157,7 @@ def _with_flags_of(
     return replace(second, label_scores=scores, mislabelled=doubted, suggested_labels=suggested)
 
 
-def _notes(
-    source: Input, other: Input | None, tests: list[int], chosen: Selection, copies: Copies
-) -> list[str]:
+def _notes(source: Input, other: Input | None, tests: list[int], chosen: Selection) -> list[str]:
     skipped = other.origin.skipped[:3] if other else ()
     notes = [f"Not compared, in the other set: {name}: {why}" for name, why in skipped]
     if tests:
@@ -146,10 +166,11 @@ def _notes(
         notes.append(f"Test and validation splits: {split}, never picked, and {fate}.")
     notes.append(f"Compared by {chosen.compare}.")
     if source.labels and chosen.label_scores is None:
-        notes.append("The labels are a continuous target: the picks cover its range.")
-    if (misses := copies.near_misses) is not None:
-        rows, names = counted(misses.rows, source.noun), listed(misses.columns)
-        way_out = f"; {option('ignore', misses.columns)} would count them"
-        way_out = way_out if source.schema.used else ""
-        notes.append(f"Not counted as copies: {rows} differing only in {names}{way_out}.")
+        if tags_of(Counter(source.labels))[0]:
+            notes.append("Samples have several labels: the picks cover them, and none is doubted.")
+        else:
+            notes.append("The labels are a continuous target: the picks cover its range.")
+    if names := [name for name in source.schema.digests if name != USED]:
+        way_out = f" ({option('ignore')} lets a column differ)" * bool(source.schema.used)
+        notes.append(f"Copies must also agree in {listed(names)}{way_out}.")
     return notes

@@ -1,9 +1,8 @@
-"""What the user reads: lists, counts, options, missing extras, progress, and notes on a wait."""
+"""What the user reads: lists, counts, options, missing extras, and progress."""
 
 import json
 import logging
 import shlex
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -26,8 +25,6 @@ _EXTRAS = {  # and their modules
 }
 _PACKAGES = {"PIL": "pillow", "sklearn": "scikit-learn"}  # any other is named like its module
 _DELAY = 1.0  # seconds; work that ends sooner shows no bar
-_LONG = 20.0  # seconds of embedding that are worth a word
-_MEASURED = 1.0  # seconds of work on which the pace is judged
 
 
 def option(name: str, value: Any = None) -> str:
@@ -101,41 +98,7 @@ def say(message: str) -> None:
     logging.getLogger("torch_rcs").warning(message)
 
 
-def light_choice(advise: bool) -> str:
-    return f"; {option('embed', 'fast')} is the light choice" if advise else ""
-
-
 def duration(seconds: float) -> str:
     """Roughly, in words."""
-    for unit, size in (("hours", 3600), ("minutes", 60)):
-        if seconds >= 1.5 * size:
-            return f"about {seconds / size:,.0f} {unit}"
-    return f"about {max(5, 5 * round(seconds / 5))} seconds"
-
-
-class Forecast:
-    """Measures the pace of an encoder on this machine, and says once if the wait will be long."""
-
-    def __init__(self, name: str, noun: str, advise: bool) -> None:
-        self._what, self._advice = f"{noun} with {name}", light_choice(advise)
-        self._count, self._seconds, self._since = 0, 0.0, time.monotonic()
-        self.is_silent, self.ranks = False, 1  # of several, the first speaks for all
-
-    def resume(self) -> None:
-        """The time until now went on something else."""
-        self._since = time.monotonic()
-
-    def note(self, count: int, left: int | None) -> None:
-        """So many more samples are embedded, and so many are `left`, if that is known."""
-        self._count += count
-        self._seconds += time.monotonic() - self._since
-        self.resume()
-        remaining = self._seconds if left is None else left * self._seconds / self._count
-        if self.is_silent or self._seconds < _MEASURED or remaining < _LONG:
-            return
-        self.is_silent, rate = True, self.ranks * self._count / self._seconds
-        pace = f"at {rate:,.{0 if rate > 10 else 1}f} a second{self._advice}"
-        if left is None:
-            say(f"embedding {self._what} {pace}")
-        else:
-            say(f"embedding the {self._what} takes {duration(remaining)}, {pace}")
+    count, unit = (seconds / 3600, "hour") if seconds > 5400 else (seconds / 60, "minute")
+    return f"about {counted(max(1, round(count)), unit)}"

@@ -1,6 +1,5 @@
 """What there is to show of a selection: its flags, and what `clean` leaves out."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +9,8 @@ import torch
 
 from torch_rcs._curation.request.strata import unlabelled
 from torch_rcs._curation.result.selection import Selection
-from torch_rcs._input.columns.column import NO_LABEL
+from torch_rcs._input.columns.column import NO_LABEL, label_order
+from torch_rcs._input.columns.objects import number_labels
 from torch_rcs._input.content.embed import Embedded
 from torch_rcs._input.content.items import channels_last, item_of, kind_of
 from torch_rcs._messages.words import counted, listed, option
@@ -29,6 +29,7 @@ NOUNS = {  # in this order: a sample with several reasons counts under the first
     "outliers": "outlier",
     "doubtful_labels": "doubtful label",
 }
+BAD = ("bad_pictures", "bad_texts")  # picked last, but not left out; by whether they are texts
 _MEANT = [*NOUNS].index("leaks")  # the reasons before this one are no cause for a warning
 
 
@@ -81,7 +82,6 @@ class Findings:
         self.chosen, self._source = chosen, chosen._model.open(samples, labels)
         further, self.dropped, self.held_out, self.new, self._of_pictures = outside
         self.flags = flags_of(chosen) | dict(further)
-        labels = self._source.labels
         self.shape = self._source.shape or ()
         self.picks = chosen.indices.cpu().numpy()
         self.assignments = chosen.assignments.cpu().numpy()
@@ -93,19 +93,18 @@ class Findings:
         self.corruption = chosen.corruption.cpu().numpy()
         self.count = len(self.assignments)
         self.original_of = self.details("duplicates")
+        self.bad = self.details(BAD[0]) | self.details(BAD[1])
         self.clean = chosen.clean.cpu().numpy()
         self.is_embedded = chosen._model.embed is not None
         self.has_cells = len(self.shape) == 1 and not self.is_embedded  # that a user could mend
+        if (given := self._source.n) != self.count:
+            raise ValueError(
+                f"samples must be the {self.count} that the selection was made from, got {given}"
+            )
         self.labels: list[Hashable] | None = None
-        if labels is not None:
-            values = labels.tolist() if hasattr(labels, "tolist") else labels
-            self.labels = [label.item() if hasattr(label, "item") else label for label in values]
-        labelled = self.count if self.labels is None else len(self.labels)
-        for name, count in (("samples", self._source.n), ("labels", labelled)):
-            if count != self.count:
-                raise ValueError(
-                    f"{name} must be the {self.count} that the selection was made from, got {count}"
-                )
+        if self._source.labels is not None:
+            names, codes = number_labels(self._source.labels, self.count)
+            self.labels = [names[code] for code in codes.tolist()]
 
     def details(self, kind: str) -> dict[int, Any]:
         """The samples with this kind of flag, the worst first, and the first detail of each."""
@@ -142,7 +141,7 @@ class Findings:
     @cached_property
     def classes(self) -> list[Hashable]:
         """The distinct labels: numbers by size, then the others by their text."""
-        return sorted(set(self.labels or ()), key=_label_order)
+        return sorted(set(self.labels or ()), key=label_order)
 
     @cached_property
     def has_pictures(self) -> bool:
@@ -231,13 +230,6 @@ def evenly(values: np.ndarray, most: int) -> np.ndarray:
     """At most `most` of `values`, evenly spaced."""
     count = min(most, len(values))
     return values[((np.arange(count) + 0.5) * len(values) / max(count, 1)).astype(int)]
-
-
-def _label_order(label: Hashable) -> tuple[float, str]:
-    try:
-        return float(str(label)), ""
-    except ValueError:
-        return math.inf, str(label)
 
 
 class LeftOut:

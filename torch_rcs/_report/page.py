@@ -40,7 +40,7 @@ def render(
     stood_for = {pick: np.flatnonzero(found.assignments == pick) for pick in picks}
     members = {pick: evenly(x[x != pick], _MEMBERS).tolist() for pick, x in stood_for.items()}
     groups, losses = found.groups[:_GROUPS], LeftOut(found)
-    bad, leaks = (dict([*found.details(x).items()][:_FLAGGED]) for x in ("bad_pictures", "leaks"))
+    bad, leaks = (dict([*x.items()][:_FLAGGED]) for x in (found.bad, found.details("leaks")))
     copies = [at for group in groups for at in group[:_IN_GROUP]]
     large = {*picks, *outliers, *doubtful, *bad, *leaks, *copies}
     sides = {at: _SMALL for x in members.values() for at in x} | dict.fromkeys(large, _LARGE)

@@ -28,6 +28,10 @@ const KINDS = { // by the names of their tables
     title: "Bad pictures", flag: "bad picture",
     about: "These are picked last. They stay in the clean data unless you drop them, or another flag takes them out.",
   },
+  bad_texts: {
+    title: "Bad texts", flag: "bad text",
+    about: "Their answer is empty or loops, so they are picked last. They stay in the clean data unless you drop them, or another flag takes them out.",
+  },
   earlier: {
     title: "Earlier decisions", headline: "Decided earlier",
     about: "This run has applied these. Change one, or clear it to give the sample its flags back.",
@@ -95,7 +99,7 @@ function decision(index, word, label) {
   else if (word === "clear") names.delete(kind);
   else names.add(kind);
   // A new label outlasts what is said of the sample's other flags.
-  const isAboutLabel = kind !== "duplicates" && kind !== "leaks" && (kind !== "bad_pictures" || word === "clear");
+  const isAboutLabel = kind !== "duplicates" && kind !== "leaks" && (!kind.startsWith("bad_") || word === "clear");
   if (word === "relabel") names.add("doubtful_labels");
   else if (word !== "drop" && oldWord === "relabel" && !isAboutLabel) [word, label] = [oldWord, oldLabel];
   if (!names.size) return undefined;

@@ -121,7 +121,7 @@ def _within_limit(cards: dict[str, list[Card]]) -> dict[str, list[Card]]:
 
 def _examples(found: Findings, cards: list[Card]) -> dict[str | None, list[int]]:
     """Trusted samples of each class that the cards name: its picks, then its surest labels."""
-    trusted = np.setdiff1d(found.clean, [*found.details("bad_pictures")])
+    trusted = np.setdiff1d(found.clean, [*found.bad])
     picks, labels = found.picks[np.isin(found.picks, trusted)].tolist(), found.labels
     if labels is None or found.chosen.label_scores is None:
         return {None: picks[:_EXAMPLES]}

@@ -12,11 +12,17 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torch_rcs._curation.budget.cells import Cell, Kernel, fit_kernel, make_cells, restrict_trust
 from torch_rcs._curation.budget.greedy import CellBatch, pick_greedily, typical_first
-from torch_rcs._curation.budget.trust import Candidates, program_quotas, set_quotas, weigh
-from torch_rcs._curation.neighbours import take
+from torch_rcs._curation.budget.trust import (
+    Candidates,
+    cover_tags,
+    program_quotas,
+    set_quotas,
+    weigh,
+)
+from torch_rcs._curation.neighbours import take, tally
 from torch_rcs._curation.pool import Pool, Rng
 from torch_rcs._curation.represent import Encoder
-from torch_rcs._curation.request.strata import Budget
+from torch_rcs._curation.request import Request
 from torch_rcs._curation.screen import Verdict
 from torch_rcs._devices.portable import at_once, running_sum
 from torch_rcs._storage.blocks import Sizes
@@ -27,14 +33,20 @@ _UNKNOWN_CLASSES = 10  # assumed where there are no labels
 
 
 def spend(
-    pool: Pool, verdict: Verdict, repeats: Tensor, budget: Budget, encoder: Encoder, rng: Rng
+    pool: Pool, verdict: Verdict, repeats: Tensor, request: Request, encoder: Encoder, rng: Rng
 ) -> tuple[Tensor, Tensor]:
     """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
-    k = budget.k
+    k, budget = request.budget.k, request.budget
     total = 1 if k is None else k if isinstance(k, int) else int(k.sum())
     candidates = weigh(
         pool, verdict, repeats, total / int(budget.sizes.sum()), total / len(budget.sizes)
     )
+    if request.quality is not None:
+        candidates.trust.mul_(request.quality[pool.indices])
+    if request.tags is not None:
+        tags = request.tags[pool.indices.cpu().numpy()].tolist()
+        candidates = cover_tags(candidates, tags, len(tags) if k is None else total)
+        budget = budget._replace(kept=tally(pool.strata, len(budget.kept), candidates.forced > 0))
 
     def vectors(rows: Tensor) -> Tensor:
         encoded = take(pool.encoded, rows)
@@ -44,6 +56,10 @@ def spend(
         k = program_quotas(candidates, vectors, budget.kept, rng)
     elif isinstance(k, int):
         k = set_quotas(candidates, k, budget)
+    if budget.has_gaps:  # the unlabelled must know of the earlier picks that have labels by now
+        is_moved = (k == budget.kept)[pool.strata] & (candidates.forced > 0)
+        candidates = candidates._replace(strata=pool.strata.masked_fill(is_moved, len(k) - 1))
+        k = k - budget.kept + tally(candidates.strata, len(k), candidates.forced > 0)
     kernel = fit_kernel(candidates.features, candidates.weights, encoder)
     energy = candidates.weights.sum().clamp(min=torch.finfo(torch.float32).tiny)
     cells = make_cells(candidates, k, kernel, budget.solver is None, rng)

@@ -10,8 +10,9 @@ one has room for the usual cases in any event, and wants the samples near a boun
 from 0 to 1 with the square of the budget.
 """
 
+import heapq
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -75,6 +76,24 @@ def weigh(pool: Pool, verdict: Verdict, repeats: Tensor, share: float, each: flo
         (pool.weights < 1) | (pool.forced > 0),
         pool.forced,
     )
+
+
+def cover_tags(pool: Candidates, tags: list[Any], total: int) -> Candidates:
+    """Force picks, up to a `total`, until every tag is met: greedy set cover, weighted by trust."""
+    trust = (pool.trust + torch.finfo().eps).masked_fill_(pool.fallback >= COPY, 0).tolist()
+    earlier, picks = pool.forced.nonzero()[:, 0].tolist(), list[int]()
+    met = set[str]().union(*(tags[at] or () for at in earlier))
+    queue = sorted((-len(x) * trust[at], at) for at, x in enumerate(tags) if x and trust[at])
+    while queue and len(earlier) + len(picks) < total:
+        before, at = heapq.heappop(queue)
+        if (gain := len(tags[at] - met) * trust[at]) == -before:  # gains only fall
+            picks.append(at)
+            met |= tags[at]
+        elif gain:
+            heapq.heappush(queue, (-gain, at))
+    forced = pool.forced + len(picks) * (pool.forced > 0)
+    forced[pool.strata.new_tensor(picks)] = forced.new_tensor(range(len(picks), 0, -1))
+    return pool._replace(forced=forced, protected=pool.protected | (forced > 0))
 
 
 def set_quotas(pool: Candidates, total: int, budget: Budget) -> Tensor:

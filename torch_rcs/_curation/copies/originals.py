@@ -1,7 +1,7 @@
 """The digests that two copies must share, and what a selection keeps to find copies of its pool."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,21 +10,14 @@ from torch import Tensor
 from torch_rcs._curation.copies.comparison import Comparison
 from torch_rcs._curation.copies.rule import Evidence, Radii, Targets
 from torch_rcs._curation.neighbours import take
-from torch_rcs._curation.pool import LARGEST_SAMPLE, Encoded, Pool
+from torch_rcs._curation.pool import Encoded, Pool
 from torch_rcs._curation.request import Request
 from torch_rcs._curation.scale.stream import as_keys, row_digests, vectors_of
 from torch_rcs._curation.screen.references import References
-from torch_rcs._input.columns.digests import Digests, combined, of_numbers
+from torch_rcs._input.columns.digests import Digests, of_numbers
 from torch_rcs._input.containers.source import Source
 from torch_rcs._input.content.text_copies import SIGNATURE
 from torch_rcs._input.roles.samples import NUMBERS, TARGET, USED
-
-
-class NearMisses(NamedTuple):
-    """Rows with equal features that only unused columns tell from another, or from a test row."""
-
-    rows: int
-    columns: list[str]
 
 
 class Keys:
@@ -52,48 +45,13 @@ class Keys:
 
     def shared_with(self, other: Source) -> tuple[Tensor, Tensor]:
         """The keys of both sets, by the columns that both have."""
-        mine, theirs = self._both(other)
-        keys = as_keys([*mine.values()], self.n, self._device)
-        return keys, as_keys([*theirs.values()], other.n, self._device)
-
-    def near_misses(
-        self, vectors: Tensor, other: Source | None, theirs: Tensor | None
-    ) -> NearMisses | None:
-        """Given the `vectors` of these samples, and those of the `other` set."""
-        if not self.columns.keys() - {USED, NUMBERS, TARGET}:
-            return None
-        used = self._exact or [_of_vectors(vectors)]
-        found = _near_misses(used, self.columns)
-        if other is not None and theirs is not None:
-            mine, others = self._both(other)
-            both = {name: np.concatenate([mine[name], others[name]]) for name in mine}
-            used = [] if self.is_table else [np.concatenate([used[0], _of_vectors(theirs)])]
-            found = max(found, _near_misses(used, both)) if both else found
-        return found if found.rows else None
-
-    def _both(self, other: Source) -> tuple[Digests, Digests]:
         theirs = other.content.digests()
         # Cells as they came are the better witness: standardising rounds them.
         if self.is_table and not (USED in theirs and USED in self.columns):
             theirs = theirs | {NUMBERS: row_digests(other, range(other.n), False)}
         names = [name for name in self.columns if name in theirs]
-        return {name: self.columns[name] for name in names}, {name: theirs[name] for name in names}
-
-
-def _of_vectors(vectors: Tensor) -> np.ndarray:
-    parts = vectors.split(LARGEST_SAMPLE)
-    return np.concatenate([of_numbers(part.cpu().numpy(), True) for part in parts])
-
-
-def _near_misses(used: list[np.ndarray], columns: Digests) -> NearMisses:
-    n, data = len(next(iter(columns.values()))), (USED, NUMBERS, TARGET)
-    key = combined(
-        [*used, *(x for name, x in columns.items() if name in data)], np.zeros(n, np.uint64)
-    )
-    _, firsts, groups = np.unique(key, return_index=True, return_inverse=True)
-    names = [name for name, x in columns.items() if (x != x[firsts[groups]]).any()]
-    distinct = len(np.unique(combined((columns[name] for name in names), key)))
-    return NearMisses(distinct - len(firsts), names)
+        keys = as_keys([self.columns[name] for name in names], self.n, self._device)
+        return keys, as_keys([theirs[name] for name in names], other.n, self._device)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.copies.comparison import Comparison, Reader, serving
-from torch_rcs._curation.copies.originals import Keys, NearMisses, Originals, keep_originals
+from torch_rcs._curation.copies.originals import Keys, Originals, keep_originals
 from torch_rcs._curation.copies.rule import Evidence, Radii, Targets, are_copies, fit_radii, spacing
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.request import Request
@@ -25,7 +25,6 @@ class Copies(NamedTuple):
     duplicates: Tensor  # (n,) the sample that each copies, or -1
     outvoting: Tensor  # (n,) originals whose label most of their copies share, but not all
     leaks: Tensor | None  # (m, 2) under review: samples and what they repeat, the closest first
-    near_misses: NearMisses | None  # under review
     originals: Originals
 
     def last_in_line(self, review: Review | None) -> Tensor:
@@ -51,19 +50,19 @@ def find_copies(request: Request, review: Review | None, seen: Survey, vectors: 
     kept = is_reference.nonzero()[:, 0]
     search.place(peers.concatenate(vectors.around), pool.indices[kept], pooled[kept])
 
-    found, leaks, near_misses = classes[:0], classes[:0].view(0, 2), None
+    sides = classes if request.tags is None else peers.concatenate(request.strata)
+    found, leaks = classes[:0], classes[:0].view(0, 2)
     with serving(request) as read:
         if not peers.rank:
-            preference = [flaws]
+            preference = [flaws if request.quality is None else -request.quality]
             if review is not None:
                 other = review.other and Source(*review.other._replace(device=source.device))
                 theirs = None if other is None else vectors.of_others(other)
                 leaks = search.leaks(review, read, keys, other, theirs)
-                near_misses = keys.near_misses(values, other, theirs)
                 leaked = torch.zeros_like(review.last).index_fill_(0, leaks[:, 0], True)
                 # The original is one that will be written, and a test sample before any other.
-                preference = [~review.held_out, leaked, review.last, flaws]
-            found = torch.stack(search.originals(read, preference, chances)).flatten()
+                preference = [~review.held_out, leaked, review.last, *preference]
+            found = torch.stack(search.originals(read, preference, sides, chances)).flatten()
     found, outvoting = peers.from_first(found).view(2, -1)
     radii = peers.each(search.radii)[0]
     originals = keep_originals(request, keys, pool, is_reference, found, appearance, radii)
@@ -71,7 +70,7 @@ def find_copies(request: Request, review: Review | None, seen: Survey, vectors: 
     leaked_pairs = None if review is None else peers.from_first(leaks)
     if review is not None and leaked_pairs is not None and review.other is None:
         stays[leaked_pairs[:, 0]] |= review.held_out[found[leaked_pairs[:, 0]]]  # one flag will do
-    return Copies(found.masked_fill(stays, -1), outvoting > 0, leaked_pairs, near_misses, originals)
+    return Copies(found.masked_fill(stays, -1), outvoting > 0, leaked_pairs, originals)
 
 
 class _Search:
@@ -107,13 +106,13 @@ class _Search:
         return Comparison(first, second, any(self.is_text), self.is_embedded)
 
     def originals(
-        self, read: Reader, preference: list[Tensor], chances: Tensor
+        self, read: Reader, preference: list[Tensor], classes: Tensor, chances: Tensor
     ) -> tuple[Tensor, Tensor]:
         """(n,) each sample's original, often itself; and 1 where its label wins a conflict.
 
         Of a group, the original is first in the `preference`, whose last key follows the vote.
         """
-        vectors, keys, classes = self.evidence
+        vectors, keys, _ = self.evidence
         likeness = self.comparison(read, read)
 
         def rule(pairs: Pairs) -> Tensor:

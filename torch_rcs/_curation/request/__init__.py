@@ -9,11 +9,13 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from torch_rcs._curation.neighbours import tally
 from torch_rcs._curation.request.strata import Budget, as_number, check_k, read_budget, stratify
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.columns.objects import number_labels
+from torch_rcs._input.containers.signals import Signal
 from torch_rcs._input.containers.source import Source
 from torch_rcs._input.containers.streams import Opened
 from torch_rcs._input.content.encoders.recipe import Recipe
@@ -22,6 +24,7 @@ from torch_rcs._messages.checks import index_tensor, one_of, whole
 Balance = Literal["proportional", "even"]
 Compare = Literal["auto", "direction", "position"]
 BALANCES = get_args(Balance)
+_LEAST_ODDS = 0.01  # over a class's mean probability: lower believes an overconfident model more
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,9 @@ class Request:
     budget: Budget
     label_noise: float | None
     targets: np.ndarray | None  # (n,) the labels, if they are a continuous target
+    quality: Tensor | None  # of all ranks' samples: its percentile, from 0 to 1
+    evidence: Tensor | None  # (n, classes + 1) log odds, from the user's probabilities
+    tags: np.ndarray | None  # of all ranks' samples: a set of them, if some have several labels
     spare: Tensor | None = None  # (n,) bool: kept for being unusual, and so no fair draw
 
     @property
@@ -57,6 +63,12 @@ class Request:
         places = ((rows >= 0) & (rows < self.source.n)).nonzero()[:, 0]
         return places, rows[places]
 
+    def fetch(self, values: Tensor, indices: Tensor) -> Tensor:
+        """The rows at global `indices`, of `values` that each rank has for its own samples."""
+        places, rows = self.locate(indices)
+        blank = values.new_zeros(len(indices), *values.shape[1:])
+        return self.peers.sum_(blank.index_put_((places,), values[rows]))
+
 
 class Arguments(NamedTuple):
     """Those of `select` that do not describe the samples, as they were given."""
@@ -69,6 +81,8 @@ class Arguments(NamedTuple):
     exclude: Any = None
     extend: Any = None
     solver: Any = None
+    quality: Any = None
+    probabilities: Any = None
 
     def check(self) -> None:
         """Refuse what is wrong for any samples, before a stream is used up."""
@@ -88,7 +102,7 @@ class Arguments(NamedTuple):
 
 def read_request(given: Opened, arguments: Arguments, peers: Peers) -> Request:
     """Check everything else that can be checked without reading the samples."""
-    k, seed, balance, compare, label_noise, exclude, extend, solver = arguments
+    k, seed, balance, compare, label_noise, exclude, extend, solver, *signals = arguments
     seed = int(seed)
     with peers.together():
         source = Source(*given)
@@ -120,10 +134,13 @@ def read_request(given: Opened, arguments: Arguments, peers: Peers) -> Request:
     for shard in filled:
         counts.update(shard[3])
     groups, strata = stratify(None if filled[0][3] is None else counts, k), codes.to(source.device)
-    targets = None
+    targets = tags = None
     if names:
         strata = strata.new_tensor([groups.places[label] for label in names])[strata]
-    if names and groups.classes is None:
+    if groups.tags:
+        own = np.fromiter(map(groups.tags.get, names or ()), object)[codes.numpy()]
+        tags = np.concatenate(peers.each(own))
+    elif names and groups.classes is None:
         targets = np.array(list(map(as_number, names)))[codes.numpy()]
 
     with peers.together():
@@ -135,13 +152,14 @@ def read_request(given: Opened, arguments: Arguments, peers: Peers) -> Request:
     settings["label_noise"] = label_noise = None if label_noise is None else float(label_noise)
     settings["embed"] = shards[peers.rank][4] if source.n else encoder
     settings["the columns and their categories"] = source.layout or None
+    settings["having quality and probabilities"] = [x is not None for x in signals]
     peers.require_same(**settings, extend=extend.tolist(), exclude=int(exclude.sum()))
     forced, excluded = (_priorities(indices - offset, strata) for indices in (extend, exclude))
     sizes, available, kept = (
         peers.sum_(tally(strata, groups.count, mask)) for mask in (None, excluded == 0, forced > 0)
     )
     wanted = read_budget(k, groups, n, available, kept)
-    budget = Budget(wanted, sizes, available, kept, balance == "even", solver)
+    budget = Budget(wanted, sizes, available, kept, balance == "even", solver, groups.has_gaps)
     return Request(
         source,
         peers,
@@ -155,7 +173,30 @@ def read_request(given: Opened, arguments: Arguments, peers: Peers) -> Request:
         budget,
         label_noise,
         targets,
+        None if signals[0] is None else _percentiles(signals[0], source, peers),
+        None if signals[1] is None else _evidence(signals[1], groups.classes, source, peers),
+        tags,
     )
+
+
+def _percentiles(quality: Any, source: Source, peers: Peers) -> Tensor:
+    """Equal scores share theirs, and a missing one is in the middle."""
+    with peers.together():
+        own = Signal.of("quality", quality, source.n).values.ravel()
+    known = np.sort((scores := np.concatenate(peers.each(own)))[~np.isnan(scores)])
+    ranks = (known.searchsorted(scores) + known.searchsorted(scores, "right")) / 2
+    shares = np.where(np.isnan(scores), 0.5, ranks / max(1, len(known)))
+    return torch.tensor(shares, dtype=torch.float32, device=source.device)
+
+
+def _evidence(probabilities: Any, labels: Any, source: Source, peers: Peers) -> Tensor:
+    """The log of each probability over its class's mean, as all classes weigh alike. NaN is 0."""
+    in_order = labels and sorted(labels, key=str if str in map(type, labels) else None)
+    with peers.together():
+        own = Signal.of("probabilities", probabilities, source.n).for_labels(in_order).values
+    values = torch.from_numpy(own[:, [*map(in_order.index, labels)]].astype("f4")).to(source.device)
+    means = peers.sum_(values.nansum(0)) / peers.sum_(values.isfinite().sum(0))
+    return F.pad((values / means).add_(_LEAST_ODDS).log_().nan_to_num_(0), (0, 1))
 
 
 def check_solver(solver: Any) -> None:

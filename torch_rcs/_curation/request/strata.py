@@ -1,7 +1,8 @@
-"""Labels as classes, gaps or a continuous target, and `k` as a number of picks for each."""
+"""Labels as classes, tags, gaps or a continuous target, and `k` as a number of picks for each."""
 
 import math
 import numbers
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
@@ -19,15 +20,19 @@ _MANY_VALUES = 20  # distinct numbers from which labels may be measurements
 _SEEN_ONCE = 1 / 3  # measurements keep bringing new values: at least this share occur only once
 _NUMBERED = 0.9  # class numbers start at 0 or 1, and use this share of the numbers up to the last
 _BINS = 10  # over which a continuous target is covered; with fewer picks, as many as those
+_SLIPS = 0.02  # with fewer joined labels, the others are still checked as classes
+_LIST, _SEPARATOR = re.compile(r"\[(.*)\]"), re.compile(r"[|;,]|' '|(?<=\d) +(?=\d)")
 
 
 @dataclass(frozen=True)
 class Strata:
-    """The groups that share a budget: the classes or a target's bins, then the unlabelled."""
+    """The groups that share a budget: classes, tags or a target's bins, then the unlabelled."""
 
-    classes: list[Hashable] | None  # None without labels, and for a continuous target
+    classes: list[Hashable] | None  # None without labels, for tags and for a continuous target
     places: dict[Hashable, int]  # the stratum of each label
     count: int
+    has_gaps: bool = False
+    tags: Mapping[Hashable, frozenset[str]] | None = None  # of each label
 
 
 def stratify(counts: Counter[Hashable] | None, k: Any) -> Strata:
@@ -36,15 +41,48 @@ def stratify(counts: Counter[Hashable] | None, k: Any) -> Strata:
         return Strata(None, {}, 1)
     gaps = unlabelled(counts)
     names = [label for label in counts if label not in gaps]
-    values = None if isinstance(k, Mapping) else _measurements(names, counts)
-    if values is None:
+    may_join = not isinstance(k, Mapping) and any(isinstance(x, str | frozenset) for x in names)
+    tags, several = tags_of({label: counts[label] for label in names if may_join})
+    if not tags:
+        gaps, names = [*gaps, *several], [label for label in names if label not in several]
+    values = None if tags or isinstance(k, Mapping) else _measurements(names, counts)
+    if tags:  # a sample goes with its rarest
+        uses = Counter(tag for label in counts.elements() for tag in tags.get(label, ()))
+        rarest = [min(sorted(tags[label]), key=uses.__getitem__, default="") for label in names]
+        places = np.unique(rarest, return_inverse=True)[1].tolist()
+    elif values is None:
         places = list(range(len(names)))
     else:
         bins = max(1, min(_BINS, int(k))) if isinstance(k, numbers.Integral) else _BINS
         places = _bins(values, bins)
     last = max(places, default=-1) + 1
     known = dict(zip(names, places, strict=True)) | dict.fromkeys(gaps, last)
-    return Strata(names if values is None else None, known, last + bool(gaps))
+    classes = names if values is None and not tags else None
+    return Strata(classes, known, last + bool(gaps), bool(gaps), tags)
+
+
+def tags_of(counts: Mapping[Hashable, int]) -> tuple[dict[Hashable, Any], set[Hashable]]:
+    """Each label's tags, or nothing if the labels are classes; and the labels that have several.
+
+    A set or a spelled list has. So has text with separators, if its parts recur in other labels,
+    which those of "Paris, France" and of "animal|cat" do not. A few such texts make no tags.
+    """
+    tags = {label: _parts(label) for label in counts}
+    uses = Counter(tag for each in tags.values() for tag in each)
+    joined = {x for x in counts if isinstance(x, frozenset) or len(tags[x]) > 1}
+    if any(isinstance(x, frozenset) or _LIST.fullmatch(str(x)) for x in joined):
+        return tags, joined
+    mixed = sum(counts[x] for x in joined if min(map(uses.__getitem__, tags[x])) > 1)
+    if 2 * mixed <= sum(counts[x] for x in joined):
+        return {}, set()
+    return tags if mixed > _SLIPS * sum(counts.values()) else {}, joined
+
+
+def _parts(label: Hashable) -> frozenset[str]:
+    if not isinstance(label, str):
+        return frozenset(map(str, label if isinstance(label, frozenset) else [label]))
+    parts = _SEPARATOR.split(inner[1] if (inner := _LIST.fullmatch(label)) else label)
+    return frozenset(part.strip(" '\"") for part in parts) - {""}
 
 
 def unlabelled(labels: Collection[Hashable]) -> list[Hashable]:
@@ -114,6 +152,7 @@ class Budget(NamedTuple):
     kept: Tensor  # samples that must be picked
     even: bool  # whether the strata share a total evenly
     solver: Callable[..., Any] | None  # replaces the greedy search
+    has_gaps: bool  # whether the last stratum is that of the unlabelled
 
 
 def check_k(k: Any) -> None:

@@ -207,8 +207,8 @@ class Selection(Scores):
             return torch.full((source.n,), -1, device=source.device)
         if names is None:
             raise ValueError(
-                "this selection was made without labels, or with a continuous target, so it "
-                "cannot judge them"
+                "this selection was made without labels, or with tags or a continuous target, so "
+                "it cannot judge them"
             )
         places = {from_json(to_json(label)): place for place, label in enumerate(names)}
         given, codes = number_labels(labels, source.n)

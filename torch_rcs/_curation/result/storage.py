@@ -24,7 +24,7 @@ from torch_rcs._curation.screen.references import References
 from torch_rcs._input.content.encoders.recipe import PACKAGED, Recipe
 from torch_rcs._storage.archive import Place, write_archive
 
-VERSION = 6
+VERSION = 7
 RESULTS = (
     *("indices", "weights", "explained", "assignments", "outlier_scores", "outliers"),
     *("label_scores", "mislabelled", "suggested_labels", "corruption", "duplicates"),
@@ -80,6 +80,7 @@ def _entries_of(model: Model) -> Entries:
     if isinstance(named := model.embed, Recipe) and named.held is None:
         recipe = (named.runner, named.version, named.side)
         embed = {"embed": named.name, "recipe": recipe, "stretch": named.stretch}
+        embed["shared_passages"] = named.shared
     return {
         "shape": model.shape,
         "layout": model.layout,
@@ -100,7 +101,8 @@ def _model_from(entries: Entries) -> Model:
     kept["radii"] = kept["radii"] and Radii(*kept["radii"])
     if embed := entries["embed"]:  # format 2 has a name alone
         recipe: Any = entries["recipe"] or ("packaged" if embed in PACKAGED else "patch-mean",)
-        embed = replace(Recipe(embed, *recipe), stretch=entries["stretch"])
+        reading = {"stretch": entries["stretch"], "shared": entries.get("shared_passages")}
+        embed = replace(Recipe(embed, *recipe), **reading)
     return Model(
         entries["shape"],
         entries["layout"],

@@ -4,7 +4,7 @@ The entries are `survey`, `candidates` and `assign`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,10 +54,18 @@ def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vector
         stream.prefetch(lambda share: advance(share / 2))
         encoded = stream.take(pooled)
     pool = gather_pool(request, pooled, encoded)
-    references, original = find_references(pool.encoded, encoder, request.classes(pool.strata), rng)
-    everything = (pool.encoded, original) if peers.size == 1 and len(pooled) == source.n else None
-    settings = encoder, count, request.seed, request.label_noise
-    screen, of_pool = fit_screen(references, *settings, everything)
+    flaws = pool.encoded.corruption
+    flaws = flaws if request.quality is None else request.quality[pool.indices].neg()
+    classes, evidence = request.classes(pool.strata), request.evidence
+    references, original = find_references(pool.encoded, encoder, classes, flaws, rng)
+
+    def fit(everything: Any = None) -> tuple[Screen, Any]:
+        given = None if evidence is None else request.fetch(evidence, pool.indices[original])
+        noise = request.label_noise
+        return fit_screen(references, encoder, count, request.seed, noise, everything, given)
+
+    is_whole = peers.size == 1 and len(pooled) == source.n
+    screen, of_pool = fit((pool.encoded, original) if is_whole else None)
     verdict, corruption = stream.blank_scores()
     # Rows of flags may be compared by direction, and one flag still makes another row.
     is_flat = len(source.shape or ()) == 1
@@ -68,7 +76,8 @@ def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vector
 
     def judge(rows: Tensor | slice) -> tuple[Encoded, Tensor]:
         encoded, known = stream.take(rows), of_pool and take(of_pool, rows)
-        scores, around = screen.judge(encoded, request.classes(request.strata[rows]), known)
+        given = None if evidence is None else evidence[rows]
+        scores, around = screen.judge(encoded, request.classes(request.strata[rows]), known, given)
         verdict.put(rows, scores)
         corruption[rows] = encoded.corruption
         return encoded, around
@@ -84,8 +93,8 @@ def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vector
             classes=torch.cat([references.classes, request.classes(rare.strata)]),
             counts=F.pad(references.counts, (0, len(rare.indices)), value=1),
         )
-        screen, pool = fit_screen(references, *settings)[0], pool.join(rare)
-        original = F.pad(original, (0, len(rare.indices)), value=True)
+        pool, original = pool.join(rare), F.pad(original, (0, len(rare.indices)), value=True)
+        screen = fit()[0]
         again = (verdict.isolation > _RECHECK).index_fill_(0, request.locate(rare.indices)[1], True)
         with peers.together():
             for rows in again.nonzero()[:, 0].split(stream.height):
@@ -103,10 +112,7 @@ def candidates(request: Request, found: Survey, last: Tensor) -> tuple[Pool, Ver
         pool = _wide_pool(request, found.stream, found.drawn, found.rare)
         original = torch.ones_like(pool.excluded)
     redundancy = (~original).long().masked_fill_(last[pool.indices], COPY)
-    # Each member of the pool has its scores on one rank, and zeros on the others.
-    places, own = request.locate(pool.indices)
-    shared = (field.new_zeros(len(original)).index_put_((places,), field[own]) for field in verdict)
-    return pool, Verdict(*map(request.peers.sum_, shared)), redundancy
+    return pool, Verdict(*(request.fetch(field, pool.indices) for field in verdict)), redundancy
 
 
 def _wide_pool(request: Request, stream: Stream, drawn: Tensor, rare: Pool | None) -> Pool:

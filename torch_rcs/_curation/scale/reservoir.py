@@ -18,6 +18,7 @@ from torch_rcs._devices.portable import full_precision
 from torch_rcs._input.columns.objects import number_labels, plain
 from torch_rcs._input.containers import streams
 from torch_rcs._input.containers.batches import SampleBatch
+from torch_rcs._input.containers.signals import SIGNALS, Signal
 from torch_rcs._input.containers.source import Source
 from torch_rcs._messages.checks import index_tensor
 from torch_rcs._storage.blocks import Sizes
@@ -63,7 +64,9 @@ class Reservoir(streams.Spool):
         k, extend = self.plan.k, self.positions.searchsorted(self._extend)
         k = k if k is None or isinstance(k, Mapping) else self._picks()
         labels = self._labels_at(self.positions, labels)
-        return self.plan._replace(k=k, extend=extend, exclude=None), labels
+        given = ((x, y) for x, y in self.plan._asdict().items() if x in SIGNALS and y is not None)
+        signals: Any = {x: Signal.of(x, y, self.seen).at(self.positions) for x, y in given}
+        return self.plan._replace(k=k, extend=extend, exclude=None, **signals), labels
 
     def _labels_at(self, positions: np.ndarray, own: Any) -> Any:
         """Those that were given beside the stream, or else its `own`."""

@@ -132,7 +132,7 @@ def draw_pool(request: Request) -> tuple[Tensor, Tensor | None]:
 
     Also its part of the candidates, if the budget needs too many of those for the pool to hold.
     """
-    budget, sizes, available, kept, even, _ = request.budget
+    budget, sizes, available, kept, even, *_ = request.budget
     n = int(sizes.sum())
     fair = (Sizes.POOL * (sizes / n)).ceil().long().clamp_(min=PER_CLASS)
     fair = sizes if n <= Sizes.POOL else fair.minimum(sizes)

@@ -5,7 +5,7 @@ saved selection needs of it.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -76,7 +76,11 @@ class Screen:
         return (noise.share, noise.is_predictable) if noise else (0.0, False)
 
     def judge(
-        self, encoded: Encoded, classes: Tensor, known: Surroundings | None = None
+        self,
+        encoded: Encoded,
+        classes: Tensor,
+        known: Surroundings | None = None,
+        given: Any = None,
     ) -> tuple[Verdict, Tensor]:
         """Scores for samples, whose `classes` are -1 if unknown, and their nearest references."""
         points, voting = encoded.features, self.label_model is not None
@@ -96,7 +100,8 @@ class Screen:
         zeros = 0 * isolated
         doubts: tuple[Tensor, ...] = zeros, torch.ones_like(zeros), torch.zeros_like(classes)
         if self.label_model is not None:
-            doubts = self.label_model.judge(points, near, classes, isolation <= self.ordinary)
+            is_ordinary = isolation <= self.ordinary
+            doubts = self.label_model.judge(points, near, classes, is_ordinary, given)
         ranks = torch.arange(AROUND, device=points.device).clamp_(max=near.places.shape[1] - 1)
         return Verdict(outlier, isolated, *doubts), near.places[:, ranks]
 
@@ -121,11 +126,12 @@ def fit_screen(
     seed: int,
     label_noise: float | None,
     pool: tuple[Encoded, Tensor] | None = None,
+    given: Tensor | None = None,
 ) -> tuple[Screen, Surroundings | None]:
     """Fit the cuts, and the model of labels in `count` classes.
 
     A `pool`, with its mask of the references, is measured whole, probes and all, and its
-    surroundings are returned too.
+    surroundings are returned too. `given` is the `Request.evidence` of the references.
     """
     points, log_sizes, classes, counts, typical, radius, blur, by_own_class = references
     rng, signless = Rng(seed, points.device), encoder.signless
@@ -153,7 +159,7 @@ def fit_screen(
     cuts = outliers.fit_cuts(isolation[fair], remoteness[fair], bulk.unrelated, noise, least)
     confirming = bulk.confirming_cut(probed.confirmation[fair])
     label_model = labels.fit_label_model(
-        points, classes, counts, count, probes, near, label_noise, is_table
+        points, classes, counts, count, probes, near, label_noise, is_table, given
     )
     # Labels that hardly ever repeat are no classes, and raise no cut.
     own = classes[probes] if label_model else torch.full_like(probes, -1)

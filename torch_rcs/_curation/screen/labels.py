@@ -1,32 +1,33 @@
 """Is a label right? Its leave-one-out probability, from a linear model and a local vote.
 
-    p(class | x) = softmax(a * ridge(x) + b * vote(x) + bias)
+    p(class | x) = softmax(a * ridge(x) + b * vote(x) + c * log(the user's probabilities) + bias)
 
 The ridge regression to one-hot labels has leave-one-out predictions in closed form. Its penalty,
-a, b and the bias are chosen by how well they predict the given labels. Classes weigh alike in each
+a, b, c and the bias are chosen by how well they predict the labels. Classes weigh alike in each
 part, so none is doubted for being small, and none is believed for having been inflated. A reference
 weighs the root of its number of copies: in a table of few values, they are all the evidence.
 `noise` says how improbable a label must be to be doubted.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import group_sums, tally
+from torch_rcs._curation.neighbours import group_sums, take, tally
 from torch_rcs._curation.pool import LARGE_SAMPLE
 from torch_rcs._curation.screen.grades import Grades, find_grades
-from torch_rcs._curation.screen.noise import PRIOR, Noise, Probes, estimate_noise
+from torch_rcs._curation.screen.noise import PRIOR, Noise, Probes, are_in_sample, estimate_noise
 from torch_rcs._devices import portable
 from torch_rcs._devices.portable import at_once, widest
-from torch_rcs._storage.blocks import Sizes
+from torch_rcs._storage.blocks import Sizes, blocks
 
 LABEL_CUT = 0.4  # the score above which a label is doubted
 VOTERS = 16  # neighbours, of which the r-th has weight 1 / r
 _RIDGES = tuple(4.0**power for power in range(-4, 3))  # times the mean energy of a feature
 _SLOPES = (0.0, *(1.5**power for power in range(-1, 16)))  # for a and b; many classes need more
+_UNIT = _SLOPES[len(_SLOPES) // 2]  # the slope that leaves log odds as they are
 _NOISES = tuple((step / 16) ** 2 for step in range(1, 15))  # shares of random labels, likewise
 _FAR = 40.0  # log odds beyond which nothing changes, and exp would be slow or overflow
 _BIAS_STEPS = 8  # of iterative scaling
@@ -50,13 +51,13 @@ class LabelModel:
     leverage: Tensor  # (m,) of each reference on its own prediction
     coefficients: Tensor  # (p, c + 1)
     intercept: Tensor  # (c + 1,)
-    slopes: Tensor  # (2,) a and b
+    slopes: Tensor  # a and b, and c if it is not 0
     bias: Tensor  # (c + 1,)
     grades: Grades | None = None  # if the classes are ordered
     noise: Noise | None = None  # until it is fitted
 
     def judge(
-        self, points: Tensor, near: Neighbours, classes: Tensor, is_ordinary: Tensor
+        self, points: Tensor, near: Neighbours, classes: Tensor, is_ordinary: Tensor, given: Any
     ) -> tuple[Tensor, ...]:
         """Scores between -1 and 1, each label's probability, and the likeliest other class.
 
@@ -66,11 +67,10 @@ class LabelModel:
         codes = classes % len(self.bias)
         height = at_once(Sizes.PAIRS, points.device, len(self.bias))
         found = []
-        for x, places, others, own in zip(
-            *(part.split(height) for part in (points, *near, codes)), strict=True
-        ):
-            linear, vote = self._predict(x, Neighbours(places, others), own)
-            found.append(self._odds_against(self._logits(linear, vote, own), linear, own))
+        for rows in blocks(len(points), height):
+            linear, vote = self._predict(points[rows], take(near, rows), own := codes[rows])
+            logits = self._logits(linear, vote, own, None if given is None else given[rows])
+            found.append(self._odds_against(logits, linear, own))
         odds, suggestions = map(torch.cat, zip(*found, strict=True))
         is_known = self.class_weights[codes] > 0
         judged = self.noise.judged[codes] & (is_known | is_ordinary)
@@ -94,10 +94,11 @@ class LabelModel:
         odds = (best - logits.gather(1, classes[:, None])[:, 0]).clamp_(min=-_FAR)
         return odds if is_usual is None else odds.where(~is_usual, odds.clamp(max=-1)), suggestions
 
-    def _logits(self, linear: Tensor, vote: Tensor, classes: Tensor) -> Tensor:
+    def _logits(self, linear: Tensor, vote: Tensor, classes: Tensor, given: Any) -> Tensor:
         """A class without weight is possible only as a sample's own."""
         closed = (self.class_weights == 0).repeat(len(classes), 1)
         logits = (self.slopes[0] * linear).addcmul_(vote, self.slopes[1]).add_(self.bias)
+        logits = logits.addcmul_(given, self.slopes[2]) if len(self.slopes) > 2 else logits
         return logits.masked_fill_(closed.scatter_(1, classes[:, None], False), -torch.inf)
 
     def _predict(self, points: Tensor, near: Neighbours, classes: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,6 +133,7 @@ def fit_label_model(
     near: Neighbours,
     noise: float | None,
     is_table: bool,
+    given: Tensor | None,
 ) -> LabelModel | None:
     """Fit to the references, and tune on the `probes` among them, whose neighbours are `near`.
 
@@ -160,14 +162,27 @@ def fit_label_model(
     # Classes weigh alike, so a label drawn at random is more often that of a small one.
     guess = class_weights / class_weights.sum()
     slopes, share = _fit_slopes(linear[few], vote[few], own[few], weights[few], guess)
-    logits = replace(model, slopes=slopes)._logits(linear, vote, own)
-    weights = weights / weights.mean()
-    bias = _fit_bias(logits, own, weights, share / (1 - share) * guess[own])
-    grades = find_grades(linear, own, count + 1)
-    model = replace(model, slopes=slopes, bias=bias, grades=grades)
-    logits += bias
-    seen = Probes(logits, model._odds_against(logits, linear, own)[0], own, weights, copies[probes])
-    return replace(model, noise=estimate_noise(seen, totals, noise, is_table or grades is not None))
+    weights, given = weights / weights.mean(), None if given is None else given[probes]
+    model = replace(model, grades=find_grades(linear, own, count + 1))
+    is_outcome = is_table or model.grades is not None
+
+    def calibrated(slopes: Tensor, share: float) -> LabelModel:
+        logits = replace(model, slopes=slopes)._logits(linear, vote, own, given)
+        logits += (bias := _fit_bias(logits, own, weights, share / (1 - share) * guess[own]))
+        odds = model._odds_against(logits, linear, own)[0]
+        seen = Probes(logits, odds, own, weights, copies[probes])
+        found = estimate_noise(seen, totals, noise, is_outcome)
+        return replace(model, slopes=slopes, bias=bias, noise=found)
+
+    alone = calibrated(slopes, share)
+    if given is None:
+        return alone
+    ours = slopes[0] * linear + slopes[1] * vote
+    if are_in_sample(given + totals.log(), ours, own, alone.noise):
+        return alone
+    both, share = _fit_slopes(ours[few] / _UNIT, given[few] / _UNIT, own[few], weights[few], guess)
+    slopes = torch.cat([slopes * both[0], both[1:]]) / _UNIT
+    return calibrated(slopes, share) if both[1] else alone
 
 
 def _fit_slopes(

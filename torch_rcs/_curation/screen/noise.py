@@ -13,7 +13,8 @@ surplus proves nothing, and part of the disagreement is put down to overlap.
 """
 
 import math
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +30,8 @@ _OVERLAP = 0.25  # of a table's further disagreement, which is taken to reach it
 _SURPLUS = 12.0  # wrong labels for each one of surplus, times the square of the accuracy
 _BLATANT = 30.0  # odds against a label at which it is doubted in any case
 _RECOGNISED = 3  # samples of a class that the model must get right before it may doubt the others
+_PLAINLY = 3  # times fewer misses than an unseen label allows, which no stronger model explains
+_HARD = 0.05  # of our own misses, which are taken to be beyond any model
 _LEAST_SHARE = 0.01  # of wrong labels in a class, so that none is beyond suspicion
 
 
@@ -89,6 +92,18 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_outcom
     cuts.clamp_(max=math.log(_BLATANT))
     share = float(expected / seen.sum()) * is_predictable
     return Noise(cuts, ~is_unknown & is_predictable, share, is_predictable)
+
+
+def are_in_sample(given: Tensor, ours: Tensor, classes: Tensor, noise: Any) -> bool:
+    """Warn if the `given` logits miss far fewer labels than are wrong, or next to none of ours."""
+    theirs, own = (int((logits.argmax(1) != classes).sum()) for logits in (given, ours))
+    if is_fitted := _PLAINLY * (theirs + 1) < noise.share * len(classes) + _HARD * own:
+        warnings.warn(
+            f"the probabilities agree with {1 - theirs / len(classes):.1%} of the labels, so they "
+            "seem fitted to these same samples, and are not used; pass out-of-fold ones",
+            stacklevel=1,
+        )
+    return is_fitted
 
 
 def _level_above(values: Tensor, copies: Tensor, wanted: Tensor) -> Tensor:

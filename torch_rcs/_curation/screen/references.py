@@ -35,9 +35,9 @@ class References(NamedTuple):
 
 
 def find_references(
-    pool: Encoded, encoder: Encoder, classes: Tensor, rng: Rng
+    pool: Encoded, encoder: Encoder, classes: Tensor, flaws: Tensor, rng: Rng
 ) -> tuple[References, Tensor]:
-    """The distinct samples of the pool, and a mask of them."""
+    """The distinct samples of the pool, those with the least `flaws`, and a mask of them."""
     points, n = pool.features, len(pool.features)
     energy = max(float(squared_norms(points).mean()), _ROUNDING**2)
     exact, rank = _ROUNDING * energy, min(_PAST_COPIES, max(1, n // _PAST_COPIES))
@@ -46,7 +46,7 @@ def find_references(
     closest = [lowest(x.masked_fill_(x < exact, torch.inf), rank)[0][:, -1] for x in blocks]
     spacing = torch.cat(closest).nan_to_num_(posinf=0).median()
     radius = max(exact, min(_OF_SPACING * float(spacing), _OF_ENERGY * energy))
-    counts = count_merged(pool, classes, pool.corruption, radius)
+    counts = count_merged(pool, classes, flaws, radius)
     rows = counts.nonzero()[:, 0]
     fields = [x.index_select(0, rows) for x in (pool.features, pool.log_size, classes, counts)]
     # Only directions are moved, and their energy is 1.

@@ -38,8 +38,8 @@ def columns_of(table: pa.Table) -> list[Column]:
         if name in index:
             columns[-1].declared = "name"
         elif feature.get("_type") == "ClassLabel" and pa.types.is_integer(cells.type):
-            columns[-1].declared = "class"
-            columns[-1].texts = partial(_class_names, cells, feature.get("names") or [])
+            columns[-1].declared, columns[-1].classes = "class", feature.get("names") or []
+            columns[-1].texts = partial(_class_names, cells, columns[-1].classes)
     return columns
 
 
@@ -116,7 +116,7 @@ def _texts(cells: pa.ChunkedArray) -> list[str]:
     return [label_text(value) for value in cells.to_pylist()]
 
 
-def _class_names(cells: pa.ChunkedArray, names: list[str]) -> list[str]:
+def _class_names(cells: pa.ChunkedArray, names: Any) -> list[str]:
     known = dict(enumerate(map(str, names))) | {-1: "", None: ""}
     return [known.get(code, str(code)) for code in cells.to_pylist()]
 

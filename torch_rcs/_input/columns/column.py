@@ -1,6 +1,7 @@
 """One column of a table, whatever file or container it came from."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 from unicodedata import normalize
@@ -22,6 +23,7 @@ class Column:
     is_whole: bool = False  # whether the arrays hold integers
     problem: tuple[int, str] | None = None  # the row at fault, and why, should it be the data
     declared: Literal["name", "class", "text", None] = None  # by the input's own types
+    classes: Sequence[str] = ()  # that it declares, in the order of their numbers
     unquote: Callable[[], Any] = lambda: None  # the numbers that a column of text spells, if any
 
 
@@ -41,11 +43,21 @@ def ragged(row: int, found: Any, usual: Any) -> tuple[int, str]:
 
 def label_text(value: Any) -> str:
     """A label or id as text, the same whether a file stored 3, 3.0 or b"3"."""
+    if isinstance(value, frozenset):  # several labels
+        return f"[{', '.join(sorted(map(label_text, value)))}]"
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return "" if value is None or value != value else str(value).strip()
+
+
+def label_order(label: Any) -> tuple[float, str]:
+    """Numbers by size, then the others by their text."""
+    try:
+        return float(str(label)), ""
+    except ValueError:
+        return math.inf, str(label)
 
 
 def tidy_label(label: str) -> str:

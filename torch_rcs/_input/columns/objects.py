@@ -1,7 +1,8 @@
 """Columns, and columns of labels, from arrays, tensors and lists of Python objects."""
 
 import numbers
-from collections.abc import Hashable, Mapping
+import sys
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -10,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_rcs._input.columns.column import Column, Kind, ragged
+from torch_rcs._input.columns.column import Column, Kind, label_text, ragged
 from torch_rcs._input.content.items import channels_last, is_picture_file
+from torch_rcs._input.content.texts import parted
 from torch_rcs._storage.blocks import Sizes
 
 _LISTS = (list, tuple, np.ndarray, Tensor)
+_CALLS = ("tool_calls", "function_call")
 
 
 def printed(cells: Any) -> list[str]:
@@ -128,9 +131,17 @@ def _words(cell: Any) -> str:
     """Lists of tokens, or of a chat's messages, are prose."""
     if isinstance(cell, Mapping):
         cell = next((cell[key] for key in ("content", "text", "value") if key in cell), None)
+    if isinstance(cell, _LISTS) and len(cell) and all(isinstance(x, Mapping) for x in cell):
+        return parted([(_role(message), _words(message)) for message in cell], " ")
     if isinstance(cell, _LISTS):
         return " ".join(filter(None, map(_words, cell)))
     return cell if isinstance(cell, str) else ""
+
+
+def _role(message: Mapping[str, Any]) -> str:
+    """A call of a tool is no answer, and may well have no text."""
+    is_call = any(isinstance(x := message.get(key), Sized) and len(x) for key in _CALLS)
+    return "tool" if is_call else sys.intern(str(message.get("role") or message.get("from")))
 
 
 def number_labels(labels: Any, n: int) -> tuple[list[Hashable], Tensor]:
@@ -148,16 +159,16 @@ def number_labels(labels: Any, n: int) -> tuple[list[Hashable], Tensor]:
         order = firsts.argsort()
         return values[order].tolist(), torch.from_numpy(order.argsort()[inverse])
     if isinstance(labels, np.ndarray):
-        labels = labels.ravel().tolist() if labels.size == len(labels) else _from_one_hot(labels)
+        labels = labels.ravel().tolist() if labels.size == len(labels) else _marked(labels)
     labels = list(labels)
-    if labels and all(isinstance(label, Tensor | np.ndarray | list) for label in labels):
-        rows = [np.ravel(x.tolist() if isinstance(x, Tensor) else x) for x in labels]
-        if len({len(row) for row in rows}) > 1:
-            raise ValueError(
-                "labels holds lists of different lengths, so several labels a sample, and select "
-                "takes one: pass the main label of each"
-            )
-        return number_labels(np.stack(rows), n)
+    kinds = set(map(type, labels))
+    are_uneven = kinds == {tuple} and len(set(map(len, labels))) > 1  # even tuples are classes
+    if are_uneven or any(issubclass(kind, Tensor | np.ndarray | list | set) for kind in kinds):
+        rows = [on_host([*x] if isinstance(x, set) else x).ravel() for x in labels]
+        matrix = np.stack(rows) if len(set(map(len, rows))) == 1 else np.empty(0, object)
+        if matrix.size and (matrix.dtype.kind == "f" or is_marked(matrix)):
+            return number_labels(matrix, n)
+        labels = [one_or_several(row.tolist()) for row in rows]
     if len(labels) != n:
         cause = f"sample {len(labels)} has none" if len(labels) < n else f"label {n} has no sample"
         raise ValueError(f"labels has length {len(labels)} but there are {n} samples: {cause}")
@@ -184,14 +195,31 @@ def cells_of(column: Any) -> Any:
     return column.to_numpy(zero_copy_only=False)
 
 
-def _from_one_hot(rows: np.ndarray) -> list[int | None]:
-    """The marked column of each row, or None if there is none."""
-    if rows.ndim != 2 or not np.isin(rows, (0, 1)).all() or (rows.sum(1) > 1).any():
+def one_or_several(labels: Iterable[Any]) -> Hashable:
+    """A sample's only label, or a set of several, or None."""
+    distinct = frozenset(map(plain, labels)) - {None, ""}
+    return distinct if len(distinct) > 1 else next(iter(distinct), None)
+
+
+def is_marked(rows: Any) -> bool:
+    """Whether they are one-hot or multi-hot."""
+    return rows.ndim == 2 and bool(((rows == 0) | (rows == 1)).all())
+
+
+def _marked(rows: np.ndarray) -> list[Hashable]:
+    """The marked columns of one-hot or multi-hot rows."""
+    if not is_marked(rows):
         raise ValueError(
-            f"labels of shape {rows.shape} give several labels or scores a sample, and select "
-            "takes one: pass the main label of each, such as labels.argmax(1)"
+            f"labels of shape {rows.shape} are no rows of 0 and 1: for scores pass "
+            "labels.argmax(1), and for several labels a sample, lists of them"
         )
-    return [at if at >= 0 else None for at in np.where(rows.any(1), rows.argmax(1), -1).tolist()]
+    return [one_or_several(row.nonzero()[0].tolist()) for row in rows]
+
+
+def label_texts(labels: Any) -> list[str]:
+    """Labels in any form, each as text."""
+    distinct, codes = number_labels(labels, len(labels))
+    return np.array([*map(label_text, distinct)], object)[codes.numpy()].tolist()
 
 
 def plain(label: Any) -> Any:

@@ -1,6 +1,5 @@
 """Pictures that are bad as pictures: blank, nearly black or white, tiny or blurry."""
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +18,6 @@ _BLACK, _WHITE = 64, 235  # the level that 99% of a picture stays under, or 95% 
 _TINY = 1 / 3  # of the usual picture's side
 _BLURRY = 0.55  # sharpness: sound photographs have 0.7 or more, and 0.5 after a blur of 2 pixels
 _EDGES = 0.002  # the share of the pixels that sharpness rests on, so a soft background is no blur
-_USUAL = 0.5  # a fault of so many pictures is their nature, as with night skies or documents
 _LUMINANCE = np.array(LUMINANCE, np.float32)
 
 
@@ -39,9 +37,7 @@ def find_defects(item_at: Callable[[int], Any], count: int) -> list[str]:
         side < _TINY * np.median(np.nan_to_num(side)),
         sharpness < _BLURRY,
     ]
-    kinds: list[str] = np.select(tests, DEFECTS, "").tolist()
-    counts = Counter(kinds)
-    return [kind if counts[kind] <= _USUAL * count else "" for kind in kinds]
+    return np.select(tests, DEFECTS[: len(tests)], "").tolist()
 
 
 def _measured(item: Any) -> np.ndarray:

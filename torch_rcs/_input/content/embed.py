@@ -1,7 +1,9 @@
 """Every sample through an encoder: looked up in the cache, decoded, batched and stored."""
 
 import copy
+import math
 import os
+import time
 from collections.abc import Iterator
 from contextlib import closing
 from functools import cached_property, partial
@@ -19,13 +21,15 @@ from torch_rcs._input.content.encoders import Embed, Pretrained
 from torch_rcs._input.content.encoders.network import evaluating
 from torch_rcs._input.content.encoders.recipe import Recipe
 from torch_rcs._input.content.items import Failure, attempt, attempt_each, item_of, kind_of
+from torch_rcs._input.content.texts import own_lines
 from torch_rcs._messages.checks import real_tensor
-from torch_rcs._messages.words import Forecast, progress_bar
+from torch_rcs._messages.words import duration, option, progress_bar, say
 from torch_rcs._storage.blocks import batches
 from torch_rcs._storage.scratch import scratch
 
 _BATCH = 64  # samples handed to a callable
 _TEXTS = 4096  # looked up together: more make batches with less padding
+_LONG = 60  # seconds of embedding that are worth a word
 _PICTURES = {True: 4, False: 64}  # in a batch, on a CPU and on an accelerator
 
 
@@ -45,12 +49,12 @@ class Embedded:
     ) -> None:
         self.raw, self.embed, self.device, self.failures = raw, embed, device, failures
         self.is_text = kind_of(raw) == "text" if is_text is None else is_text
-        self._is_part = False  # of a stream
+        self._first: tuple[float, float] | None = (
+            None  # the time and the samples left after a batch
+        )
+        self.cut = 0  # texts that were longer than the encoder reads
         if isinstance(embed, Recipe):
             self._encoder = Pretrained(embed, self.is_text, device)
-            is_light = embed.runner == "packaged" or embed.side is not None
-            noun = "texts" if self.is_text else "pictures"
-            self._forecast = Forecast(embed.name, noun, not is_light)
 
     def __len__(self) -> int:
         return len(self.raw if self.failures is None else self.vectors)
@@ -73,17 +77,17 @@ class Embedded:
         """Have each rank embed a part of the samples, which all of them hold and then know."""
         assert self.failures is not None
         n, rank, size = len(self.raw), peers.rank, peers.size
-        self._forecast.is_silent, self._forecast.ranks = rank > 0, size
         with peers.together():
             own = self._collect(range(n * rank // size, n * (rank + 1) // size), not rank)
         widths, failures = zip(*peers.each((own.shape[1], self.failures)), strict=True)
+        self.cut = sum(peers.each(self.cut))
         self.vectors = peers.concatenate(torch.from_numpy(own).view(len(own), max(widths))).numpy()
         self.failures.update(pair for part in failures for pair in part.items())
 
     def like(self, raw: Any) -> "Embedded":
         """Other samples, with the encoder that is loaded already."""
         other = copy.copy(self)
-        other.raw, other._is_part = raw, True
+        other.raw = raw
         for cached in ("shape", "vectors"):
             vars(other).pop(cached, None)
         return other
@@ -124,7 +128,10 @@ class Embedded:
         # A spreadsheet turns some texts into numbers, and half an emoji would stop the tokenizer.
         if item is not None and not isinstance(item, str | int | float):
             raise ValueError(f"samples are texts, and sample {index} is {type(item).__name__}")
-        return " ".join(str("" if item is None else item).encode(errors="replace").decode().split())
+        text = item if isinstance(item, str) else str("" if item is None else item)
+        shared = self.embed.shared if isinstance(self.embed, Recipe) else None
+        text = " ".join(text.split()) if shared is None else own_lines(text, shared)
+        return text.encode(errors="replace").decode()
 
     def _pretrained(self, places: range, advance: Any) -> Iterator[np.ndarray]:
         """The samples' features, each with its `appearance` after it, from the cache if there."""
@@ -141,7 +148,7 @@ class Embedded:
                 for fresh in self._encoded(new, known) if new else ():
                     cache.put(fresh)
                     known, left = known | fresh, left - len(fresh)
-                    self._forecast.note(len(fresh), None if self._is_part else left + later)
+                    self._foretell(left + later)
                     advance((done - left) / len(places))
                 for at, item, key in zip(part, items, keys, strict=True):
                     if isinstance(why := known[key], Failure) and self.failures is None:
@@ -150,12 +157,19 @@ class Embedded:
                     if isinstance(why, Failure) and self.failures is not None:
                         self.failures[at] = str(why)
                 if rows := [known[key] for key in keys if not isinstance(known[key], Failure)]:
-                    yield np.stack(rows)
+                    self.cut += int(sum(row[-1] for row in rows)) if self.is_text else 0
+                    yield np.stack(rows)[:, : -1 if self.is_text else None]
+
+    def _foretell(self, left: int) -> None:
+        """Say once if so many more samples will take long, at the pace since the first batch."""
+        since, before = self._first = self._first or (time.monotonic(), left)
+        if (spent := time.monotonic() - since) > 1 and spent * left > _LONG * (before - left) > 0:
+            self._first, wait = (math.inf, 0), duration(spent * left / (before - left))
+            say(f"embedding takes {wait}; {option('embed', 'fast')} is the light choice")
 
     def _encoded(self, new: dict[Any, Any], failed: dict[Any, Any]) -> Iterator[dict[Any, Any]]:
         """Vectors by key, a batch at a time. Why a picture cannot be read goes to `failed`."""
         network, recipe = self._encoder.network, self._encoder.recipe
-        self._forecast.resume()
 
         def decoded(item: Any) -> tuple[Any, np.ndarray]:
             from torch_rcs._input.content.decode import as_rgb
@@ -163,8 +177,11 @@ class Embedded:
             image = as_rgb(item, network.side, recipe.stretch)
             return network.prepare(image), appearance.of_picture(image)
 
-        texts = ((text, appearance.of_text(text)) for text in new.values())
-        prepared = texts if self.is_text else attempt_each(decoded, new.values())
+        def read(lines: str) -> tuple[str, np.ndarray]:
+            text, is_cut = network.shortened(lines)  # which the cache notes in a last entry
+            return text, np.append(appearance.of_text(lines.replace("\n", " ")), is_cut)
+
+        prepared = map(read, new.values()) if self.is_text else attempt_each(decoded, new.values())
         results = [*zip(new, prepared, strict=True)]
         failed.update((key, x) for key, x in results if isinstance(x, Failure))
         if not (ready := [(key, *x) for key, x in results if not isinstance(x, Failure)]):

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_rcs._input.formats.registry import RECORDING_SUFFIXES
 
-DEFECTS = ("blank", "nearly black", "nearly white", "tiny", "blurry")  # of pictures, worst first
+DEFECTS = ("blank", "nearly black", "nearly white", "tiny", "blurry", "empty", "loops")
 IMAGE_SUFFIXES = (
     *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".jp2", ".avif"),
     *(".pgm", ".ppm", ".pbm", ".pnm", ".heic", ".heif"),

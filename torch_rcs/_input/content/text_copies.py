@@ -17,8 +17,7 @@ import numpy as np
 
 from torch_rcs._input.columns.digests import of_numbers, of_text
 from torch_rcs._input.content.items import DIFFERENT, EQUAL, NEAR
-
-UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"  # Thai, Lao, kana and Han
+from torch_rcs._input.content.texts import UNSPACED
 
 _ONE_IN = 10  # words, of which one may change
 _SHORT_LINE = 30  # words; with fewer, a line beside a longer one is a question, a title or a field

@@ -15,7 +15,9 @@ import torch
 
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.columns.column import Column
+from torch_rcs._input.containers.signals import SIGNALS
 from torch_rcs._input.containers.source import Content
+from torch_rcs._input.formats.registry import SUFFIXES, suffix_of
 from torch_rcs._messages.checks import real_tensor
 from torch_rcs._storage.blocks import Sizes, batches
 
@@ -36,6 +38,9 @@ class Relabelled(NamedTuple):
 
 def typed(label: str, like: Any) -> Any:
     """`label` as a value of the type of `like`, if it spells one; otherwise as text."""
+    if isinstance(like, list):  # "[a, b]" are several
+        parts = label[1:-1].split(", ") if re.fullmatch(r"\[.*\]", label) else [label]
+        return [typed(part, next(iter(like), None)) for part in parts]
     if isinstance(like, bool):
         return {"true": True, "false": False}.get(label.casefold(), label)
     if isinstance(like, int | float):
@@ -90,6 +95,8 @@ class Options:
     """How to read an input, under the names of `curate`'s keywords. None means: work it out."""
 
     labels: Any = None  # the name of a column or a file, or the labels themselves
+    quality: Any = None  # likewise
+    probabilities: Any = None
     no_labels: bool = False
     array: str | None = None
     id: str | None = None
@@ -104,6 +111,12 @@ class Options:
     device: torch.device | None = None
     to_select: bool = True  # false to decompose, which takes numbers alone
     like: "Input | None" = None  # the input, if this is its test set
+
+    @property
+    def named_signals(self) -> dict[str, str]:
+        """The signals that are columns or arrays of the input, and their names."""
+        given = {name: x for name in SIGNALS if isinstance(x := getattr(self, name), str)}
+        return {name: x for name, x in given.items() if suffix_of(Path(x)) not in SUFFIXES}
 
     @property
     def longest(self) -> int:
@@ -191,6 +204,7 @@ class Schema(NamedTuple):
     scale: np.ndarray | None = None
     uses: Sequence[Any] = ()  # how each of `used` became features
     cells: Sequence[Column] = ()  # the columns that show a row, if the table is held
+    classes: Sequence[str] = ()  # that the column of labels declares
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
         """Further rows of cells, as features."""
@@ -218,6 +232,7 @@ class Input(NamedTuple):
     origin: Origin = Origin()
     pictures: Pictures = Pictures()
     schema: Schema = Schema()
+    beside: Mapping[str, Any] = {}  # the signals, and each picture's "boxes"
 
     def updated(self, *notes: str, **changes: Any) -> "Input":
         """The same with these further `notes`, and other fields."""

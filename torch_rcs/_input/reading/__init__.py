@@ -6,6 +6,7 @@ import math
 import os
 import re
 import warnings
+from collections import defaultdict
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path, PurePosixPath
@@ -16,8 +17,9 @@ import numpy as np
 
 from torch_rcs._devices.peers import Peers
 from torch_rcs._input.columns.column import NO_LABEL, label_text, tidy_label
-from torch_rcs._input.columns.objects import number_labels
+from torch_rcs._input.columns.objects import label_texts, one_or_several
 from torch_rcs._input.containers.frames import is_frame
+from torch_rcs._input.containers.signals import SIGNALS
 from torch_rcs._input.containers.source import LazyRows
 from torch_rcs._input.containers.streams import are_beside
 from torch_rcs._input.content.items import NO_RECORDINGS
@@ -78,8 +80,8 @@ def open_input(data: Any, options: Options, peers: Peers) -> Input:
         table = f"; {option('columns')} takes the table beside them alone" * bool(files)
         raise ValueError(f"{path} holds recordings: {NO_RECORDINGS}{table}")
     for each in dataclasses.fields(options):  # one that does nothing would mislead
-        is_given = getattr(options, each.name) != each.default
-        if is_given and each.name not in (*kind.options.split(), *_ALWAYS):
+        applies = each.name in (*kind.options.split(), *_ALWAYS, *SIGNALS)
+        if not applies and getattr(options, each.name) != each.default:
             raise ValueError(f"{option(each.name)} does not apply to {kind.title}")
     if kind.extra:
         require(kind.extra, f"reading {kind.title}")
@@ -229,10 +231,7 @@ def add_labels(source: Input, options: Options) -> Input:
     if file := label_file(options.labels):
         labels, notes = _from_file(file, source, options), [f"Labels: {file}."]
     elif are_beside(options.labels):
-        distinct, codes = number_labels(options.labels, len(options.labels))
-        labels = _by_row(
-            option("labels"), [label_text(distinct[x]) for x in codes.tolist()], source
-        )
+        labels = by_row(option("labels"), label_texts(options.labels), source)
     else:
         origin = source.origin
     plain = {each: tidy_label(each) for each in set(labels or ())}
@@ -246,15 +245,15 @@ def add_labels(source: Input, options: Options) -> Input:
 def _from_file(path: Path, source: Input, options: Options) -> list[str]:
     """Labels by the samples' names if the file has them, and otherwise by their order."""
     if path.suffix.lower() == ".npy":
-        return _by_order(path, read_label_array(path), source)
+        return by_order(path, read_label_array(path), source)
     if path.suffix.lower() == ".txt":
         lines = [line.strip() for line in decode(path, options.encoding, []).splitlines()]
         pairs = [re.split(r"[,;\s]+(?=[^,;\s]+$)", line) for line in lines if line]
         if pairs and all(len(pair) == 2 for pair in pairs):
             keys, labels = map(list, zip(*pairs, strict=True))
-            if (joined := _by_name(path, keys, labels, source)) is not None:
+            if (joined := by_name(keys, labels, source)) is not None:
                 return joined
-        return _by_order(path, [line for line in lines if line], source)
+        return by_order(path, [line for line in lines if line], source)
     if not (rows := small_table(path, options.encoding)):
         raise ValueError(f"{path} is empty")
     names, *body = (to_width(path, row, len(rows[0][1])) for row in rows)
@@ -264,7 +263,7 @@ def _from_file(path: Path, source: Input, options: Options) -> list[str]:
         others = [other for other in titled or range(len(columns)) if other != at]
         if len(others) == 1:
             labels = [names[others[0]], *columns[others[0]]]
-            if (joined := _by_name(path, [names[at], *keys], labels, source)) is not None:
+            if (joined := by_name([names[at], *keys], labels, source)) is not None:
                 return joined
     names_alone = (
         bool(set(columns[0]) & set(source.names or ())) and source.origin.folder is not None
@@ -276,10 +275,10 @@ def _from_file(path: Path, source: Input, options: Options) -> list[str]:
         )
     at = titled[0] if titled else 0
     headless = not titled and len(columns[at]) + 1 == len(source.samples)
-    return _by_order(path, [names[at]] * headless + columns[at], source)
+    return by_order(path, [names[at]] * headless + columns[at], source)
 
 
-def _by_name(path: Path, keys: list[str], labels: list[str], source: Input) -> list[str] | None:
+def by_name(keys: list[str], labels: Any, source: Input) -> list[str] | None:
     """Match by the whole name, its last part, or that without its suffix; None if few match."""
     names = source.names or []
     for form in (str, lambda x: x.name, lambda x: x.stem):
@@ -287,18 +286,16 @@ def _by_name(path: Path, keys: list[str], labels: list[str], source: Input) -> l
             [form(PurePosixPath(normalize("NFC", x).replace("\\", "/"))) for x in texts]
             for texts in (names, keys)
         )
-        known = dict(zip(theirs, labels, strict=True))
-        matched = len(known.keys() & set(own))
-        if len(set(own)) < len(own) or 2 * matched <= min(len(own), len(known)):
-            continue
+        known = defaultdict(list)
         for key, label in zip(theirs, labels, strict=True):
-            if known[key] != label:
-                raise ValueError(f"{path} gives {key} several labels, and select takes one")
-        return [known.get(name, "") for name in own]
+            known[key].append(label)
+        matched = len(known.keys() & set(own))
+        if len(set(own)) == len(own) and 2 * matched > min(len(own), len(known)):
+            return [label_text(one_or_several(known[name])) for name in own]
     return None
 
 
-def _by_order(path: Path, labels: list[str], source: Input) -> list[str]:
+def by_order(path: Path | str, labels: Any, source: Input, noun: str = "label") -> list[Any]:
     """Files count as a person would count them: 2.png comes before 10.png."""
     count = len(source.samples)
     names = [*(source.names or ()), *(name for name, _ in source.origin.skipped)]
@@ -306,14 +303,14 @@ def _by_order(path: Path, labels: list[str], source: Input) -> list[str]:
         ordered = sorted(names[: len(labels)], key=counting_order)
         known = dict(zip(ordered, labels, strict=True))
         return [known[name] for name in names[:count]]
-    return _by_row(path, labels, source)
+    return by_row(path, labels, source, noun)
 
 
-def _by_row(path: Path | str, labels: list[str], source: Input) -> list[str]:
+def by_row(path: Path | str, labels: Any, source: Input, noun: str = "label") -> list[Any]:
     count = len(source.samples)
     places, skipped = source.origin.places, source.origin.skipped
     if places and len(labels) == count + len(skipped):  # one for each row
         return [labels[row] for row in places]
     if len(labels) != count:
-        raise ValueError(f"{path} holds {counted(len(labels), 'label')} for {count:,} samples")
+        raise ValueError(f"{path} holds {counted(len(labels), noun)} for {count:,} samples")
     return labels

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -12,15 +13,17 @@ import torch
 
 from torch_rcs._devices.peers import Peers, RankDone
 from torch_rcs._input.content.embed import Embedded
-from torch_rcs._input.content.encoders import choose, require_default
+from torch_rcs._input.content.encoders import choose, fitted_to, require_default
 from torch_rcs._input.content.items import in_threads, kind_of
+from torch_rcs._input.content.texts import defect_of
 from torch_rcs._input.formats.input import Input, Options, Pictures
 from torch_rcs._input.roles.samples import USED
-from torch_rcs._messages.words import missing_packages, option, require
+from torch_rcs._messages.words import counted, missing_packages, option, progress_bar, require
 from torch_rcs._storage.blocks import batches
 
 Join = Callable[[Any], Peers]  # from an encoder's recipe to the ranks that share its work
 _DECODED = 16  # pictures at a time, which may be wanted at full size
+_USUAL = 0.5  # a fault of so many samples is their nature, as with night skies or bare prompts
 
 
 def load(source: Input, options: Options, join: Join = lambda _: Peers()) -> Input:
@@ -66,12 +69,18 @@ def fold_pixels(source: Input) -> Input:
 
 
 def defects_of(source: Input) -> list[str] | None:
-    """What is wrong with each picture, or an empty text; None if the samples are no pictures."""
-    if (item_at := source.pictures.item_at) is None:
-        return None
-    from torch_rcs._input.content.defects import find_defects
+    """What is wrong with each picture or text, or ""; None for other samples."""
+    if source.holds == "texts":
+        with progress_bar("Checking texts") as advance:
+            kinds = [defect_of(x) for some in batches(source.texts, 0, advance) for x in some]
+    elif (item_at := source.pictures.item_at) is not None:
+        from torch_rcs._input.content.defects import find_defects
 
-    return find_defects(item_at, len(source.samples))
+        kinds = find_defects(item_at, len(source.samples))
+    else:
+        return None
+    counts = Counter(kinds)
+    return [kind if counts[kind] <= _USUAL * len(kinds) else "" for kind in kinds]
 
 
 def _why_by_content(source: Input, options: Options) -> str | None:
@@ -105,6 +114,8 @@ def _embedded(source: Input, options: Options, opening: str, join: Join) -> tupl
     """Also returns the reason for each picture that could not be read."""
     is_text, failures, notes = source.holds == "texts", dict[int, str](), []
     recipe, device = choose(options.embed, is_text), options.device or torch.device("cpu")
+    if is_text:
+        recipe = options.like.samples.embed if options.like else fitted_to(recipe, source.samples)
     if source.holds == "numbers" and source.pictures.render is None:
         source = source.updated(pictures=Pictures(item_at=source.samples.__getitem__))
     samples = Embedded(source.samples, recipe, device, failures, is_text)
@@ -117,6 +128,10 @@ def _embedded(source: Input, options: Options, opening: str, join: Join) -> tupl
         name = recipe.name + (f" at {recipe.side} pixels" if recipe.side else "")
         other = "uses the other columns" if is_text else "compares pixels"
         notes.append(f"{opening}, with {name} ({option('embed', 'none')} {other}).")
+    if recipe.shared:
+        notes.append(f"Not embedded, as most texts have it: {recipe.shared[0]!r:.60}.")
+    if samples.cut:
+        notes.append(f"Longer than the encoder reads, and cut: {counted(samples.cut, 'text')}.")
     return source.updated(*notes, samples=samples, embed=recipe.name), failures
 
 

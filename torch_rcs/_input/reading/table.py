@@ -1,6 +1,7 @@
 """A file's columns as samples: turns options into a choice of columns, and reports it."""
 
 import re
+import sys
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ import numpy as np
 
 from torch_rcs._input.columns.column import CellError, Column
 from torch_rcs._input.containers.batches import SampleBatch
+from torch_rcs._input.containers.signals import SIGNALS
 from torch_rcs._input.containers.source import joined
 from torch_rcs._input.containers.streams import Spool
 from torch_rcs._input.content.items import NO_RECORDINGS, names_pictures, names_recordings
@@ -43,9 +45,10 @@ def assemble(job: Job, table: Table) -> Input:
     for place, column in enumerate(table.columns):
         column.name = unicodedata.normalize("NFC", column.name) or f"column {place + 1}"
     requested = _requested(job, table.columns)
+    signals = {x: _find(job, table.columns, x, name) for x, name in options.named_signals.items()}
     free = (x for x in table.columns if x is not requested.label and x not in requested.asked)
     split = next((x for x in free if options.to_select and _names_splits(x)), None)
-    roles = choose([x for x in table.columns if x is not split], requested)
+    roles = choose([x for x in table.columns if x not in (split, *signals.values())], requested)
     if options.like is not None and requested.asked:  # a small test set would be judged otherwise
         roles = roles._replace(used=[*zip(requested.asked, options.like.schema.uses, strict=True)])
     naming = requested.naming or choice.naming_column(roles)
@@ -58,34 +61,35 @@ def assemble(job: Job, table: Table) -> Input:
         way_out = option("embed", "auto") if could_embed else option("columns")
         raise ValueError(f"{path} has no column of numbers to use: {listed(left)}; see {way_out}")
     with _locating(path, table.place_of if table.pieces is None else "sampled row {}".format):
-        samples = _samples(roles.used, path)
+        samples, label = _samples(roles.used, path), None if options.no_labels else roles.label
+        beside = {"labels": label, "id": naming, "split": split, **signals}
+        cells = {role: _read(role, x) for role, x in beside.items() if x is not None}
     used = [column.name for column, _ in roles.used]
     others = _compared(job, table, roles, requested)
     notes.append(f"Columns used ({len(used):,}): {listed(used, 16)}.")
     if rivals := [column.name for column in roles.rivals]:
         way_out = option("columns", rivals[0])
         notes.append(f"{listed(rivals)} could be the data too: {way_out} takes that.")
-    labels = names = label_column = rule = None
-    if (label := roles.label) and not options.no_labels:
-        labels, label_column = _labels(label), (label.name, table.columns.index(label))
-        rule = table.rule_of(label)
+    if label:
         notes.append(f"Labels: the column {label.name} ({option('no_labels', True)} ignores it).")
     if naming:
-        names = _texts("id", naming)
         notes.append(f"Ids: the column {naming.name}.")
+    notes += [f"{name.title()}: the column {column.name}." for name, column in signals.items()]
     if left:
         notes.append(f"Columns not used: {listed(left, 16)}.")
     digests = digests_of(roles.used, others) if options.to_select and not table.pieces else {}
-    origin = Origin(table.writer, label_column, shards=job.shards(job.files, table.counts))
-    origin = origin._replace(label_rule=rule, splits=_splits_in(split) if split else ())
-    source = Input(samples, "row", labels, names, notes=notes, holds=roles.holds, origin=origin)
+    origin = Origin(table.writer, shards=job.shards(job.files, table.counts))
+    if label:
+        where = label.name, table.columns.index(label)
+        origin = origin._replace(label_column=where, label_rule=table.rule_of(label))
+    source = Input(samples, "row", notes=notes, holds=roles.holds, origin=origin)
     shown = [x for x in table.columns if x not in (roles.label, naming) and not table.pieces]
     schema = Schema(used, digests, uses=[use for _, use in roles.used], cells=shown)
-    source = source.updated(schema=schema)
+    source = _with_cells(source, cells, schema._replace(classes=label.classes if label else ()))
     source = _scaled(source, roles, job) if source.holds == "numbers" else source
     if table.pieces is not None:
         source = source.updated(f"The columns were judged on {counted(len(samples), 'row')}.")
-        source = _read_pieces(job, table, roles, (naming, split), others, source)
+        source = _read_pieces(job, table, roles, beside, others, source)
     elif source.holds == "numbers" and (missing := int(np.isnan(source.samples).sum())):
         source = source.updated(f"Missing: {counted(missing, 'cell')}.")
     elif source.holds == "texts" and (blank := samples.count("")):
@@ -104,30 +108,32 @@ def _splits_in(column: Column) -> list[str]:
     return [known[text] for text in column.texts()]
 
 
+def _find(job: Job, columns: list[Column], flag: str, name: str) -> Column:
+    """The column of that name, in any case if need be, or at that position from 1."""
+    wanted = unicodedata.normalize("NFC", name.strip())
+    found = [x for x in columns if wanted in (x.name, x.name.removesuffix(".bytes"))]
+    found = found or [x for x in columns if x.name.casefold() == wanted.casefold()]
+    if len(found) > 1:
+        raise ValueError(
+            f"{option(flag, name)}: {job.path} has several such columns; give a position from 1"
+        )
+    if not found and not (wanted.isdecimal() and 1 <= int(wanted) <= len(columns)):
+        names = listed([column.name for column in columns], 16)
+        raise ValueError(f"{option(flag, name)}: {job.path} has no such column, only {names}")
+    return found[0] if found else columns[int(wanted) - 1]
+
+
 def _requested(job: Job, columns: list[Column]) -> Requested:
-    options = job.options
-
-    def find(flag: str, name: str) -> Column:
-        """The column of that name, in any case if need be, or at that position from 1."""
-        wanted = unicodedata.normalize("NFC", name.strip())
-        found = [x for x in columns if wanted in (x.name, x.name.removesuffix(".bytes"))]
-        found = found or [x for x in columns if x.name.casefold() == wanted.casefold()]
-        if len(found) > 1:
-            raise ValueError(
-                f"{option(flag, name)}: {job.path} has several such columns; give a position from 1"
-            )
-        if not found and not (wanted.isdecimal() and 1 <= int(wanted) <= len(columns)):
-            names = listed([column.name for column in columns], 16)
-            raise ValueError(f"{option(flag, name)}: {job.path} has no such column, only {names}")
-        return found[0] if found else columns[int(wanted) - 1]
-
+    options, find, asked = job.options, partial(_find, job, columns), job.options.columns or ()
+    if options.like and options.like.holds == "texts" and {*asked} - {x.name for x in columns}:
+        asked = ()  # a benchmark has columns of its own
     label = find("labels", options.labels) if options.labels else None
     if options.like is not None and (theirs := options.like.origin.label_column):
         label = next((x for x in columns if x.name == theirs[0]), None)
     return Requested(
         label=label,
         naming=find("id", options.id) if options.id else None,
-        asked=[find("columns", name) for name in options.columns or ()],
+        asked=[find("columns", name) for name in asked],
         ignored=[find("ignore", name) for name in options.ignore or ()],
         embed=options.embed if options.embed in ("auto", "fast", "none") else "named",
         can_embed=partial(can_embed, True, "comparing prose"),
@@ -170,22 +176,28 @@ def _samples(used: list[tuple[Column, Use]], path: Path) -> Any:
     return np.ascontiguousarray(samples, dtype)
 
 
-def _texts(flag: str, column: Column) -> list[str]:
-    if not (texts := column.texts()) or (flag == "labels" and column.kind == "words"):
-        advice = "; select takes one label a sample" * (flag == "labels")
-        cause = f"the column holds lists or bytes, not names{advice}"
-        raise ValueError(f"{option(flag, column.name)}: {cause}")
-    return texts
-
-
-def _labels(column: Column) -> list[str]:
-    texts = _texts("labels", column)
-    if column.declared in ("text", "class"):
-        return texts
+def _read(role: str, column: Column) -> list[Any]:
+    """The cells of a column that is not the data."""
+    if role in SIGNALS:
+        numbers = column.unquote() if column.kind == "text" else None
+        return list(samples_of([(column, None)]) if numbers is None else numbers)
+    if role == "split":
+        return _splits_in(column)
+    if not (texts := choice.labels_in(column) if role == "labels" else column.texts()):
+        cause = "the column holds lists or bytes, not names"
+        raise ValueError(f"{option(role, column.name)}: {cause}")
+    if role == "id" or column.declared in ("text", "class"):
+        return texts if role == "id" else list(map(sys.intern, texts))
     if column.kind == "numbers" and column.problem is None:  # so all the gaps are spelled ones
         texts = ["" if gap else x for x, gap in zip(texts, np.isnan(column.values), strict=True)]
     plain = {text: re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", text) for text in set(texts)}
     return [plain[text] for text in texts]
+
+
+def _with_cells(source: Input, cells: dict[str, list[Any]], schema: Schema) -> Input:
+    origin = source.origin._replace(splits=cells.pop("split", ()))
+    labels, names = cells.pop("labels", None), cells.pop("id", None)
+    return source.updated(labels=labels, names=names, origin=origin, schema=schema, beside=cells)
 
 
 def _scaled(source: Input, roles: Roles, job: Job) -> Input:
@@ -226,8 +238,7 @@ def _read_pieces(
     """In place of the sampled rows all of this rank's, which go to a temporary file."""
     assert table.pieces is not None
     like, numbers, cells = source.samples, Spool(), CellFile()
-    labels, names, known = list[str](), list[str](), dict[str, str]()
-    (naming, split), counts, digests, splits = beside, [], [], list[str]()
+    counts, digests, read = [], [], {role: list[Any]() for role in beside if beside[role]}
     with progress_bar("Reading shards") as advance:
         for done, file in enumerate(own := job.own_files(), 1):
             start = 0
@@ -245,25 +256,17 @@ def _read_pieces(
                 if job.options.to_select:
                     compared = [found.get(x.name) or replace(blank, name=x.name) for x in others]
                     digests.append((digests_of(used, compared), rows))
-                if roles.label and source.labels:
-                    labels += [
-                        known.setdefault(x, x) for x in _labels(found.get(roles.label.name, blank))
-                    ]
-                names += found.get(naming.name, blank).texts() if naming else ()
-                splits += _splits_in(found.get(split.name, blank)) if split else ()
+                for role in read:
+                    read[role] += _read(role, found.get(beside[role].name, blank))
                 start += rows
             counts.append(start)
             advance(done / len(own))
     held = (
         cells if source.holds != "numbers" else numbers.held().rows if numbers.count else like[:0]
     )
-    return source.updated(
-        samples=held,
-        labels=source.labels and labels,
-        names=source.names and names,
-        origin=source.origin._replace(shards=job.shards(own, counts), splits=splits),
-        schema=source.schema._replace(digests=joined(digests)),
-    )
+    origin = source.origin._replace(shards=job.shards(own, counts))
+    schema = source.schema._replace(digests=joined(digests))
+    return _with_cells(source.updated(samples=held, origin=origin), read, schema)
 
 
 def _like(source: Input, values: np.ndarray, name: str) -> np.ndarray:

@@ -7,12 +7,14 @@ column of short lists, or else its numbers, flags and categories together.
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from torch_rcs._input.columns.column import Column
+from torch_rcs._input.columns.objects import label_texts
 from torch_rcs._input.columns.spelled import look_inside
 from torch_rcs._input.content.items import names_pictures, names_recordings
 from torch_rcs._input.roles.samples import (
@@ -35,6 +37,7 @@ _ID_NAME = re.compile(
 )
 _INDICES = re.compile(r"(?i)(.*[ _.])?(ids?|idx|index|indices|tokens|tags|labels|attention_mask)")
 _DATA_NAME = re.compile(r"(?i)(.*[ _.])?(emb(edding)?s?|vec(tor)?s?|features?|pixel.*)|x|data")
+_BOXES = re.compile(r"objects\.(categor(y|ies)|labels?)")  # as on the Hugging Face hub
 _OF_SOMETHING = re.compile(r"(?i:name|.+id)")
 _SAYS_NOTHING = ("id", "row number", "empty", "pictures", "as asked")
 _SHORTEST = 8  # numbers in an embedding; fewer are a box or a point
@@ -172,12 +175,21 @@ def _levels(column: Column) -> Use:
     return levels_in(column.texts()) if _is_category(column) else None
 
 
+def labels_in(column: Column) -> list[str]:
+    """Its cells as labels, of which a list has several; none if they cannot be labels."""
+    if column.kind not in ("words", "arrays"):
+        return column.texts()
+    with suppress(ValueError, TypeError):
+        return label_texts(list(column.cells()) if column.values is None else column.values)
+    return []
+
+
 def _label_column(columns: list[Column]) -> Column | None:
     """The first that is named like labels and holds classes; or else the one declared to."""
     declared = [column for column in columns if column.declared == "class"]
     for column in columns:
-        if column.name.lower() in LABEL_NAMES and column.kind != "words":
-            texts = column.texts()
+        if column.name.lower() in LABEL_NAMES or _BOXES.fullmatch(column.name):
+            texts = labels_in(column)
             if column in declared or 0 < len(set(texts) - {""}) <= len(texts) / 2:
                 return column
     return declared[0] if len(declared) == 1 else None

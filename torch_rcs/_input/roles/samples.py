@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -15,7 +15,7 @@ from torch_rcs._input.columns.column import CellError, Column
 from torch_rcs._input.columns.digests import Digests, combined, of_column, of_text
 from torch_rcs._input.columns.spelled import look_inside
 from torch_rcs._input.content.items import names_pictures
-from torch_rcs._input.content.text_copies import UNSPACED
+from torch_rcs._input.content.texts import UNSPACED, parted
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?([-/.]\d\d?.*)?|\d\d?[-/.]\d\d?[-/.]\d\d.*|\d\d?:\d\d.*"
@@ -73,11 +73,6 @@ def prose_to_embed(texts: Mapping[str, Sequence[str]], features: int) -> list[st
     return prose if sum(words_in(texts[name]) for name in prose) > features else []
 
 
-def joined(columns: Iterable[Sequence[str]]) -> list[str]:
-    """Several columns of text, such as a title and a body, as one."""
-    return ["\n".join(filter(None, cells)) for cells in zip(*columns, strict=True)]
-
-
 def level_of(text: str) -> str:
     """A category's value, the same however it was typed."""
     return " ".join(normalize("NFKC", text).casefold().split()).rstrip(".")
@@ -100,7 +95,8 @@ def samples_of(used: list[tuple[Column, Use]], folder: Path | None = None) -> An
     """Texts, pictures, one column's arrays, or else (n, d) numbers."""
     first, use = used[0]
     if use == PROSE:
-        return joined(column.texts() for column, _ in used)
+        cells = (zip(repeat(column.name), column.texts()) for column, _ in used)
+        return [parted(x, "\n") for x in zip(*cells, strict=True)] if used[1:] else first.texts()
     if use == FILES:
         texts = first.texts()
         return (folder and pictures_named(folder, texts)) or [text or None for text in texts]

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +17,7 @@ from torch_rcs._input.content.encoders import hub, packaged
 from torch_rcs._input.content.encoders.network import Network, precision_for
 from torch_rcs._input.content.encoders.recipe import DEFAULTS, PACKAGED, Held, Recipe
 from torch_rcs._input.content.items import NO_RECORDINGS, kind_of, names_recordings
+from torch_rcs._input.content.texts import shared_by
 from torch_rcs._messages.words import missing_packages, require
 
 Embed = Recipe | Callable[[Any], Any] | None
@@ -34,7 +36,7 @@ def resolve(embed: Any, samples: Any) -> Embed:
             'embed must be "auto", "fast", a model, its name or folder, or a callable, '
             f"got {embed!r:.60}"
         )
-    kind = kind_of(samples)
+    texts = samples if (kind := kind_of(samples)) == "text" else None
     if kind in ("text", "files") and names_recordings(samples):
         raise ValueError(f"samples name recordings: {NO_RECORDINGS}, or a callable as embed")
     if embed == "none":  # as the command spells it
@@ -43,13 +45,18 @@ def resolve(embed: Any, samples: Any) -> Embed:
         return None
     if embed in (None, "auto", "fast"):
         is_wanted = kind is not None and (kind != "pixels" or embed is not None)
-        return choose(embed or "auto", kind == "text") if is_wanted else None
+        return fitted_to(choose(embed or "auto", kind == "text"), texts) if is_wanted else None
     name = type(embed).__name__ if runner else os.fspath(embed)
     if kind is None and len(samples):
         raise ValueError(f"the encoder {name} takes texts or pictures, and the samples are neither")
     if runner:
-        return Recipe(name, runner, held=Held(embed))
-    return choose(name, kind == "text") if len(samples) else None
+        return fitted_to(Recipe(name, runner, held=Held(embed)), texts)
+    return fitted_to(choose(name, kind == "text"), texts) if len(samples) else None
+
+
+def fitted_to(recipe: Recipe, texts: Any) -> Recipe:
+    """One that passes over what the `texts` share, if the samples are texts."""
+    return recipe if texts is None else replace(recipe, shared=shared_by(texts))
 
 
 def choose(name: str, is_text: bool) -> Recipe:
@@ -95,7 +102,7 @@ def _default(is_text: bool, is_fast: bool) -> Recipe:
     require_default(is_text, f"embedding {'text' if is_text else 'photographs'}")
     try:
         require(extra, name, Recipe(name, runner).library)
-        folder, version = hub.locate(name, None, is_text, advise=not is_fast)
+        folder, version = hub.locate(name, None, is_text)
         return Recipe(name, hub.runner_of(Path(folder)), version, _FAST_SIDE if is_fast else None)
     except (ImportError, hub.Unavailable) as error:
         if missing_packages(extra, *packaged.LIBRARIES[is_text]):
@@ -139,7 +146,7 @@ class Pretrained:
             self._folder, version = hub.locate(recipe.name, recipe.version, is_text)
         self.identity = str(
             (recipe.name, recipe.runner, recipe.side, version, is_text, self.precision)
-        ) + " stretched" * (recipe.stretch and not is_text)
+        ) + (" parts" if is_text else " stretched" * recipe.stretch)
 
     @cached_property
     def network(self) -> Network:

@@ -16,16 +16,14 @@ from typing import Any
 
 import torch
 
-from torch_rcs._messages.words import duration, light_choice, say
+from torch_rcs._messages.words import say
 
-_SPEED = 10  # MB a second, for the estimate of a download
 _MODULES = "modules.json"  # lists the subfolders of a sentence-transformers model
 _ROUTED = re.compile(r"_\d+_[A-Z]")  # and those that a router in it lists: query_0_Transformer
 _SETTINGS = re.compile(
     r"(config|modules|token|vocab|merges|bpe|piece|template).*\.(json|txt|model|codes|jinja)$"
     r"|\.(spm|tiktoken)$"
 )
-_USUAL_WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin")
 _WEIGHTS = tuple(  # of each folder, the first kind that it has
     re.compile(rf"(adapter_)?{stem}(-\d+-of-\d+)?\.{suffix}(\.index\.json)?$")
     for stem, suffix in (("model", "safetensors"), ("(pytorch_)?model", "bin"))
@@ -36,11 +34,8 @@ class Unavailable(ValueError):
     """The hub does not give a model, and the cache does not have it."""
 
 
-def locate(name: str, version: str | None, is_text: bool, advise: bool = True) -> tuple[str, str]:
-    """The folder of a model, and its version. If that is given, no other one will do.
-
-    `advise` names the light encoders when a download is announced.
-    """
+def locate(name: str, version: str | None, is_text: bool) -> tuple[str, str]:
+    """The folder of a model, and its version. If that is given, no other one will do."""
     if os.path.isabs(name):
         digest = _digest(Path(name))
         if version not in (None, digest):
@@ -59,7 +54,7 @@ def locate(name: str, version: str | None, is_text: bool, advise: bool = True) -
     if folder is None or version is None:  # a commit never changes, and the newest may have
         try:
             with silenced("huggingface_hub"), torch.random.fork_rng([]):
-                folder = _fetched(name, version, is_text, advise)
+                folder = _fetched(name, version, is_text)
         except Exception as error:  # each version of each library has its own kinds
             if folder is None:
                 raise Unavailable(_why(name, version, error)) from error
@@ -97,7 +92,7 @@ def _mark(is_text: bool) -> str:
     return f".torch-rcs-{is_text:d}{bool(find_spec('sentence_transformers')):d}"
 
 
-def _fetched(name: str, commit: str | None, is_text: bool, advise: bool) -> Path:
+def _fetched(name: str, commit: str | None, is_text: bool) -> Path:
     """One file gives the commit, and the model's library gets the rest, without the hub's API."""
     import huggingface_hub as client
     from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
@@ -116,15 +111,8 @@ def _fetched(name: str, commit: str | None, is_text: bool, advise: bool) -> Path
     commit = folder.name
     with suppress(EntryNotFoundError):
         download(_MODULES)
-    for file in () if any(map(_is_weights, _own_files(folder))) else _USUAL_WEIGHTS:
-        with suppress(Exception):  # the notice is not worth a failure
-            size = client.get_hf_file_metadata(client.hf_hub_url(name, file, revision=commit)).size
-            if file.endswith(".json"):
-                size = json.loads(download(file).read_bytes())["metadata"]["total_size"]
-            if (megabytes := (size or 0) / 1e6) >= 1:
-                wait = f"{duration(megabytes / _SPEED)} at {_SPEED} MB a second"
-                say(f"downloading {name} once, {megabytes:,.0f} MB: {wait}{light_choice(advise)}")
-            break
+    if not any(map(_is_weights, _own_files(folder))):
+        say(f"downloading {name} once")
     library_of(runner_of(folder)).fetch(name, commit, is_text)
     if not is_text or client.try_to_load_from_cache(name, _MODULES, revision=commit) is not None:
         with suppress(OSError):  # a cache that may only be read still serves

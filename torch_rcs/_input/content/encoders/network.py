@@ -1,5 +1,6 @@
 """What every runner gives: a network from samples to features, in the precision of its device."""
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,8 @@ from torch_rcs._storage.blocks import batches
 _TOKENS = {True: 2**11, False: 2**15}
 _UNCOUNTED = 512  # texts in a batch whose cost does not depend on padding
 PER_TOKEN = 20  # characters; more than any token has, so the rest need not be split
+_FILLED = 0.9  # of the window; parts are cut by characters, and a model adds tokens of its own
+_PARTS = 4  # at either end of a long chat: more would get a few words each
 _ENOUGH = 8  # texts with words, of which a tokenizer must know one
 _LETTER = re.compile(r"[^\W\d_]")
 _LARGEST_KEPT = 30 * 2**20  # bytes
@@ -75,6 +78,27 @@ class Network:
         from PIL import Image
 
         return self([self.prepare(Image.radial_gradient("L").convert("RGB"))])[0].cpu()
+
+    def shortened(self, lines: str) -> tuple[str, bool]:
+        """A text in which each line has its share of the window; and whether any was cut.
+
+        A long line keeps its start and its end. Short ones go first, as the library cuts the end.
+        """
+        sizes, room = list(map(self._length, parts := lines.split("\n"))), _FILLED * self.tokens
+        if len(parts) == 1 or sum(sizes) <= room:
+            return " ".join(parts), sum(sizes) > self.tokens
+        pairs, kept = list(zip(sizes, parts, strict=True)), list[str]()
+        pairs[_PARTS:-_PARTS] = []
+        for size, part in sorted(pairs):
+            room -= (share := min(size, room / (len(pairs) - len(kept))))
+            half = math.ceil(len(part) * share / max(1, size) / 2)
+            kept.append(part if share == size else f"{part[:half]} {part[-half:]}")
+        return " ".join(kept), True
+
+    def _length(self, text: str) -> float:
+        head = text[: PER_TOKEN * self.tokens]
+        tokens = self.tokenizer.tokenize(head, verbose=False) if self.tokenizer else head.split()
+        return len(tokens) * len(text) / max(1, len(head))
 
     def batches(self, texts: list[str]) -> list[list[int]]:
         """Places in `texts` that run together: neighbours in length, for little padding."""

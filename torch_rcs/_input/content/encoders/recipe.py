@@ -33,6 +33,8 @@ class Recipe:
     version: str | None = None  # the hub's commit or a folder's digest; None takes what is there
     side: int | None = None  # pixels of a picture, in place of the model's own
     stretch: bool = True  # as in `to_show`; false for a `Selection` up to format 4
+    # The passages that are left out of a text. None reads it in one piece, as up to format 6.
+    shared: tuple[str, ...] | None = field(default=None, compare=False)
     held: Held | None = field(default=None, compare=False, repr=False)
 
     @property

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_rcs._input.columns.column import label_text
-from torch_rcs._input.columns.objects import on_host
+from torch_rcs._input.columns.objects import is_marked, label_texts, on_host
 from torch_rcs._input.containers.source import LazyRows
 from torch_rcs._input.formats.input import (
     Input,
@@ -74,7 +73,7 @@ def of_arrays(job: Job, arrays: dict[str, Any], notes: list[str]) -> Input:
                 f"{option(flag, key)}: needs one value for each of {len(samples):,} samples, "
                 f"got {_described(values)}"
             )
-        return key, _texts(values)
+        return key, label_texts(values)
 
     # The labels of x_train or train_images are y_train or train_labels.
     pattern = f"(?<![a-z])({'|'.join(_SAMPLE_NAMES)})(?![a-z])"
@@ -94,12 +93,14 @@ def of_arrays(job: Job, arrays: dict[str, Any], notes: list[str]) -> Input:
     ids = per_sample(options.id, _ID_NAMES, "id")
     rule = column and rule_for(arrays[column[0]].dtype)
     origin = Origin(array_writer(path, arrays, len(samples)), column, label_rule=rule)
-    return Input(samples, labels=labels, names=ids[1] if ids else None, notes=notes, origin=origin)
+    beside = {x: _named(path, arrays, key, x) for x, key in options.named_signals.items()}
+    source = Input(samples, labels=labels, names=ids[1] if ids else None, notes=notes)
+    return source.updated(origin=origin, beside=beside)
 
 
 def read_label_array(path: Path) -> list[str]:
     (labels,) = _load(path, []).values()
-    return _texts(labels)
+    return label_texts(labels)
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -216,11 +217,8 @@ def _holds_samples(values: Any) -> bool:
 
 
 def _fits(values: Any, samples: Any) -> bool:
-    return values is not None and tuple(values.shape) in ((len(samples),), (len(samples), 1))
-
-
-def _texts(values: Any) -> list[str]:
-    return [label_text(value) for value in values.reshape(-1).tolist()]
+    is_beside = values is not None and values is not samples and values.shape[:1] == (len(samples),)
+    return is_beside and (values.shape[1:] in ((), (1,)) or is_marked(values))
 
 
 def _described(values: Any) -> str:

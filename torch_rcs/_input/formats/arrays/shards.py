@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_rcs._input.columns.column import label_text
+from torch_rcs._input.columns.objects import is_marked, label_texts
 from torch_rcs._input.containers.source import LazyRows
 from torch_rcs._input.formats.arrays.files import array_writer, read_npy
 from torch_rcs._input.formats.input import Input, Job, Origin
@@ -39,7 +39,7 @@ def read(job: Job) -> Input:
     for file in files:
         values, name = read_npy(file), str(file.relative_to(path))
         is_column = values.ndim > 0 and values.size == len(values)
-        if _LABELS.search(name) and (is_column or _is_one_hot(values)):
+        if _LABELS.search(name) and (is_column or is_marked(values)):
             label_files.append(file)
         elif (
             values.ndim > 1
@@ -66,21 +66,12 @@ def read(job: Job) -> Input:
     notes = [f"Not read, as they hold no samples: {listed(others, 4)}."] if others else []
     source = Input(_Joined(shapes, dtype, own), notes=notes, origin=origin)
     if label_files and not options.no_labels:
-        parts = map(read_npy, label_files)
-        labels = np.concatenate([x.flatten() if x.size == len(x) else x.argmax(1) for x in parts])
+        labels = [x for file in label_files for x in label_texts(read_npy(file))]
         names = listed([file.name for file in label_files], 4)
         way_out = f"({option('no_labels', True)} ignores them)"
         if len(labels) != n:
             raise ValueError(
                 f"{names}: {counted(len(labels), 'label')} for {n:,} samples {way_out}"
             )
-        distinct, codes = np.unique(labels[own.start : own.stop], return_inverse=True)
-        texts = np.array([*map(label_text, distinct.tolist())], object)[codes].tolist()
-        return source.updated(f"Labels: {names} {way_out}.", labels=texts)
+        return source.updated(f"Labels: {names} {way_out}.", labels=labels[own.start : own.stop])
     return source
-
-
-def _is_one_hot(values: np.ndarray) -> bool:
-    if values.ndim != 2 or values.dtype.kind not in "biuf" or np.count_nonzero(values[:1]) > 1:
-        return False
-    return bool(((values == 1).sum(1) == 1).all() and np.count_nonzero(values) == len(values))

@@ -185,10 +185,10 @@ def _replaced(cells: pa.Array, path: str, labels: Mapping[int, str], column: str
 
 
 def _values(labels: Mapping[int, str], kind: pa.DataType, column: str) -> pa.Array:
-    values = {}
+    values, like = {}, [] if hasattr(kind, "value_type") else pa.types.is_boolean(kind) or None
     for label in set(labels.values()):
         try:
-            values[label] = pa.scalar(typed(label, pa.types.is_boolean(kind) or None)).cast(kind)
+            values[label] = pa.scalar(typed(label, like)).cast(kind)
         except pa.ArrowException:
             raise unfit(label, column, kind) from None
     return pa.array([values[label].as_py() for label in labels.values()], kind)

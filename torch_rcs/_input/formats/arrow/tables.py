@@ -6,7 +6,6 @@ import json
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,7 @@ _opened = partial(pq.ParquetFile, page_checksum_verification=True)
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
 _MOST_ROWS = 2**16  # that are read at a time
 _REPEATED = 1000  # times its file's size, beyond which a row group must fit in memory
-_ROUGH = 8  # times what a column stores, up to which its unpacked size is only estimated
+_PROBES, _BUFFER = 32, 2**20  # rows that are measured; bytes read at a time
 
 
 def read(job: Job) -> Table:
@@ -121,9 +120,17 @@ def write_frame(frame: Any, rows: Sequence[int], target: Path, new: Relabelled) 
 
 
 def group_sizes(file: Path) -> list[float]:
-    """The bytes of each row group, unpacked."""
+    """The bytes of each row group, unpacked. Its first rows show how much it stores only once."""
+    sizes = []
     with edit.naming_damage(file), file.open("rb") as stream:
-        return list(parquet_sizes(stream))
+        reader = pq.ParquetFile(stream, buffer_size=_BUFFER, pre_buffer=False)
+        for at in range(reader.num_row_groups):
+            group, heads = reader.metadata.row_group(at), reader.iter_batches(_PROBES, [at])
+            chunks = map(group.column, range(group.num_columns))
+            stored = sum(max(8 * x.num_values, x.total_uncompressed_size) for x in chunks)
+            each = (sum(map(arrow_size, head.columns)) / len(head) for head in heads)
+            sizes.append(max(stored, next(each, 0) * group.num_rows))
+    return sizes
 
 
 def read_in_pieces(job: Job, sizes: dict[Path, list[float]]) -> Table:
@@ -177,7 +184,7 @@ def _pieces(
     path: Path, sizes: dict[Path, list[float]], is_indexed: bool, file: Path, most: int
 ) -> Iterator[pa.Table]:
     with edit.naming_damage(file), file.open("rb") as stream:
-        reader, stop = _opened(stream, buffer_size=2**20, pre_buffer=False), 0
+        reader, stop = _opened(stream, buffer_size=_BUFFER, pre_buffer=False), 0
         for group, size in enumerate(sizes[file]):  # or the reader holds on to earlier ones
             height = int(Sizes.PIECE * reader.metadata.row_group(group).num_rows / max(1, size))
             for batch in reader.iter_batches(min(most, max(1, height)), [group], use_threads=False):
@@ -246,51 +253,3 @@ def _lengths(array: Any) -> np.ndarray:
     if "string" in str(array.type) or "binary" in str(array.type):
         return pc.binary_length(array).fill_null(0).to_numpy()
     return np.full(len(array), arrow_size(array) // max(1, len(array)))
-
-
-def parquet_sizes(stream: Any) -> Iterator[float]:
-    """The same for each row group of a file. Only columns that share values are looked into."""
-    metadata = pq.read_metadata(stream)
-    for group in range(metadata.num_row_groups):
-        size = 0.0
-        for at in range(metadata.num_columns):
-            chunk = metadata.row_group(group).column(at)
-            stored = max(8 * chunk.num_values, chunk.total_uncompressed_size)
-            if "DELTA_BYTE_ARRAY" in chunk.encodings:  # each text borrows from the one before it
-                parts = pq.ParquetFile(stream, metadata=metadata).reader.iter_batches(
-                    256, [group], [at]
-                )
-                for total in accumulate(part.nbytes for part in parts):
-                    if (stored := total) > Sizes.MEMORY:
-                        break
-            elif chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page:
-                coded = [chunk.path_in_schema]
-                file = pq.ParquetFile(
-                    stream,
-                    metadata=metadata,
-                    read_dictionary=coded,
-                    buffer_size=2**16,
-                    pre_buffer=False,
-                )
-                read = partial(
-                    file.reader.iter_batches,
-                    row_groups=[group],
-                    column_indices=[at],
-                    use_threads=False,
-                )
-                # Even one row comes with the whole dictionary, whose longest entry gives a bound.
-                entries = np.concatenate([[0], *(_entries(x[0]) for x in islice(read(1), 1))])
-                is_safe = chunk.num_values * float(entries.max()) < _ROUGH * stored
-                exact = (arrow_size(x[0]) for x in read(2**16))
-                stored = max(stored, chunk.num_values * entries.mean() if is_safe else sum(exact))
-            size += stored
-        yield size
-
-
-def _entries(array: Any) -> np.ndarray:
-    """The sizes in the dictionary of a column's one leaf."""
-    if isinstance(array.type, pa.BaseExtensionType):
-        return _entries(array.storage)
-    if pa.types.is_struct(array.type) or hasattr(array, "values"):
-        return _entries(array.values if hasattr(array, "values") else array.field(0))
-    return _lengths(array.dictionary) if pa.types.is_dictionary(array.type) else np.array([np.inf])

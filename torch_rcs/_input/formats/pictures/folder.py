@@ -17,6 +17,7 @@ import numpy as np
 
 from torch_rcs._input.columns.column import label_text, tidy_label
 from torch_rcs._input.columns.digests import of_text
+from torch_rcs._input.columns.objects import one_or_several
 from torch_rcs._input.formats.folders import FOLDER_NAME, companions, from_folders, split_of
 from torch_rcs._input.formats.input import (
     Input,
@@ -37,6 +38,10 @@ _LISTINGS = (".csv", ".tsv", ".txt", ".jsonl", ".json", ".parquet")
 # Files about the whole set, which are written with any part of it. Others may be huge.
 _ABOUT = ("", ".yaml", ".yml", ".md", ".names", ".data", ".xml", ".toml", ".cfg", *_LISTINGS)
 _SHORT = re.compile(r"\d{0,3}")  # such a stem is as likely the number of a class
+_ANNOTATIONS = (".txt", ".xml", ".json")  # of YOLO, Pascal VOC and LabelMe; and the class of a box
+_BOX = re.compile(
+    r'(?m)^(\d+)(?: +[-.\de]+){4}|<object>\s*<name>(.*?)<|"label": *"(.*?)",\s*"points'
+)
 Edits = Mapping[int, Mapping[str, str]]  # the rows to keep, each with its new cells
 
 
@@ -69,31 +74,56 @@ def read(job: Job) -> Input:
     rows = [metadata.get(name, []) for name in names]
     keys = dict.fromkeys(key for each in rows for row in each for key in row)
     cells = {key: [[row.get(key) for row in each] for each in rows] for key in keys}
+    signals = {name: key for name, key in options.named_signals.items() if key in cells}
+    beside: Any = {
+        x: [[*filter(str, row), None][0] for row in cells[y]] for x, y in signals.items()
+    }
     digests = {  # one picture with other captions is another sample
         key: np.array([of_text(str(x)) for x in values], np.uint64)
         for key, values in cells.items()
-        if key not in ("file_name", column) and not is_id(key)
+        if key not in ("file_name", column, *signals.values()) and not is_id(key)
     }
-    declared = [{label_text(x) for x in values} - {""} for values in cells.get(column, ())]
-    is_nested = any(isinstance(x, list | dict) for values in cells.get(column, ()) for x in values)
+    flat = ([y for x in values for y in np.ravel(x).tolist()] for values in cells.get(column, ()))
+    declared = [label_text(one_or_several(map(label_text, values))) for values in flat]
     labels, rule = folders, None
-    if any(declared) and max(map(len, declared)) == 1 and not (is_nested or options.no_labels):
-        labels, place = ["".join(x) for x in declared], (column, 0)
+    if any(declared) and not options.no_labels:
+        labels, place = declared, (column, 0)
         notes.append(f"Labels: the column {column} of {tables[0]}.")
     elif options.labels:
         raise ValueError(
-            f"{option('labels', column)}: {folder} has no metadata.csv with such a column of "
-            "single labels; give a file of labels, or use subfolders"
+            f"{option('labels', column)}: {folder} has no metadata.csv with such a column; give a "
+            "file of labels, or use subfolders"
         )
     elif not options.no_labels and len(set(labels)) > 1:
         place = "", 0
         notes.append(f"Labels: the subfolders ({option('no_labels', True)} ignores them).")
     if place and labels == folders:  # then a new label moves its picture
         rule = FOLDER_NAME
+    if not (place or options.no_labels) and any(boxes := _boxes(folder, names, own, about, rows)):
+        beside["boxes"] = [frozenset(classes) or None for classes in boxes]
+        notes.append(f"The picks cover the classes of the boxes ({option('no_labels', True)}).")
     copy = partial(_copy, folder, names, folders if rule else None, own, about)
     origin = Origin(Writer((), copy, link=partial(copy, link=True)), place, folder, label_rule=rule)
     source = Input(job.files, "image", place and labels, names, "file", notes, "files")
-    return source.updated(origin=origin, schema=Schema(digests=digests))
+    return source.updated(origin=origin, schema=Schema(digests=digests), beside=beside)
+
+
+def _boxes(folder: Path, names: list[str], own: Any, about: list[str], rows: Any) -> list[set[str]]:
+    """The classes of each picture's boxes: from its own files, its metadata, or a COCO file."""
+    boxes = {name: set[str]() for name in names}
+    for name, records in zip(names, rows, strict=True):
+        files = [folder / x for x in own.get(name, ()) if x.lower().endswith(_ANNOTATIONS)]
+        for text in (file.read_text("utf-8", "replace") for file in files):
+            boxes[name].update(map("".join, _BOX.findall(text)))
+        for objects in (x["objects"] for x in records if isinstance(x.get("objects"), dict)):
+            boxes[name].update(map(str, objects.get("category") or objects.get("categories") or ()))
+    for file in (name for name in about if name.lower().endswith(".json")):
+        with suppress(ValueError):
+            listing = read_listing(folder / file)
+            owners = Names(names).of_rows(listing, file)[1]
+            for owner, classes in zip(owners, listing.boxes, strict=True):
+                boxes.get(owner or "", set()).update(classes)
+    return list(boxes.values())
 
 
 def _copy(
@@ -196,6 +226,7 @@ class Listing(NamedTuple):
 
     rows: list[dict[str, Any]]
     write: Callable[[Edits, Path], None]
+    boxes: Sequence[set[str]] = ()  # their classes, for each row of COCO
 
 
 def read_listing(path: Path) -> Listing:
@@ -254,7 +285,11 @@ def _of_coco(data: Any) -> Listing:
         }
         target.write_text(json.dumps(data | lists | {"images": kept}), "ascii")
 
-    return Listing([{key: x.get(key) for key in ("file_name", "filename")} for x in images], save)
+    boxes = defaultdict[Any, set[str]](set)
+    for box in (x for x in data.get("annotations") or () if isinstance(x, dict)):
+        boxes[box.get("image_id")] |= {label_text(box.get("category_id"))} - {""}
+    rows = [{key: x.get(key) for key in ("file_name", "filename")} for x in images]
+    return Listing(rows, save, [boxes[image.get("id")] for image in images])
 
 
 def _of_parquet(path: Path) -> Listing:
