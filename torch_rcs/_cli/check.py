@@ -4,11 +4,9 @@ import argparse
 import os
 import platform
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -130,41 +128,6 @@ def _encoders(device: torch.device) -> None:
         expect(torch.cosine_similarity(there, here, 0) > 0.98, f"{name} gives other features")
 
 
-def _lightning(device: torch.device) -> None:
-    from lightning.pytorch import LightningModule, Trainer
-
-    from torch_rcs.lightning import ExemplarSampler, SelectExemplars
-
-    class Learner(LightningModule):
-        def __init__(self) -> None:
-            super().__init__()
-            self.layer = torch.nn.Linear(40, 40)
-
-        def training_step(self, batch: Tensor) -> Tensor:
-            return self.layer(batch).square().mean()
-
-        def configure_optimizers(self) -> Any:
-            return torch.optim.SGD(self.parameters(), 0.01)
-
-    samples = _clusters(300, 40)[0].nan_to_num()
-    sampler = ExemplarSampler(samples, 20)
-    quiet: Any = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-    loader = torch.utils.data.DataLoader(samples, 10, sampler=sampler)  # type: ignore[arg-type,var-annotated]
-    with (
-        hub.silenced("lightning.pytorch", "lightning.fabric"),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        Trainer(
-            accelerator=device.type,
-            devices=[device.index or 0] if device.type == "cuda" else 1,
-            max_epochs=2,
-            callbacks=SelectExemplars(sampler, lambda model, x: model.layer(x), 1),
-            enable_model_summary=False,
-            **quiet,
-        ).fit(Learner(), loader)
-    expect(len((sampler.indices % 10).unique()) == 10, "a cluster has no pick")
-
-
 def _sharded(device: torch.device) -> None:
     if not dist.is_initialized():
         dist.init_process_group()
@@ -190,8 +153,6 @@ def available() -> dict[str, Trial]:
     trials = dict(CORE)
     if not missing_packages("text") and not missing_packages("photos"):
         trials["encoders"] = _encoders
-    if find_spec("lightning"):
-        trials["Lightning"] = _lightning
     return trials
 
 

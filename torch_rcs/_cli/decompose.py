@@ -4,7 +4,6 @@ import argparse
 import math
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -42,8 +41,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     path = options.input
     stem = f"{Path(os.path.abspath(path)).stem}-parts"
     folder = output.claim(options.output, stem, _FILES, options.overwrite, path)
-    reading = {x.name: getattr(options, x.name) for x in fields(Options) if x.name in options}
-    source = read(path, Options(**reading, to_select=False))
+    source = read(path, Options.among(vars(options) | {"to_select": False}))
     _check_shape(path, source)
     output.protect([folder / name for name in _FILES], source.origin.stamps)
     device, size = options.device or torch.device("cpu"), math.prod(source.samples.shape)

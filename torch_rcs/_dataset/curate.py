@@ -116,23 +116,10 @@ def curate(
     labels = os.fspath(labels) if isinstance(labels, os.PathLike) else labels
     if no_labels and labels is not None:
         raise ValueError("labels= and no_labels=True contradict each other; pass one")
-    options = Options(
-        labels=None if isinstance(labels, bool) else labels,
-        no_labels=no_labels or labels is False,
-        quality=quality,
-        probabilities=probabilities,
-        array=array,
-        id=id,
-        columns=_names(columns),
-        ignore=_names(ignore),
-        standardise=standardise,
-        header=header,
-        decimal=decimal,
-        encoding=encoding,
-        size=None if size is None else whole("size", size, _LEAST_SIZE),
-        embed=os.fspath(embed),
-        device=usable_device(device),
-    )
+    labels, no_labels = None if isinstance(labels, bool) else labels, no_labels or labels is False
+    columns, ignore, embed = _names(columns), _names(ignore), os.fspath(embed)
+    size, device = None if size is None else whole("size", size, _LEAST_SIZE), usable_device(device)
+    options = Options.among(locals())
     launch = data if isinstance(data, Launch) else Launch(data, ExitStack())
     found = _curate(launch, options, arguments, against, decisions)
     if warning := LeftOut(found._found).warning():

@@ -99,12 +99,10 @@ class Factors(NamedTuple):
         # A row that is far noisier than the others is taken to be more corrupted.
         most = ODD * middle(rows.levels / rows.sizes) * rows.sizes
         rows = rows._replace(levels=rows.levels.minimum(most))
-        for tile, residual, room, _ in rows.tiles(columns.factor):
-            cut = across if fixed else torch.maximum(across, CUT * tile.noise, out=room)
-            # Several times as fast as a comparison, which goes through booleans.
-            torch.sub(cut, residual.abs_(), out=room).sign_()
-            torch.clamp(room, min=0, out=trusted[:, start : start + room.shape[1]])
-            start += room.shape[1]
+        for tile, residual in rows.tiles(columns.factor):
+            cut = across if fixed else torch.maximum(across, CUT * tile.noise)
+            here = slice(start, start := start + residual.shape[1])
+            torch.lt(residual.abs_(), cut, out=trusted[:, here])
         return trusted if rows.mask is None else trusted.mul_(rows.mask)
 
     def unexplained_share(self) -> Tensor:
@@ -164,15 +162,15 @@ def _stepped(
     votes = 1 / (reach / or_one(usual)).clamp(min=1)
     T = whitening(scaled * votes.sqrt())
     Q, rank, moves, levels = scaled @ T, ranks(basis), [], []
-    for tile, residual, weights, scratch in side.tiles(basis):
+    for tile, residual in side.tiles(basis):
         residual = residual if shares is None else residual.mul_(shares.mT)
         bound = (side.width * tile.levels).maximum(tile.floor)
-        total = clipped_sum(torch.abs(residual, out=scratch), bound, scratch)
+        total = clipped_sum(sizes := residual.abs(), bound, sizes)
         levels.append(total / (tile.counts - rank).clamp(min=1))
         scale = (side.width * levels[-1]).maximum(tile.floor).maximum(tile.holds)
-        weights = cauchy_weights(residual, scale, votes.mT, weights)
+        weights = cauchy_weights(residual, scale, votes.mT)
         weights = weights if tile.mask is None else weights.mul_(tile.mask)
-        moves.append(weighted_move(residual, weights, Q, steps, scratch))
+        moves.append(weighted_move(residual, weights, Q, steps))
     move = torch.cat(moves, 1)
     watched = take(Q, reach[..., 0].topk(min(Q.shape[1], SAMPLE + 2 * Q.shape[2])).indices, -2)
     furthest = (move @ watched.mT).abs_().amax(2, keepdim=True)
@@ -224,7 +222,7 @@ def _solved(side: Side, basis: Tensor, votes: Tensor, search: bool) -> tuple[Sid
     T = whitening(basis * votes)
     Q = basis * votes @ T
     tiles: Any = side.tiles(basis)
-    moves = [weighted_move(R, x.mask, Q, out=out) if search else R @ Q for x, R, out, _ in tiles]
+    moves = [weighted_move(R, x.mask, Q) if search else R @ Q for x, R in tiles]
     move = torch.cat(moves, 1)
     moved = move.norm(dim=2, keepdim=True) / basis.shape[1] ** 0.5
     return side._replace(factor=side.factor + move @ T.mT), moved

@@ -7,9 +7,6 @@ For a vector x with residual r = x - basis @ coefficients, the step lowers
 which is iteratively reweighted least squares for Cauchy's loss. The *level* is the mean of |r|
 clipped at the last scale. Without noise it falls geometrically, as long as under 1 / width of the
 entries are corrupted, and the fit becomes exact. With noise it ends near 0.7 standard deviations.
-
-Given an `out` like the residual, these functions allocate nothing of that size, and `weighted_move`
-overwrites the residual too. Without one, gradients flow.
 """
 
 import torch
@@ -32,12 +29,9 @@ def whitening(basis: Tensor) -> Tensor:
     return inverse.mT.to(basis.dtype)
 
 
-def product(coefficients: Tensor, basis: Tensor, like: Tensor, out: Tensor | None) -> Tensor:
+def product(coefficients: Tensor, basis: Tensor, like: Tensor) -> Tensor:
     """`coefficients @ basis.mT`, by rows or by columns as `like` is, for the sake of speed."""
-    multiply = torch.bmm if like.ndim == 3 else torch.matmul
-    if like.stride(-1) == 1:
-        return multiply(coefficients, basis.mT, out=out)
-    return multiply(basis, coefficients.mT, out=None if out is None else out.mT).mT
+    return coefficients @ basis.mT if like.stride(-1) == 1 else (basis @ coefficients.mT).mT
 
 
 def projected(vectors: Tensor, basis: Tensor) -> Tensor:
@@ -45,30 +39,24 @@ def projected(vectors: Tensor, basis: Tensor) -> Tensor:
     return (basis.mT @ vectors.mT).mT
 
 
-def cauchy_weights(
-    residual: Tensor, scale: Tensor, votes: Tensor, out: Tensor | None = None
-) -> Tensor:
+def cauchy_weights(residual: Tensor, scale: Tensor, votes: Tensor) -> Tensor:
     """The w above, times `votes`."""
-    return torch.div(votes, torch.addcmul(scale * scale, residual, residual, out=out), out=out)
+    return votes / torch.addcmul(scale * scale, residual, residual)
 
 
-def weighted_move(
-    residual: Tensor, weights: Tensor, basis: Tensor, steps: int = 1, out: Tensor | None = None
-) -> Tensor:
+def weighted_move(residual: Tensor, weights: Tensor, basis: Tensor, steps: int = 1) -> Tensor:
     """(..., n, r) conjugate gradients on each row's least squares; one step is a line search.
 
     They converge soonest if `basis` (..., d, r) is orthonormal under the usual weights.
     """
     least = torch.finfo(basis.dtype).tiny ** 0.5
-    own = None if out is None else residual
-    gradient = projected(torch.mul(residual, weights, out=out), basis)
+    gradient = projected(residual * weights, basis)
     unit = gradient.detach().abs().sum(-1, keepdim=True) + least  # keeps the squares in range
     direction = gradient = gradient / unit
     moves, energy = [], gradient.square().sum(-1, keepdim=True)
     while True:
-        along = product(direction, basis, residual, own)
-        pull = torch.mul(along, weights, out=out)
-        length = energy / (torch.mul(along, pull, out=own).sum(-1, keepdim=True) + least)
+        pull = weights * (along := product(direction, basis, residual))
+        length = energy / ((along * pull).sum(-1, keepdim=True) + least)
         moves.append(length * direction)
         if len(moves) == steps:
             return unit * sum(moves[1:], moves[0])

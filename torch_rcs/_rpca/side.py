@@ -70,22 +70,18 @@ class Side(NamedTuple):
         """Some of the matrices, or of their vectors."""
         return Side._make(field[index] if isinstance(field, Tensor) else field for field in self)
 
-    def residual(self, basis: Tensor, out: Tensor | None = None) -> Tensor:
+    def residual(self, basis: Tensor) -> Tensor:
         """(b, n, d) zero where missing."""
-        fitted = product(self.factor, basis, self.data, out)
+        fitted = product(self.factor, basis, self.data)
         residual = torch.sub(self.data, fitted, out=fitted)
         return residual if self.mask is None else residual.mul_(self.mask)
 
-    def tiles(self, basis: Tensor) -> Iterator[tuple["Side", Tensor, Tensor, Tensor]]:
-        """Runs of vectors that fit the cache, each with its residual and room for two more."""
+    def tiles(self, basis: Tensor) -> Iterator[tuple["Side", Tensor]]:
+        """Runs of vectors that fit the cache, each with its residual."""
         batch, count, length = self.data.shape
         height = max(SAMPLE, portable.at_once(Sizes.TILE, self.data.device) // (batch * length))
-        rooms: list[Tensor] = []
-        for rows in blocks(count, height):
-            tile = self.at(slice(None), rows)
-            if not rooms or rooms[0].shape != tile.data.shape:
-                rooms = [torch.empty_like(tile.data) for _ in ("residual", "weights", "scratch")]
-            yield tile, tile.residual(basis, rooms[0]), rooms[1], rooms[2]
+        tiles = (self.at(slice(None), rows) for rows in blocks(count, height))
+        return ((tile, tile.residual(basis)) for tile in tiles)
 
     def remeasured(self, basis: Tensor) -> "Side":
         """With the levels taken afresh from the residual."""

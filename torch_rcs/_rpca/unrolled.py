@@ -94,7 +94,7 @@ class UnrolledRPCA(nn.Module):
                 for own, (vectors, mask) in enumerate(sides):
                     width, length = self._settings(layer, own, D)
                     basis = factors[1 - own]
-                    fitted = regression.product(factors[own], basis, vectors, None)
+                    fitted = regression.product(factors[own], basis, vectors)
                     residual = torch.addcmul(vectors, fitted, mask, value=-1)
                     total = clipped_sum(residual.abs(), scales[own])
                     scales[own] = torch.addcdiv(floor, width * total, freedoms[own])

@@ -33,7 +33,6 @@ _OTHER_SUBSETS = (
     "the ranks have selected different subsets, and each trains on a part of its own. Add "
     "SelectExemplars to the Trainer's callbacks, or give every rank the same seed and features"
 )
-_PASSES = 2**10  # that are compared, which bounds what the store holds
 
 
 class Progress(NamedTuple):
@@ -94,34 +93,22 @@ class Agreement:
     """
 
     _started = 0  # samplers of this process; ranks that run one program start theirs in one order
-
-    def __init__(self) -> None:
-        self.is_settled = False
-        self._name: int | None = None
-        self._digests: list[str] = []
+    is_settled, _key, _digest = False, "", ""
 
     def check(self, indices: np.ndarray, seed: int, consumer: Consumer) -> None:
-        """Warn if this pass or the one before it shows a fault."""
+        """Compare the first subsets, at the first pass that finds both."""
         is_shared = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
         if self.is_settled or not is_shared or not (consumer.splits or consumer.is_loader):
             return
-        if self._name is None:
-            self._name, Agreement._started = Agreement._started, Agreement._started + 1
-        self._digests.append(f"{zlib.crc32(indices.tobytes())} {seed}")
+        if not self._key:
+            self._key, Agreement._started = f"torch_rcs/{self._started}", self._started + 1
+            self._digest = f"{zlib.crc32(indices.tobytes())} {seed}"
         with suppress(dist.DistError):  # the store ends with rank 0, which may have finished
-            if any(are_equal != consumer.splits for are_equal in self._compare()):
-                self.is_settled = True
+            (store := default_store()).set(f"{self._key}/{dist.get_rank()}", self._digest)
+            key = f"{self._key}/{(dist.get_rank() + 1) % dist.get_world_size()}"
+            self.is_settled = store.check([key])
+            if self.is_settled and (store.get(key).decode() == self._digest) != consumer.splits:
                 warnings.warn(_OTHER_SUBSETS if consumer.splits else SAME_BATCHES, stacklevel=1)
-        self.is_settled |= len(self._digests) >= _PASSES
-
-    def _compare(self) -> Iterator[bool]:
-        """Whether the neighbour's subset equals ours, in those of the last two passes it began."""
-        store, rank = default_store(), dist.get_rank()
-        now, neighbour = len(self._digests) - 1, (rank + 1) % dist.get_world_size()
-        store.set(f"torch_rcs/{self._name}/{now}/{rank}", self._digests[now])
-        for turn in range(max(0, now - 1), now + 1):
-            if store.check([key := f"torch_rcs/{self._name}/{turn}/{neighbour}"]):
-                yield store.get(key).decode() == self._digests[turn]
 
 
 @dataclass(eq=False, repr=False)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_rcs._curation.copies.originals import Originals
-from torch_rcs._curation.neighbours import Index, build_index, members_of
+from torch_rcs._curation.neighbours import build_index, members_of
 from torch_rcs._curation.pool import Rng
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.screen import Screen, Verdict, fit_screen
@@ -46,11 +46,7 @@ class Model:
     @cached_property
     def screen(self) -> Screen:
         count = len(self.labels or ())
-        return fit_screen(self.references, self.encoder, count, self.seed, self.label_noise)[0]
-
-    @cached_property
-    def _index(self) -> Index:
-        return build_index(self.picks, self.encoder.signless, Rng(self.seed, self.picks.device))
+        return fit_screen(self.references, self.encoder, count, self.seed, self.label_noise)
 
     def open(self, samples: Any, labels: Any) -> Source:
         """Samples, read as those selected from were. With a named encoder, its features will do."""
@@ -79,25 +75,15 @@ class Model:
         """
         count = len(self.labels or ()) + 1
         classes = torch.where(verdict.doubted(), verdict.suggestion, classes) % count
-        ranks = classes.new_empty(len(classes), 1)
-        for place, rows in enumerate(members_of(classes, count)):
+        ranks, rng = torch.empty_like(classes), Rng(self.seed, classes.device)
+        *picked, _ = members_of(self.pick_classes % count, count)
+        for rows, own in zip(members_of(classes, count), (*picked, ranks[:0]), strict=True):
             if len(rows):
-                own, index = self._class_indexes.get(place) or (None, self._index)
-                found = index.search(gathered(features, rows), 1)[1]
-                ranks[rows] = found if own is None else own[found]
-        return ranks[:, 0].masked_fill_(verdict.outlier > 1, -1)
-
-    @cached_property
-    def _class_indexes(self) -> dict[int, tuple[Tensor, Index]]:
-        """For each class with picks, their ranks and an index of them."""
-        count, rng = len(self.labels or ()), Rng(self.seed, self.picks.device)
-        *ranks, unlabelled = members_of(self.pick_classes % (count + 1), count + 1)
-        parts = gathered(self.picks, torch.cat([*ranks, unlabelled[:0]])).split([*map(len, ranks)])
-        return {
-            place: (own, build_index(part, self.encoder.signless, rng))
-            for place, (own, part) in enumerate(zip(ranks, parts, strict=True))
-            if len(own)
-        }
+                picks = gathered(self.picks, own) if len(own) else self.picks
+                index = build_index(picks, self.encoder.signless, rng)
+                found = index.search(gathered(features, rows), 1)[1][:, 0]
+                ranks[rows] = own[found] if len(own) else found
+        return ranks.masked_fill_(verdict.outlier > 1, -1)
 
 
 def moved(value: Any, device: torch.device) -> Any:

@@ -4,7 +4,7 @@ The entries are `survey`, `candidates` and `assign`.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,13 +59,11 @@ def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vector
     classes, evidence = request.classes(pool.strata), request.evidence
     references, original = find_references(pool.encoded, encoder, classes, flaws, rng)
 
-    def fit(everything: Any = None) -> tuple[Screen, Any]:
+    def fit() -> Screen:
         given = None if evidence is None else request.fetch(evidence, pool.indices[original])
-        noise = request.label_noise
-        return fit_screen(references, encoder, count, request.seed, noise, everything, given)
+        return fit_screen(references, encoder, count, request.seed, request.label_noise, given)
 
-    is_whole = peers.size == 1 and len(pooled) == source.n
-    screen, of_pool = fit((pool.encoded, original) if is_whole else None)
+    screen = fit()
     verdict, corruption = stream.blank_scores()
     # Rows of flags may be compared by direction, and one flag still makes another row.
     is_flat = len(source.shape or ()) == 1
@@ -75,9 +73,8 @@ def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vector
     )
 
     def judge(rows: Tensor | slice) -> tuple[Encoded, Tensor]:
-        encoded, known = stream.take(rows), of_pool and take(of_pool, rows)
-        given = None if evidence is None else evidence[rows]
-        scores, around = screen.judge(encoded, request.classes(request.strata[rows]), known, given)
+        encoded, given = stream.take(rows), None if evidence is None else evidence[rows]
+        scores, around = screen.judge(encoded, request.classes(request.strata[rows]), given)
         verdict.put(rows, scores)
         corruption[rows] = encoded.corruption
         return encoded, around
@@ -94,7 +91,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vector
             counts=F.pad(references.counts, (0, len(rare.indices)), value=1),
         )
         pool, original = pool.join(rare), F.pad(original, (0, len(rare.indices)), value=True)
-        screen = fit()[0]
+        screen = fit()
         again = (verdict.isolation > _RECHECK).index_fill_(0, request.locate(rare.indices)[1], True)
         with peers.together():
             for rows in again.nonzero()[:, 0].split(stream.height):

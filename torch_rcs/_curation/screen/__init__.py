@@ -5,7 +5,7 @@ saved selection needs of it.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,16 +46,6 @@ class Verdict(NamedTuple):
             field[rows] = values
 
 
-class Surroundings(NamedTuple):
-    """What the references show of samples, before any cut is applied. One row per sample."""
-
-    isolation: Tensor
-    remoteness: Tensor
-    confirmation: Tensor
-    places: Tensor  # as in `Neighbours`
-    others: Tensor
-
-
 @dataclass(frozen=True)
 class Screen:
     """References, and what was fitted to them."""
@@ -76,19 +66,12 @@ class Screen:
         return (noise.share, noise.is_predictable) if noise else (0.0, False)
 
     def judge(
-        self,
-        encoded: Encoded,
-        classes: Tensor,
-        known: Surroundings | None = None,
-        given: Any = None,
+        self, encoded: Encoded, classes: Tensor, given: Tensor | None = None
     ) -> tuple[Verdict, Tensor]:
         """Scores for samples, whose `classes` are -1 if unknown, and their nearest references."""
         points, voting = encoded.features, self.label_model is not None
-        if known is None:
-            found, near = look_around(self.index, self.references, *encoded[:2], voting)
-            known = Surroundings(found, *self.bulk.measure(points, self.index.signless), *near)
-        isolation, remoteness, confirmation, places, others = known
-        near = labels.Neighbours(places, others)
+        isolation, near = look_around(self.index, self.references, *encoded[:2], voting)
+        remoteness, confirmation = self.bulk.measure(points, self.index.signless)
         nearest = near.places.gather(1, near.others.byte().argmax(1, keepdim=True))[:, 0]
         own = self.references.classes[nearest]
         own = classes.where(classes >= 0, own) if self.references.by_own_class else own
@@ -125,14 +108,9 @@ def fit_screen(
     count: int,
     seed: int,
     label_noise: float | None,
-    pool: tuple[Encoded, Tensor] | None = None,
     given: Tensor | None = None,
-) -> tuple[Screen, Surroundings | None]:
-    """Fit the cuts, and the model of labels in `count` classes.
-
-    A `pool`, with its mask of the references, is measured whole, probes and all, and its
-    surroundings are returned too. `given` is the `Request.evidence` of the references.
-    """
+) -> Screen:
+    """Fit the cuts, and the model of labels in `count` classes; `given` is `Request.evidence`."""
     points, log_sizes, classes, counts, typical, radius, blur, by_own_class = references
     rng, signless = Rng(seed, points.device), encoder.signless
     index = build_index(points, signless, rng)
@@ -146,18 +124,14 @@ def fit_screen(
     rank = torch.arange(typical, device=points.device) - torch.searchsorted(grouped, grouped)
     probes = shuffled[order[(rank < _PER_CLASS) | (order < LARGEST_SAMPLE)].sort().values]
 
-    measured, sizes = (points[probes], log_sizes[probes]) if pool is None else pool[0][:2]
-    isolation, near = look_around(index, references, measured, sizes, count > 1)
-    of_pool, probed = None, Surroundings(isolation, *bulk.measure(measured, signless), *near)
-    if pool is not None:
-        of_pool, probed = probed, take(probed, pool[1].nonzero()[probes, 0])
-    isolation, remoteness, near = *probed[:2], labels.Neighbours(probed.places, probed.others)
+    isolation, near = look_around(index, references, points[probes], log_sizes[probes], count > 1)
+    remoteness, confirmation = bulk.measure(points[probes], signless)
     if (noise := encoder.noise(SMALL_SAMPLE, rng)) is not None:
         noise = look_around(index.exhaustive(), references, noise, 0 * noise[:, 0])[0].mean()
     fair = slice(LARGEST_SAMPLE)
     least = max(radius, blur)
     cuts = outliers.fit_cuts(isolation[fair], remoteness[fair], bulk.unrelated, noise, least)
-    confirming = bulk.confirming_cut(probed.confirmation[fair])
+    confirming = bulk.confirming_cut(confirmation[fair])
     label_model = labels.fit_label_model(
         points, classes, counts, count, probes, near, label_noise, is_table, given
     )
@@ -166,10 +140,11 @@ def fit_screen(
     if by_own_class:
         raised = outliers.by_class(cuts, isolation, remoteness, points[probes], own, count, noise)
     else:
-        raised = outliers.by_class_as_in_format_4(cuts, probed[:2], classes[probes], count)
+        raised = outliers.by_class_as_in_format_4(
+            cuts, (isolation, remoteness), classes[probes], count
+        )
     ordinary = outliers.LEAST_RATIO * isolation.median()
-    screen = Screen(references, index, bulk, raised, label_model, confirming, ordinary, noise)
-    return screen, of_pool
+    return Screen(references, index, bulk, raised, label_model, confirming, ordinary, noise)
 
 
 def look_around(

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -111,6 +111,11 @@ class Options:
     device: torch.device | None = None
     to_select: bool = True  # false to decompose, which takes numbers alone
     like: "Input | None" = None  # the input, if this is its test set
+
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> "Options":
+        """From a function's arguments, or the command's."""
+        return cls(**{x.name: given[x.name] for x in fields(cls) if x.name in given})
 
     @property
     def named_signals(self) -> dict[str, str]:
