@@ -38,8 +38,8 @@ def as_mask(indices, n):
     return np.bincount(indices.numpy(), minlength=n) > 0
 
 
-def confident_learning(x, y):
-    """cleanlab's scores and flags, on the logistic regression that best predicts `y`."""
+def out_of_fold(x, y):
+    """The probabilities of the logistic regression that best predicts `y`."""
     predict = partial(
         cross_val_predict,
         X=directions(x),
@@ -47,10 +47,15 @@ def confident_learning(x, y):
         cv=StratifiedKFold(5, shuffle=True, random_state=0),
         method="predict_proba",
     )
-    odds = min(
+    return min(
         (predict(LogisticRegression(C=c, max_iter=200)) for c in (0.3, 1, 3, 10, 100)),
         key=partial(metrics.log_loss, y),
     )
+
+
+def confident_learning(x, y):
+    """cleanlab's scores and flags, on those probabilities."""
+    odds = out_of_fold(x, y)
     return -odds[range(len(y)), y], find_label_issues(y, odds, n_jobs=1)
 
 

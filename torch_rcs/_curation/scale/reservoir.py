@@ -39,7 +39,7 @@ class Reservoir(streams.Spool):
         self.plan, self._beside, self._device = plan._replace(seed=int(plan.seed)), labels, device
         self.seen, self.rate = 0, 1.0
         self.positions, self._keys = np.empty(0, np.int64), np.empty(0)
-        self._generator = np.random.default_rng(self.plan.seed % 2**63)
+        self._generator = np.random.default_rng([self.plan.seed % 2**63, 1])  # not the user's own
         self._extend = _listed("extend", plan.extend)
         self._exclude = _listed("exclude", plan.exclude)
         are_given = streams.are_beside(labels)

@@ -1,6 +1,6 @@
 """Is a label right? Its leave-one-out probability, from a linear model and a local vote.
 
-    p(class | x) = softmax(a * ridge(x) + b * vote(x) + c * log(the user's probabilities) + bias)
+    p(class | x) = softmax(a * (ridge(x) + c * log(the user's probabilities)) + b * vote(x) + bias)
 
 The ridge regression to one-hot labels has leave-one-out predictions in closed form. Its penalty,
 a, b, c and the bias are chosen by how well they predict the labels. Classes weigh alike in each
@@ -51,10 +51,11 @@ class LabelModel:
     leverage: Tensor  # (m,) of each reference on its own prediction
     coefficients: Tensor  # (p, c + 1)
     intercept: Tensor  # (c + 1,)
-    slopes: Tensor  # a and b, and c if it is not 0
+    slopes: Tensor  # (2,) a and b
     bias: Tensor  # (c + 1,)
     grades: Grades | None = None  # if the classes are ordered
     noise: Noise | None = None  # until it is fitted
+    credit: Tensor | float = 0.0  # c
 
     def judge(
         self, points: Tensor, near: Neighbours, classes: Tensor, is_ordinary: Tensor, given: Any
@@ -69,8 +70,8 @@ class LabelModel:
         found = []
         for rows in blocks(len(points), height):
             linear, vote = self._predict(points[rows], take(near, rows), own := codes[rows])
-            logits = self._logits(linear, vote, own, None if given is None else given[rows])
-            found.append(self._odds_against(logits, linear, own))
+            linear = linear if given is None else linear + self.credit * given[rows]
+            found.append(self._odds_against(self._logits(linear, vote, own), linear, own))
         odds, suggestions = map(torch.cat, zip(*found, strict=True))
         is_known = self.class_weights[codes] > 0
         judged = self.noise.judged[codes] & (is_known | is_ordinary)
@@ -94,11 +95,10 @@ class LabelModel:
         odds = (best - logits.gather(1, classes[:, None])[:, 0]).clamp_(min=-_FAR)
         return odds if is_usual is None else odds.where(~is_usual, odds.clamp(max=-1)), suggestions
 
-    def _logits(self, linear: Tensor, vote: Tensor, classes: Tensor, given: Any) -> Tensor:
+    def _logits(self, linear: Tensor, vote: Tensor, classes: Tensor) -> Tensor:
         """A class without weight is possible only as a sample's own."""
         closed = (self.class_weights == 0).repeat(len(classes), 1)
         logits = (self.slopes[0] * linear).addcmul_(vote, self.slopes[1]).add_(self.bias)
-        logits = logits.addcmul_(given, self.slopes[2]) if len(self.slopes) > 2 else logits
         return logits.masked_fill_(closed.scatter_(1, classes[:, None], False), -torch.inf)
 
     def _predict(self, points: Tensor, near: Neighbours, classes: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,26 +163,24 @@ def fit_label_model(
     guess = class_weights / class_weights.sum()
     slopes, share = _fit_slopes(linear[few], vote[few], own[few], weights[few], guess)
     weights, given = weights / weights.mean(), None if given is None else given[probes]
-    model = replace(model, grades=find_grades(linear, own, count + 1))
-    is_outcome = is_table or model.grades is not None
 
-    def calibrated(slopes: Tensor, share: float) -> LabelModel:
-        logits = replace(model, slopes=slopes)._logits(linear, vote, own, given)
+    def calibrated(linear: Tensor, slopes: Tensor, share: float) -> LabelModel:
+        fitted = replace(model, slopes=slopes, grades=find_grades(linear, own, count + 1))
+        logits = fitted._logits(linear, vote, own)
         logits += (bias := _fit_bias(logits, own, weights, share / (1 - share) * guess[own]))
-        odds = model._odds_against(logits, linear, own)[0]
+        odds = fitted._odds_against(logits, linear, own)[0]
         seen = Probes(logits, odds, own, weights, copies[probes])
-        found = estimate_noise(seen, totals, noise, is_outcome)
-        return replace(model, slopes=slopes, bias=bias, noise=found)
+        found = estimate_noise(seen, totals, noise, is_table or fitted.grades is not None)
+        return replace(fitted, bias=bias, noise=found)
 
-    alone = calibrated(slopes, share)
-    if given is None:
-        return alone
-    ours = slopes[0] * linear + slopes[1] * vote
-    if are_in_sample(given + totals.log(), ours, own, alone.noise):
+    alone, ours = calibrated(linear, slopes, share), slopes[0] * linear + slopes[1] * vote
+    if given is None or are_in_sample(given + totals.log(), ours, own, alone.noise):
         return alone
     both, share = _fit_slopes(ours[few] / _UNIT, given[few] / _UNIT, own[few], weights[few], guess)
-    slopes = torch.cat([slopes * both[0], both[1:]]) / _UNIT
-    return calibrated(slopes, share) if both[1] else alone
+    slopes = (slopes * both[0]).clamp_(min=1) / _UNIT  # never 0, so that ours breaks their ties
+    credit = both[1] / _UNIT / slopes[0]
+    joined = replace(calibrated(linear + credit * given, slopes, share), credit=credit)
+    return joined if credit else alone
 
 
 def _fit_slopes(

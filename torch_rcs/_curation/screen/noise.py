@@ -95,9 +95,14 @@ def estimate_noise(probes: Probes, sizes: Tensor, known: float | None, is_outcom
 
 
 def are_in_sample(given: Tensor, ours: Tensor, classes: Tensor, noise: Any) -> bool:
-    """Warn if the `given` logits miss far fewer labels than are wrong, or next to none of ours."""
-    theirs, own = (int((logits.argmax(1) != classes).sum()) for logits in (given, ours))
-    if is_fitted := _PLAINLY * (theirs + 1) < noise.share * len(classes) + _HARD * own:
+    """Warn if the `given` logits miss next to none of the labels that `ours` miss.
+
+    Or far fewer than seem wrong, and those narrowly: a stronger model misses a wrong one firmly.
+    """
+    theirs = int((missed := given.argmax(1) != classes).sum())
+    margins, own = given.topk(2).values.diff().abs(), int((ours.argmax(1) != classes).sum())
+    wrong = noise.share * len(classes) * bool(2 * margins[missed].sum() <= theirs * margins.mean())
+    if is_fitted := _PLAINLY * (theirs + 1) < wrong + _HARD * own:
         warnings.warn(
             f"the probabilities agree with {1 - theirs / len(classes):.1%} of the labels, so they "
             "seem fitted to these same samples, and are not used; pass out-of-fold ones",
