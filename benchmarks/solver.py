@@ -10,7 +10,8 @@ import torch_rcs
 from benchmarks.planted import subspaces
 from benchmarks.references import cvxpy_program, objective, paper_admm
 from benchmarks.timing import report, timed
-from torch_rcs._admm.inplace import InPlaceADMM
+from torch_rcs._admm.certificate import scaled_program
+from torch_rcs._admm.inplace import iterate
 from torch_rcs._admm.solve import solve_quietly
 from torch_rcs._admm.step import Settings
 from torch_rcs._devices.peers import Peers
@@ -58,8 +59,10 @@ def one_iteration(n=100_000, d=128, m=128):
     atoms, square = data[:m].clone(), torch.eye(m)
     S, W, A = torch.zeros(n, d), torch.zeros(n, m), torch.zeros(n, m)
     settings = Settings(500.0, 500.0, 1.5, None, 1.7, 1.7)
-    admm = InPlaceADMM(data, None, atoms, None, S, W, settings, Peers())
-    admm.run(5)
+    program = scaled_program(data.T, [n], None, None, False, Peers())[0]
+    state = S, W, torch.empty(n, d)
+    run = partial(iterate, program, atoms, torch.arange(m), state, settings)
+    run(5)
     fitted, from_data = torch.zeros(n, d), atoms.T.contiguous()
 
     def products(height):
@@ -67,7 +70,7 @@ def one_iteration(n=100_000, d=128, m=128):
             torch.mm(rows, from_data, out=A[: len(rows)]).addmm_(rows_of_W, square)
             torch.mm(A[: len(rows)], atoms, out=out)
 
-    ours = timed(lambda: admm.run(1), 21)[0]
+    ours = timed(partial(run, 10), 5)[0] / 10
     bare = min(timed(partial(products, height), 21)[0] for height in (1024, 4096, n))
     report("one iteration at 128 x 100,000, its three products", ours, bare, at_most=1.5)
 

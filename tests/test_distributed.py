@@ -16,6 +16,7 @@ from torch_rcs import select, solve
 
 SPLITS = {"uneven": 70, "first empty": 0, "second empty": 10**6}
 PROGRAMS = {"plain": {}, "outliers": {"lam": 4.0}, "atoms": {"atoms": list(range(0, 200, 7))}}
+TAGS = [["a", "b"][at % 2 :] + [str(at)] * (at in (20, 280)) for at in range(300)]
 
 
 def matrix():
@@ -28,6 +29,12 @@ def by_class():
     samples[11] *= -1
     order = labels.argsort(stable=True)
     return samples[order], labels[order]
+
+
+def signals():
+    generator, labels = torch.Generator().manual_seed(1), by_class()[1]
+    odds = (3 * torch.eye(6)[labels] + torch.randn(300, 6, generator=generator)).softmax(1)
+    return {"quality": torch.rand(300, generator=generator), "probabilities": odds}
 
 
 def cases(rank, group):
@@ -51,6 +58,11 @@ def cases(rank, group):
         texts = sentences(10)[0] * 2
         chosen = select(shard(texts, cut // 2), 3, group=group)
         yield (split, "copies"), (chosen.duplicates, chosen.clean, chosen.score(texts).duplicates)
+
+        known = {name: shard(values, cut) for name, values in signals().items()}
+        chosen = select(shard(samples, cut), 12, shard(labels, cut), **known, group=group)
+        tagged = select(shard(samples, cut), 4, shard(TAGS, cut), group=group)
+        yield (split, "signals"), (chosen.indices, chosen.label_scores, tagged.indices)
 
     mine, broken = shard(samples, 70), shard(samples, 70).clone()
     broken[5, 0] = torch.inf if rank else 0
@@ -129,6 +141,15 @@ def test_copies_are_found_across_ranks(ranks, split):
     assert torch.cat([first[0], second[0]]).tolist() == [-1] * 30 + list(range(30))
     assert torch.cat([first[1], second[1]]).tolist() == list(range(30))
     assert first[2].tolist() == second[2].tolist() == list(range(30)) * 2
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_quality_probabilities_and_tags_work_as_in_one_process(ranks, split):
+    first, second = (rank[split, "signals"] for rank in ranks)
+    alone = select(by_class()[0], 12, by_class()[1], **signals())
+    assert first[0].tolist() == second[0].tolist() == alone.indices.tolist()
+    torch.testing.assert_close(torch.cat([first[1], second[1]]), alone.label_scores)
+    assert {20, 280} <= {*first[2].tolist()} == {*second[2].tolist()}
 
 
 def test_the_sketched_route_finds_a_rare_group_on_one_rank(ranks):

@@ -60,7 +60,7 @@ class TestWithoutTheReport:
         frame.to_csv("t.csv", index=False)
         said = summary("t.csv")
         assert said["duplicates"] == 0
-        assert any("5 rows" in note and "--ignore seen" in note for note in said["notes"])
+        assert any("agree in seen" in note and "--ignore" in note for note in said["notes"])
         assert summary("t.csv", "--ignore", "seen")["duplicates"] == 5
         assert summary("t.csv", "--columns", ",".join(frame.columns[:6]))["duplicates"] == 5
 

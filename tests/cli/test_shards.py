@@ -16,6 +16,7 @@ import pytest
 from PIL import Image
 
 from benchmarks.planted import blobs, scenes, sentences
+from tests.text.made import chat, phrases
 from torch_rcs import Selection
 from torch_rcs._input.reading import Options, read
 
@@ -256,6 +257,23 @@ def test_two_ranks_apply_decisions_and_find_leaks(tmp_path, rows):
     clean, gone = read(tmp_path / "clean.parquet", Options()), [5, 7, 9, 20, 220, 230]
     assert (clean.samples == np.delete(X, gone, 0)).all()
     assert clean.labels[210 - 4] == str((Y[210] - 1) % 4)
+
+
+def test_two_ranks_curate_chats(tmp_path, rows):
+    questions, answers = phrases(240, 15), phrases(240, 20, 1)
+    answers[130], quality = "", np.random.default_rng(0).random(240)
+    messages = list(map(chat, questions, answers))
+    write_parquet(tmp_path / "shards", messages=messages, score=quality)
+    pd.DataFrame({"problem": [questions[3], questions[201]]}).to_csv(tmp_path / "test.csv")
+    words = "shards -k 20 -o out --quality score --against test.csv --embed wordllama"
+    done = torchrun(tmp_path, *words.split())
+    assert done.returncode == 0, done.stderr
+    leaks, bad, picks = (
+        [int(row["index"]) for row in rows(tmp_path / "out" / f"{name}.csv")]
+        for name in ("leaks", "bad_texts", "selection")
+    )
+    assert (sorted(leaks), bad) == ([3, 201], [130])
+    assert quality[picks].mean() > 0.8
 
 
 def test_two_ranks_share_the_embedding_of_a_folder(tmp_path, run):

@@ -11,13 +11,9 @@ SAMPLES = {"texts": sentences(8)[0], "pictures": scenes(8)[0]}
 
 
 @pytest.mark.parametrize("kind", SAMPLES)
-@pytest.mark.parametrize("precision", ["bfloat16", "int8"])
-def test_on_a_cpu(stored, features, monkeypatch, kind, precision):
-    if precision == "int8" and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
-        pytest.skip("needs an x86 processor from AVX2 on")
-    assert precision != "int8" or network.multiplies_int8()
+def test_on_a_cpu(stored, features, monkeypatch, kind):
     exact = features(SAMPLES[kind], stored / kind)
-    monkeypatch.setattr(encoders, "precision_for", lambda *_: precision)
+    monkeypatch.setattr(encoders, "precision_for", lambda *_: "bfloat16")
     short = features(SAMPLES[kind], stored / kind)
     assert 0 < (short - exact).norm() < 0.03 * exact.norm()
     monkeypatch.setenv("TORCH_RCS_CACHE", "off")

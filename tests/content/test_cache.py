@@ -15,7 +15,6 @@ from benchmarks.planted import scenes, sentences
 from torch_rcs import select
 from torch_rcs._input.content import embed, encoders
 from torch_rcs._input.content.cache import Cache
-from torch_rcs._messages import words
 
 TEXTS = sentences()[0]
 
@@ -75,7 +74,7 @@ def test_a_long_wait_is_announced_once_and_a_short_one_is_not(stored, monkeypatc
     select(scenes(24)[0], 4, embed=stored / "pictures")
     assert not caplog.messages
     monkeypatch.setitem(embed._PICTURES, True, 16)
-    monkeypatch.setattr(words, "time", SimpleNamespace(monotonic=count(step=60).__next__))
+    monkeypatch.setattr(embed, "time", SimpleNamespace(monotonic=count(step=60).__next__))
     select(scenes(24, seed=1)[0], 4, embed=stored / "pictures")
     (message,) = caplog.messages
     assert "takes about 4 minutes" in message  # 17 pictures took two, and 31 are left

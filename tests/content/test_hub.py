@@ -5,7 +5,6 @@ import shutil
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from unittest import mock
 
 import huggingface_hub.constants
 import huggingface_hub.hf_api
@@ -80,18 +79,17 @@ def hub(server, tmp_path, stored, monkeypatch):
     encoders._kept.cache_clear()
 
 
-def test_a_download_is_announced_and_takes_only_what_is_run(hub, texts_model, caplog, monkeypatch):
+def test_a_download_is_announced_and_takes_only_what_is_run(hub, texts_model, caplog):
     (texts_model / "onnx").mkdir()
     for spare in ("pytorch_model.bin", "onnx/model.onnx"):
         (texts_model / spare).write_text("spare")
     hub.models[TEXT] = ("a" * 40, texts_model)
-    monkeypatch.setattr(huggingface_hub, "get_hf_file_metadata", lambda _: mock.Mock(size=1.2e9))
     first = select(TEXTS, 3)
     assert not {"pytorch_model.bin", "onnx/model.onnx"} & {*hub.sent}
     hub.go_offline()
     assert torch.equal(select(TEXTS, 3).indices, first.indices)
     (message,) = (x.message for x in caplog.records if x.name == "torch_rcs")
-    assert all(part in message for part in (TEXT, "1,200 MB", "2 minutes", 'embed="fast"'))
+    assert f"downloading {TEXT}" in message
 
 
 def test_a_model_from_the_hub_gives_the_features_of_its_folder(hub, stored, features):

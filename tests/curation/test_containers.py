@@ -119,12 +119,6 @@ def test_one_hot_labels_and_tensors_of_one_element_are_classes(labels):
     assert same(select(X, {0: 1, 2: 3}, labels), select(X, {0: 1, 2: 3}, Y))
 
 
-@pytest.mark.parametrize("labels", [np.ones((60, 3)), [["a"], ["a", "b"]] * 30])
-def test_several_labels_a_sample_are_refused(labels):
-    with pytest.raises(ValueError, match="several labels"):
-        select(X, 6, labels)
-
-
 def test_labels_in_the_place_of_k_are_named():
     with pytest.raises(ValueError, match="pass labels as labels="):
         select(X, Y)

@@ -123,17 +123,6 @@ def test_a_solver_spends_a_large_budget():
     assert len(picks["module"] - picks["own"]) > 30
 
 
-@pytest.mark.parametrize("count", [1, 6, 21])
-@pytest.mark.parametrize("columns", [300, 4096])
-def test_the_lowest_distances_are_those_of_a_sort(columns, count):
-    squared = torch.rand(300, columns, generator=torch.Generator().manual_seed(0))
-    squared[::3, 5], squared[::2, 7] = 0, 0
-    values, places = neighbours.lowest(squared.clone(), count)
-    assert torch.equal(values, squared.gather(1, places))
-    assert all(len(set(row)) == count for row in places.tolist())
-    torch.testing.assert_close(values, squared.sort().values[:, :count], rtol=5e-4, atol=0)
-
-
 def test_wrong_labels_outside_the_pool_are_found():
     samples, labels = blobs(10, 500)
     labels[::51] = (labels[::51] + 1) % 10

@@ -70,6 +70,18 @@ def texts():
     assert chosen.score(words[:2]).duplicates.tolist() == [0, 1]
 
 
+def signals_and_tags():
+    samples, labels = blobs(3, 40)
+    quality, odds = torch.rand(120), 0.02 + 0.94 * torch.eye(3)[labels]
+    labels[:12] = (labels[:12] + 1) % 3
+    known = {"quality": quality.to(SIM), "probabilities": odds.to(SIM)}
+    chosen = torch_rcs.select(samples.to(SIM), 6, labels, **known)
+    assert sorted(chosen.mislabelled.tolist()) == list(range(12))
+    assert quality[chosen.indices].mean() > 0.7
+    tags = [[0, 1, 2] if at == 7 else [at % 2] for at in range(120)]
+    assert 7 in torch_rcs.select(samples.to(SIM), 3, tags).indices.tolist()
+
+
 def a_backend_without_the_cpu():
     """Like NCCL, with a second rank that has the same values."""
 
@@ -124,7 +136,7 @@ if __name__ == "__main__":
     runs = {name: lambda trial=trial: trial(SIM) for name, trial in check.CORE.items()}
     others = (indices_serve_both_devices, picks_are_those_of_the_cpu, commands_and_files, texts)
     others += (streams_and_large_budgets, a_backend_without_the_cpu, observing_waits_for_nothing)
-    runs |= {run.__name__: run for run in others}
+    runs |= {run.__name__: run for run in (*others, signals_and_tags)}
     if (mode := sys.argv[1]) == "counts":
         (x, y), D = mixture(10_000, 256), subspaces(50, [5, 1, 5, 1], 100)[0]
         found = {

@@ -56,7 +56,7 @@ def test_the_check_prints_timings_and_fails_with_a_trial(monkeypatch, capsys):
     broken, *others = json.loads(capsys.readouterr().out)["trials"]
     assert broken["failures"]["TF32"] == "AssertionError: on purpose"
     assert [(row["trial"], list(row["seconds"])) for row in others] == [
-        (name, ["cpu", "TF32"]) for name in ("encoders", "Lightning")
+        ("encoders", ["cpu", "TF32"])
     ]
 
 

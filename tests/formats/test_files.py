@@ -166,13 +166,16 @@ def test_a_bare_list_follows_the_order_that_a_person_counts_in(numbered, name, h
     assert numbered(name, header + labels) == labels
 
 
-def test_a_side_file_that_fits_no_image_or_contradicts_itself_is_refused(numbered):
+def test_a_side_file_that_fits_no_image_is_refused(numbered):
     with pytest.raises(ValueError, match=r"names the samples, like 0\.png"):
         numbered("l.csv", ["file,label", *(f"other{at}.png,a" for at in range(12))])
     with pytest.raises(ValueError, match="needs a column named label"):
         numbered("l.csv", ["file", *(f"{at}.png" for at in range(12))])
-    with pytest.raises(ValueError, match="several labels"):
-        numbered("l.csv", ["file,label", "0.png,b", *(f"{at}.png,a" for at in range(12))])
+
+
+def test_a_side_file_may_give_an_image_several_labels(numbered):
+    labels = numbered("l.csv", ["file,label", "0.png,b", *(f"{at}.png,a" for at in range(12))])
+    assert labels == ["[a, b]", *"a" * 11]
 
 
 def test_x_train_finds_y_train(tmp_path):

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from torch_rcs._input.formats import registry
-from torch_rcs._input.formats.arrow.tables import arrow_size, parquet_sizes
+from torch_rcs._input.formats.arrow.tables import arrow_size, group_sizes
 from torch_rcs._input.reading import Options, read
 from torch_rcs._storage import blocks
 
@@ -45,14 +45,12 @@ def test_a_small_file_that_unpacks_beyond_memory_is_refused(tmp_path, monkeypatc
 def test_texts_that_borrow_from_each_other_count_in_full(tmp_path):
     table, path = pa.table({"text": [TEXT] * 500}), tmp_path / "t.parquet"
     pq.write_table(table, path, use_dictionary=False, column_encoding="DELTA_BYTE_ARRAY")
-    with path.open("rb") as file:
-        assert sum(parquet_sizes(file)) == pytest.approx(500 * len(TEXT), rel=0.01)
+    assert sum(group_sizes(path)) == pytest.approx(500 * len(TEXT), rel=0.01)
 
 
 def test_one_long_text_among_short_ones_is_no_bomb(tmp_path):
     pq.write_table(pa.table({"text": [TEXT, *map(str, range(ROWS))]}), tmp_path / "t.parquet")
-    with (tmp_path / "t.parquet").open("rb") as file:
-        assert sum(parquet_sizes(file)) < 2**20
+    assert sum(group_sizes(tmp_path / "t.parquet")) < 2**20
 
 
 def test_a_workbooks_shared_texts_count_each_time(tmp_path, monkeypatch):

@@ -189,11 +189,6 @@ def fixed_through_a_batch_sampler():
 
 
 def warned():
-    def by_hand(sampler):
-        for _ in range(2):
-            list(make_loader(sampler))
-            dist.barrier()
-
     def own(seed):
         sampler = ExemplarSampler(make_data(), K)
         sampler.select(drifted(seed))
@@ -201,10 +196,7 @@ def warned():
 
     cases = {
         "unsplit": lambda: fit(x := own(0), SelectExemplars(x), use_distributed_sampler=False),
-        "unsplit by hand": lambda: by_hand(own(0)),
-        "disagreeing": lambda: fit(own(RANK)),
-        "agreeing": lambda: fit(own(0)),
-        "own shards": lambda: by_hand(own(RANK)),
+        "split": lambda: fit(x := own(0), SelectExemplars(x)),
     }
     found = {}
     for name, case in cases.items():

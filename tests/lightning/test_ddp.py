@@ -102,18 +102,10 @@ def test_a_batch_sampler_keeps_the_subset(ranks):
     assert seen_by_both(first, second) == [EVERYTHING, first["expected"]]
 
 
-@pytest.mark.parametrize(
-    ("case", "message"),
-    [
-        ("unsplit", "same batches"),
-        ("unsplit by hand", "same batches"),
-        ("disagreeing", "different"),
-    ],
-)
-def test_ranks_that_do_not_share_one_subset_are_warned(ranks, case, message):
+def test_ranks_that_would_train_on_the_same_batches_are_warned(ranks):
     for found in ranks["warned"]:
-        assert [message in warning for warning in found[case]] == [True]
-        assert found["agreeing"] == found["own shards"] == []
+        assert ["same batches" in warning for warning in found["unsplit"]] == [True]
+        assert found["split"] == []
 
 
 def test_two_ranks_redraw_as_one_process_with_twice_the_batch(ranks):

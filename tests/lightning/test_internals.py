@@ -27,7 +27,6 @@ NAMES = {
     "_accelerator_connector.use_distributed_sampler fit_loop.epoch_loop.restarting "
     "fit_loop.epoch_loop.batch_progress.current.processed",
     "LightningModule": "_on_before_batch_transfer",
-    "torch.distributed": "distributed_c10d._get_default_store",
     "a loader's iterator": "_num_yielded",
     "DistributedSamplerWrapper": "dataset._sampler",
     "BatchSamplerShard": "batch_sampler num_processes process_index split_batches",

@@ -104,7 +104,7 @@ def test_plot_shows_the_picks_of_a_dataset_and_the_curve(dirty):
 def test_plot_of_vectors_and_of_the_wrong_samples(dirty):
     chosen = torch_rcs.select(dirty[0], 6)
     titles = [axes.get_title("left") for axes in torch_rcs.plot(chosen, dirty[0]).axes]
-    assert titles[0].startswith("Repair of sample")
+    assert [title.split()[0] for title in titles] == ["Map", "How", "Outlier"]
     with pytest.raises(ValueError, match="the 60 that the selection was made from, got 59"):
         torch_rcs.plot(chosen, dirty[0][1:])
     assert len(pyplot.get_fignums()) == 1

@@ -23,8 +23,6 @@ _OVERLAP = 3  # cells that list each reference: more miss fewer neighbours, and 
 _ROUNDS = 3  # of k-means and of power iteration: a rough partition does as well as a fine one
 _TRAINED = 2**15  # references that the cells are fitted to, at most
 _MASKED = 2**15  # references up to which an accelerator compares all and masks, to spare launches
-# Columns at a time. Beyond so many results, or below so many entries, `topk` beats repeated minima.
-_PLACES, _MOST_TAKEN, _LEAST_PACKED = 4096, 32, 2**16
 _SPLIT_SAMPLE = 128  # points that give the direction of a split
 
 
@@ -74,31 +72,6 @@ def distance_blocks(queries: Tensor, references: Tensor, signless: bool) -> Iter
         yield squared.add_(squared_norms(block)[:, None])
 
 
-def lowest(squared: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Each row's `count` lowest distances, rising, and their places.
-
-    On a CPU `amin` is twenty times as fast as `argmin`. So each place is written into the last bits
-    of its distance, which confuses only those within 0.05% of each other.
-    """
-    n, m = squared.shape
-    is_worth_it = count <= _MOST_TAKEN and n * m >= _LEAST_PACKED
-    if squared.device.type != "cpu" or squared.dtype != torch.float32 or not is_worth_it:
-        return squared.topk(count, largest=False)
-    if m > _PLACES:
-        (low, first), (high, second) = (lowest(x, count) for x in squared.tensor_split([m // 2], 1))
-        values, best = torch.cat([low, high], 1).topk(count, largest=False)
-        return values, torch.cat([first, second + m // 2], 1).gather(1, best)
-    mask = (1 << (m - 1).bit_length()) - 1
-    keys = squared.view(torch.int32) & ~mask
-    keys |= torch.arange(m, dtype=torch.int32, device="cpu")
-    found, last_bits = [], keys.new_full((1,), mask, dtype=torch.int64)
-    for _ in range(count):
-        found.append(keys.amin(1, keepdim=True) & last_bits)
-        keys.scatter_(1, found[-1], torch.iinfo(torch.int32).max)
-    places = torch.cat(found, 1)
-    return squared.gather(1, places), places
-
-
 def nearest(
     queries: Tensor,
     references: Tensor,
@@ -118,7 +91,7 @@ def nearest(
         here = slice(start, start := start + len(block))
         if barred is not None:
             block.masked_fill_(barred[0][barred[1][here]], torch.inf)
-        values[here], places[here] = lowest(block, count)
+        values[here], places[here] = block.topk(count, largest=False)
     return values.clamp_(min=0), places
 
 

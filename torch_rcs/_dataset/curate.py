@@ -13,13 +13,7 @@ import torch
 
 from torch_rcs._curation.request import Arguments, Balance
 from torch_rcs._dataset.curation import Curation, InputPaths
-from torch_rcs._dataset.decisions import (
-    Decisions,
-    fingerprints_of,
-    match,
-    new_labels,
-    read_decisions,
-)
+from torch_rcs._dataset.decisions import Decisions, fingerprints_of, read_decisions
 from torch_rcs._dataset.ranks import Shares, joined
 from torch_rcs._dataset.reviewed import Selector, reviewed
 from torch_rcs._devices.peers import Peers, RankDone
@@ -153,7 +147,7 @@ def _curate(
     with peers.together():
         source, checks = add_known(source, options), _fingerprints(own, decided, rows.start)
     check(source, dict(joined([*checks.items()], peers) or ()))
-    source, changes = new_labels(decided, source) if decided.name else (source, {})
+    source, changes = decided.new_labels(source) if decided.name else (source, {})
     defects = joined(defects, peers)
 
     if source.schema.columns and source.schema.scale is not None:
@@ -177,7 +171,7 @@ def _curate(
 def _check(name: Any, k: Any, decided: Decisions, source: Input, checks: dict[int, str]) -> None:
     if isinstance(k, int) and k > (count := len(source.samples)):
         raise ValueError(f"{option('k', k)}: {name} has only {counted(count, source.noun)}")
-    match(decided, source, checks)
+    decided.match(source, checks)
 
 
 def _check_early(

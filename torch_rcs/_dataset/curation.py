@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torch_rcs._curation.result.selection import Selection
 from torch_rcs._dataset import output, results
-from torch_rcs._dataset.output import workspace
 from torch_rcs._input.columns.column import NO_LABEL, label_text
 from torch_rcs._input.formats.folders import stamps_of
 from torch_rcs._input.formats.input import Input, Relabelled
@@ -66,8 +65,6 @@ class Outputs(NamedTuple):
                         f"{name} needs a place of its own, and {path} is used for {owner}"
                     )
             taken[place] = name
-            if target == "link_to":
-                _check_links(path)
             is_inside = paths.input and place.is_relative_to(paths.input.resolve())
             if is_inside and target not in _FOLDERS:
                 raise ValueError(f"{name} {path}: inside the input, the next run would read it too")
@@ -276,14 +273,3 @@ def _unchanged(stamps: Mapping[Path, tuple[int, ...]]) -> Iterator[None]:
     finally:
         for file in (file for file, now in stamps_of([*stamps]).items() if now != stamps[file]):
             raise ValueError(f"{file} has changed since it was read; run again on what is there")
-
-
-def _check_links(folder: Path) -> None:
-    """Windows allows them only in developer mode, and some disks have none."""
-    with workspace(folder) as (new, _):
-        try:
-            (new / "link").symlink_to(Path(__file__))
-        except OSError as error:
-            raise ValueError(
-                f"--link-to: no link can be made in {folder} ({error.strerror}); use --copy-to"
-            ) from None

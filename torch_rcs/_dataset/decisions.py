@@ -55,6 +55,54 @@ class Decisions(NamedTuple):
             at for at, x in self.at.items() if x.word == "drop" or kind in (x.flags or kind).split()
         }
 
+    def match(self, source: Input, checks: Mapping[int, str]) -> None:
+        """Refuse decisions that are not for these samples, whose fingerprints are `checks`."""
+        count, known = len(source.samples), set(source.names or () if self.at else ())
+        for index, decision in self.at.items():
+            place = f"{self.name}, row {decision.row}"
+            if not 0 <= index < count:
+                raise ValueError(
+                    f"{place}: index {index} is out of range, as the input has "
+                    f"{counted(count, source.noun)}, from 0 to {count - 1}"
+                )
+            name = source.names[index] if source.names else ""
+            given = decision.names.get(source.name_title, name)
+            # A spreadsheet may have respelled an id, so only that of another sample is a mistake.
+            is_other = given != name and (given in known or source.origin.folder is not None)
+            if is_other or checks.get(index, decision.check) != decision.check:
+                now = f"is {name}, not" if name else "is not"
+                raise ValueError(
+                    f"{place}: {source.noun} {index} {now} the one that was decided on; these "
+                    "decisions are for other data, or for other columns of it"
+                )
+            if decision.word == "relabel" and not source.labels:
+                raise ValueError(
+                    f"{place}: relabel needs labels, and the input is read without any"
+                )
+        if len(self.indices("drop")) == count:
+            raise ValueError(f"{self.name} drops every {source.noun}")
+
+    def new_labels(self, source: Input) -> tuple[Input, dict[int, str]]:
+        """The input with a note on the decisions, and the labels that they change."""
+        said = zip(WORDS, ("kept", "dropped", "relabelled"), strict=True)
+        notes = [f"Decisions: {', '.join(f'{len(self.indices(x)):,} {y}' for x, y in said)}."]
+        labels, new = source.labels or [], {}
+        as_known = cache(partial(_as_known, classes=set(labels)))
+        for index in self.indices("relabel"):
+            each = self.at[index]
+            is_unedited = each.suggested and as_known(each.label) in (labels[index], NO_LABEL)
+            new[index] = as_known(tidy_label(each.suggested) if is_unedited else each.label)
+        if fresh := sorted(set(new.values()) - set(labels)):
+            notes.append(f"Classes that only the decisions have: {listed(fresh)}.")
+        if source.origin.label_rule == FOLDER_NAME:
+            for label in (
+                label for label in fresh if not re.fullmatch(FOLDER_NAME[0], label, re.I)
+            ):
+                raise ValueError(f"the new label {label!r} {FOLDER_NAME[1]}")
+        return source.updated(*notes), {
+            at: label for at, label in new.items() if label != labels[at]
+        }
+
 
 def read_decisions(table: Any) -> Decisions:
     """From a file or a frame, as far as they can be checked without the samples.
@@ -98,50 +146,6 @@ def read_decisions(table: Any) -> Decisions:
         if (earlier := decisions.setdefault(index, new))[1:3] != new[1:3]:
             raise ValueError(f"{place}: row {earlier.row} decides otherwise for index {index}")
     return Decisions(name, decisions)
-
-
-def match(decisions: Decisions, source: Input, checks: Mapping[int, str]) -> None:
-    """Refuse decisions that are not for these samples, whose fingerprints are `checks`."""
-    count, known = len(source.samples), set(source.names or () if decisions.at else ())
-    for index, decision in decisions.at.items():
-        place = f"{decisions.name}, row {decision.row}"
-        if not 0 <= index < count:
-            raise ValueError(
-                f"{place}: index {index} is out of range, as the input has "
-                f"{counted(count, source.noun)}, from 0 to {count - 1}"
-            )
-        name = source.names[index] if source.names else ""
-        given = decision.names.get(source.name_title, name)
-        # A spreadsheet may have respelled an id, so only that of another sample is a mistake.
-        is_other = given != name and (given in known or source.origin.folder is not None)
-        if is_other or checks.get(index, decision.check) != decision.check:
-            now = f"is {name}, not" if name else "is not"
-            raise ValueError(
-                f"{place}: {source.noun} {index} {now} the one that was decided on; these "
-                "decisions are for other data, or for other columns of it"
-            )
-        if decision.word == "relabel" and not source.labels:
-            raise ValueError(f"{place}: relabel needs labels, and the input is read without any")
-    if len(decisions.indices("drop")) == count:
-        raise ValueError(f"{decisions.name} drops every {source.noun}")
-
-
-def new_labels(decisions: Decisions, source: Input) -> tuple[Input, dict[int, str]]:
-    """The input with a note on the decisions, and the labels that they change."""
-    said = zip(WORDS, ("kept", "dropped", "relabelled"), strict=True)
-    notes = [f"Decisions: {', '.join(f'{len(decisions.indices(x)):,} {y}' for x, y in said)}."]
-    labels, new = source.labels or [], {}
-    as_known = cache(partial(_as_known, classes=set(labels)))
-    for index in decisions.indices("relabel"):
-        each = decisions.at[index]
-        is_unedited = each.suggested and as_known(each.label) in (labels[index], NO_LABEL)
-        new[index] = as_known(tidy_label(each.suggested) if is_unedited else each.label)
-    if fresh := sorted(set(new.values()) - set(labels)):
-        notes.append(f"Classes that only the decisions have: {listed(fresh)}.")
-    if source.origin.label_rule == FOLDER_NAME:
-        for label in (label for label in fresh if not re.fullmatch(FOLDER_NAME[0], label, re.I)):
-            raise ValueError(f"the new label {label!r} {FOLDER_NAME[1]}")
-    return source.updated(*notes), {at: label for at, label in new.items() if label != labels[at]}
 
 
 def _as_known(label: str, classes: set[str]) -> str:

@@ -86,18 +86,6 @@ def draw_scores(axes: "Axes", found: Findings) -> None:
     _finish(axes, "outlier score", "samples")
 
 
-def draw_repair(axes: "Axes", before: np.ndarray, after: np.ndarray) -> None:
-    """One sample that is not a picture, entry by entry, with the replaced entries marked."""
-    before, after = before.ravel()[:512], after.ravel()[:512]
-    changed = np.flatnonzero(before != after)
-    axes.plot(after, color=BLUE, linewidth=1, label="repaired")
-    axes.vlines(changed, after[changed], before[changed], color=RED, linewidth=0.6)
-    axes.plot(changed, before[changed], "o", color=RED, markersize=3, label="as found")
-    axes.legend(frameon=False, fontsize=9, ncols=2)
-    axes.locator_params(axis="x", integer=True)
-    _finish(axes, "entry", "value")
-
-
 def _finish(axes: "Axes", across: str, up: str) -> None:
     axes.set_xlabel(across, color=MUTED)
     axes.set_ylabel(up, color=MUTED)
@@ -136,25 +124,19 @@ def plot(chosen: Selection, samples: Any, labels: Any = None) -> "Figure":
 
 def draw(figure: "Figure", found: Findings) -> "Figure":
     """Fill and size an empty figure."""
+    strips, heights = [], []
     if found.has_pictures:
         height, width = found.pictures_of([0])[0].shape[:2]
         across = int(np.clip(16 * height / width, 4, 16))
         strips = _strips(found, across)
         heights = [min(2.0, _WIDTH / across * height / width) + 0.5] * len(strips)
-    else:
-        repaired, before, after = found.repairs(1)
-        heights = [2.0] * len(repaired)
     figure.set_size_inches(_WIDTH, sum(heights) + _CHART_HEIGHT)
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)
     rows = figure.subfigures(
         len(heights) + 1, squeeze=False, height_ratios=[*heights, _CHART_HEIGHT]
     )
-    if found.has_pictures:
-        for row, strip in zip(rows[:-1, 0], strips, strict=True):
-            _draw_strip(row.subplots(), strip, across)
-    elif repaired.size:
-        axes = _titled(rows[0, 0].subplots(), f"Repair of sample {repaired[0]}")
-        draw_repair(axes, before[0], after[0])
+    for row, strip in zip(rows[:-1, 0], strips, strict=True):
+        _draw_strip(row.subplots(), strip, across)
     left, middle, right = rows[-1, 0].subplots(1, 3, width_ratios=[1.4, 1, 1])
     draw_map(_titled(left, "Map of the data, picks ringed"), found)
     draw_curve(_titled(middle, "How many picks are enough"), found)

@@ -227,7 +227,6 @@ class SelectExemplars(_internals.Callback):
                 epochs.load(loaded["sampler"])
         peers.require_same(**epochs.settings())
         self.sampler, self._loader, self._loaded = sampler, loader, None
-        epochs.agreement.is_settled = True  # `check_running_loader` sees more
         if isinstance(epochs, Redrawn):
             places = trainer.distributed_sampler_kwargs or {"rank": 0, "num_replicas": 1}
             epochs.place = places["rank"], places["num_replicas"]

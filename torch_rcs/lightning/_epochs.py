@@ -4,16 +4,13 @@ The public names of `Epochs` are all that the sampler and the callback use of it
 """
 
 import warnings
-import zlib
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import Subset
 
@@ -21,18 +18,10 @@ from torch_rcs._curation.request.strata import read_budget, stratify
 from torch_rcs._curation.select import select
 from torch_rcs._devices.peers import Peers
 from torch_rcs._messages.checks import check_version, index_tensor, whole
-from torch_rcs.lightning._internals import Consumer, default_store, find_consumer, isolate_rng
+from torch_rcs.lightning._internals import Consumer, find_consumer, isolate_rng
 
 _POSITION_VERSION = 1
 _NEWEST_STATE = 2  # a fixed subset is saved as version 1, and a redrawing sampler as 2
-SAME_BATCHES = (
-    "the ranks train on the same batches, as nothing splits the sampler's subset between them. "
-    "Let Lightning do so (use_distributed_sampler=True), or pass redraw=True, which splits itself"
-)
-_OTHER_SUBSETS = (
-    "the ranks have selected different subsets, and each trains on a part of its own. Add "
-    "SelectExemplars to the Trainer's callbacks, or give every rank the same seed and features"
-)
 
 
 class Progress(NamedTuple):
@@ -86,29 +75,7 @@ class Pass(Iterator[int]):
 
 
 class Agreement:
-    """Warns unless the ranks hold one fixed subset, and each trains on a part of it.
-
-    Only some ranks may be using a sampler, so none can wait for another. Each leaves a digest of
-    its subset in the process group's store, and reads its neighbour's if that is there.
-    """
-
-    _started = 0  # samplers of this process; ranks that run one program start theirs in one order
-    is_settled, _key, _digest = False, "", ""
-
-    def check(self, indices: np.ndarray, seed: int, consumer: Consumer) -> None:
-        """Compare the first subsets, at the first pass that finds both."""
-        is_shared = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-        if self.is_settled or not is_shared or not (consumer.splits or consumer.is_loader):
-            return
-        if not self._key:
-            self._key, Agreement._started = f"torch_rcs/{self._started}", self._started + 1
-            self._digest = f"{zlib.crc32(indices.tobytes())} {seed}"
-        with suppress(dist.DistError):  # the store ends with rank 0, which may have finished
-            (store := default_store()).set(f"{self._key}/{dist.get_rank()}", self._digest)
-            key = f"{self._key}/{(dist.get_rank() + 1) % dist.get_world_size()}"
-            self.is_settled = store.check([key])
-            if self.is_settled and (store.get(key).decode() == self._digest) != consumer.splits:
-                warnings.warn(_OTHER_SUBSETS if consumer.splits else SAME_BATCHES, stacklevel=1)
+    """Named by the pickles of earlier releases."""
 
 
 @dataclass(eq=False, repr=False)
@@ -128,7 +95,6 @@ class Epochs:
     consumer: Consumer | None = None  # if a loader was handed over
     warming_up: bool = False  # whether an epoch has all samples
     resuming: bool = False  # whether the callback's checkpoint overrules a loader's
-    agreement: Agreement = field(default_factory=Agreement)
 
     def __post_init__(self) -> None:
         quotas = self._quotas()  # now, and not after the warm-up
@@ -217,7 +183,6 @@ class Fixed(Epochs):
     def begin(self, reading: Pass, consumer: Consumer) -> Iterator[int]:
         if reading.order is None:
             indices, epoch = self.owner.indices.numpy(), self.position.epoch
-            self.agreement.check(indices, self.seed, consumer)
             if self.shuffle:
                 indices = np.random.default_rng([self.seed, epoch]).permutation(indices)
             reading.order, self.position = torch.from_numpy(indices), self.position.begun(epoch)

@@ -147,10 +147,6 @@ def isolate_rng() -> Any:
     return _every("utilities.seed", "isolate_rng")[0](torch.cuda.is_initialized())
 
 
-def default_store() -> Any:
-    return dist.distributed_c10d._get_default_store()
-
-
 def running_loaders(trainer: Any) -> Any:
     return trainer.fit_loop._combined_loader
 

@@ -8,7 +8,6 @@ from typing import Any
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler
 
 from torch_rcs.lightning import _internals
-from torch_rcs.lightning._epochs import SAME_BATCHES
 from torch_rcs.lightning._internals import COMBINED_LOADERS, SPLITTER, samplers_of
 from torch_rcs.lightning._sampler import ExemplarSampler
 
@@ -85,7 +84,11 @@ def check_running_loader(trainer: Any, sampler: ExemplarSampler) -> None:
     if chain is None or replicas == 1 or isinstance(sampler, DistributedSampler):
         return
     if all(each is sampler or type(each).__name__ == BatchSampler.__name__ for each in chain):
-        warnings.warn(SAME_BATCHES, stacklevel=1)
+        warnings.warn(
+            "the ranks train on the same batches, as nothing splits the sampler's subset. Let "
+            "Lightning do so (use_distributed_sampler=True), or pass redraw=True",
+            stacklevel=1,
+        )
 
 
 def require_a_batch(loader: DataLoader, size: int | None, ranks: int) -> None:

@@ -10,15 +10,10 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 
+from torch_rcs._curation.budget import trust
 from torch_rcs._curation.budget.cells import Cell, Kernel, fit_kernel, make_cells, restrict_trust
 from torch_rcs._curation.budget.greedy import CellBatch, pick_greedily, typical_first
-from torch_rcs._curation.budget.trust import (
-    Candidates,
-    cover_tags,
-    program_quotas,
-    set_quotas,
-    weigh,
-)
+from torch_rcs._curation.budget.trust import Candidates
 from torch_rcs._curation.neighbours import take, tally
 from torch_rcs._curation.pool import Pool, Rng
 from torch_rcs._curation.represent import Encoder
@@ -38,14 +33,14 @@ def spend(
     """Return the picks as rows of the pool, best first, and the share that each prefix explains."""
     k, budget = request.budget.k, request.budget
     total = 1 if k is None else k if isinstance(k, int) else int(k.sum())
-    candidates = weigh(
+    candidates = trust.weigh(
         pool, verdict, repeats, total / int(budget.sizes.sum()), total / len(budget.sizes)
     )
     if request.quality is not None:
         candidates.trust.mul_(request.quality[pool.indices])
     if request.tags is not None:
         tags = request.tags[pool.indices.cpu().numpy()].tolist()
-        candidates = cover_tags(candidates, tags, len(tags) if k is None else total)
+        candidates = trust.cover_tags(candidates, tags, len(tags) if k is None else total)
         budget = budget._replace(kept=tally(pool.strata, len(budget.kept), candidates.forced > 0))
 
     def vectors(rows: Tensor) -> Tensor:
@@ -53,9 +48,9 @@ def spend(
         return encoder.vectors(encoded._replace(features=encoded.features.float()))
 
     if k is None:
-        k = program_quotas(candidates, vectors, budget.kept, rng)
+        k = trust.program_quotas(candidates, vectors, budget.kept, rng)
     elif isinstance(k, int):
-        k = set_quotas(candidates, k, budget)
+        k = trust.set_quotas(candidates, k, budget)
     if budget.has_gaps:  # the unlabelled must know of the earlier picks that have labels by now
         is_moved = (k == budget.kept)[pool.strata] & (candidates.forced > 0)
         candidates = candidates._replace(strata=pool.strata.masked_fill(is_moved, len(k) - 1))

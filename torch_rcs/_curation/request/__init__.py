@@ -63,11 +63,13 @@ class Request:
         places = ((rows >= 0) & (rows < self.source.n)).nonzero()[:, 0]
         return places, rows[places]
 
-    def fetch(self, values: Tensor, indices: Tensor) -> Tensor:
-        """The rows at global `indices`, of `values` that each rank has for its own samples."""
+    def fetch(self, indices: Tensor, *fields: Tensor) -> list[Tensor]:
+        """The rows at global `indices`, of `fields` that each rank has for its own samples."""
         places, rows = self.locate(indices)
-        blank = values.new_zeros(len(indices), *values.shape[1:])
-        return self.peers.sum_(blank.index_put_((places,), values[rows]))
+        own = (
+            x.new_zeros(len(indices), *x.shape[1:]).index_put_((places,), x[rows]) for x in fields
+        )
+        return list(map(self.peers.sum_, own))
 
 
 class Arguments(NamedTuple):

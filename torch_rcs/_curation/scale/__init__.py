@@ -60,7 +60,7 @@ def survey(request: Request, rng: Rng, advance: Advance) -> tuple[Survey, Vector
     references, original = find_references(pool.encoded, encoder, classes, flaws, rng)
 
     def fit() -> Screen:
-        given = None if evidence is None else request.fetch(evidence, pool.indices[original])
+        given = None if evidence is None else request.fetch(pool.indices[original], evidence)[0]
         return fit_screen(references, encoder, count, request.seed, request.label_noise, given)
 
     screen = fit()
@@ -109,7 +109,7 @@ def candidates(request: Request, found: Survey, last: Tensor) -> tuple[Pool, Ver
         pool = _wide_pool(request, found.stream, found.drawn, found.rare)
         original = torch.ones_like(pool.excluded)
     redundancy = (~original).long().masked_fill_(last[pool.indices], COPY)
-    return pool, Verdict(*(request.fetch(field, pool.indices) for field in verdict)), redundancy
+    return pool, Verdict(*request.fetch(pool.indices, *verdict)), redundancy
 
 
 def _wide_pool(request: Request, stream: Stream, drawn: Tensor, rare: Pool | None) -> Pool:
@@ -118,7 +118,7 @@ def _wide_pool(request: Request, stream: Stream, drawn: Tensor, rare: Pool | Non
     rows = torch.cat([drawn, found]).unique()
     total = sum(request.peers.each(len(rows)))
     with request.peers.together():
-        encoded = stream.take_many(rows, total)
+        encoded = stream.encode(rows, total)
     pool = gather_pool(request, rows, encoded)
     is_rare = request.peers.concatenate(torch.isin(rows, found))
     pool.weights.masked_fill_(is_rare, rare_weight(request, drawn))
@@ -139,7 +139,7 @@ def assign(
         # A search among many picks pays for itself only with as many samples at a time.
         for block in found.stream.blocks(advance, len(picks) // 2):
             rows = (ranks[block] < 0).nonzero()[:, 0] + block.start  # a pick stands for itself
-            features = found.stream.take_many(rows).features
+            features = found.stream.encode(rows).features
             classes = request.classes(request.strata[rows])
             if len(classes):
                 ranks[rows] = nearest_pick(features, classes, take(found.verdict, rows))

@@ -1,6 +1,7 @@
 """This rank's samples: the pool and the sketch that are drawn from them, and passes over all."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from torch_rcs._curation.screen.pairs import AROUND
 from torch_rcs._input.columns import digests
 from torch_rcs._input.containers.source import Source
 from torch_rcs._messages.checks import check_memory
-from torch_rcs._storage.blocks import Sizes, blocks
+from torch_rcs._storage.blocks import Sizes, batches, blocks
 from torch_rcs._storage.scratch import room
 
 _KEPT_BLOCK = 2**16  # samples per block of kept features: larger fills the cells of a search better
@@ -40,7 +41,7 @@ class Stream:
     def prefetch(self, advance: Callable[[float], object]) -> None:
         """Encode everything now, if it will be kept."""
         if self.cacheable:
-            self.cache = self._encode(range(self.source.n), advance)
+            self.cache = self.encode(range(self.source.n), advance=advance)
 
     def blank_scores(self) -> tuple[Verdict, Tensor]:
         """Room for every sample's verdict and corruption."""
@@ -51,30 +52,22 @@ class Stream:
         """The given samples."""
         if self.cache is not None:
             return take(self.cache, rows)
-        return self._encode(range(rows.start, rows.stop) if isinstance(rows, slice) else rows)
-
-    def take_many(self, rows: Tensor, total: int = 0) -> Encoded:
-        """The same in `room`, and in half precision if the `total` of all ranks is large."""
-        like = self.encoder.projection
-        dtype = like.dtype if total * self.width <= Sizes.CACHED else torch.float16
-        features = room((len(rows), self.width), dtype, like.device)
-        encoded = Encoded(features, *(like.new_empty(len(rows)) for _ in Encoded._fields[1:]))
-        for here in blocks(len(rows), self.height):
-            for field, values in zip(encoded, self.take(rows[here]), strict=True):
-                field[here] = values
-        return encoded
+        return self.encode(range(rows.start, rows.stop) if isinstance(rows, slice) else rows)
 
     def blocks(self, advance: Callable[[float], object], least: int = 0) -> Iterator[slice]:
         """Ranges that cover the samples, in order."""
         return blocks(self.source.n, max(self.height, least), advance)
 
-    def _encode(self, rows: Tensor | range, advance: Callable[[float], object] = id) -> Encoded:
-        """Encode these samples a tile at a time, without holding them twice."""
-        shapes, like = ((self.width,), (), (), ()), self.encoder.projection
-        encoded, start = Encoded(*(like.new_empty(len(rows), *shape) for shape in shapes)), 0
-        for tile in self.source.tiles(rows, advance):
-            here = slice(start, start := start + len(tile))
-            for field, values in zip(encoded, self.encoder.encode(tile), strict=True):
+    def encode(self, rows: Tensor | range, total: int = 0, advance: Any = id) -> Encoded:
+        """Many samples, in `room`, and in half precision if the `total` of all ranks is large."""
+        like, start = self.encoder.projection, 0
+        dtype = like.dtype if total * self.width <= Sizes.CACHED else torch.float16
+        features = room((len(rows), self.width), dtype, like.device)
+        encoded = Encoded(features, *(like.new_empty(len(rows)) for _ in Encoded._fields[1:]))
+        known = (take(self.cache, x) for x in batches(rows, self.height)) if self.cache else None
+        for part in known or map(self.encoder.encode, self.source.tiles(rows, advance)):
+            here = slice(start, start := start + len(part.features))
+            for field, values in zip(encoded, part, strict=True):
                 field[here] = values
         return encoded
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_rcs._curation.neighbours import distance_blocks, lowest, squared_norms, tally
+from torch_rcs._curation.neighbours import distance_blocks, squared_norms, tally
 from torch_rcs._curation.pool import SMALL_SAMPLE, Encoded, Rng
 from torch_rcs._curation.represent import Encoder
 from torch_rcs._curation.screen.groups import find_groups, find_originals, ordered_by
@@ -43,7 +43,7 @@ def find_references(
     exact, rank = _ROUNDING * energy, min(_PAST_COPIES, max(1, n // _PAST_COPIES))
     vectors = torch.cat([points, pool.log_size[:, None] - pool.log_size.median()], 1)
     blocks = distance_blocks(vectors[rng.subset(n, SMALL_SAMPLE)], vectors, signless=False)
-    closest = [lowest(x.masked_fill_(x < exact, torch.inf), rank)[0][:, -1] for x in blocks]
+    closest = [x.masked_fill_(x < exact, torch.inf).topk(rank, 1, False)[0][:, -1] for x in blocks]
     spacing = torch.cat(closest).nan_to_num_(posinf=0).median()
     radius = max(exact, min(_OF_SPACING * float(spacing), _OF_ENERGY * energy))
     counts = count_merged(pool, classes, flaws, radius)

@@ -1,6 +1,7 @@
 """Pictures that are bad as pictures: blank, nearly black or white, tiny or blurry."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _BLACK, _WHITE = 64, 235  # the level that 99% of a picture stays under, or 95% 
 _TINY = 1 / 3  # of the usual picture's side
 _BLURRY = 0.55  # sharpness: sound photographs have 0.7 or more, and 0.5 after a blur of 2 pixels
 _EDGES = 0.002  # the share of the pixels that sharpness rests on, so a soft background is no blur
+_quantile = partial(np.quantile, method="inverted_cdf")
 _LUMINANCE = np.array(LUMINANCE, np.float32)
 
 
@@ -45,13 +47,7 @@ def _measured(item: Any) -> np.ndarray:
     grey = (to_show(decode(item, _SIDE // 2), _SIDE) @ _LUMINANCE + 0.5).astype(np.int16)
     slopes = [np.diff(grey, axis=axis) for axis in (0, 1)]
     bends = [np.diff(slope, axis=axis) for axis, slope in enumerate(slopes)]
-    (slope,), (bend,) = (_quantiles(parts, 1 - _EDGES) for parts in (slopes, bends))
+    slope, bend = (_quantile(abs(np.concatenate(x, None)), 1 - _EDGES) for x in (slopes, bends))
     # An edge bends as much as it rises, unless it is smeared. One level of a bend is rounding.
-    levels, sharpness = _quantiles([grey], 0.001, 0.05, 0.99, 0.999), (bend - 1) / max(1, slope)
+    levels, sharpness = _quantile(grey, (0.001, 0.05, 0.99, 0.999)), (bend - 1) / max(1, slope)
     return np.array([grey.size**0.5, *levels, sharpness], np.float32)
-
-
-def _quantiles(parts: list[np.ndarray], *shares: float) -> np.ndarray:
-    """Of the magnitudes, by counting them."""
-    below = np.bincount(np.abs(np.concatenate(parts, None)), minlength=1).cumsum()
-    return below.searchsorted(below[-1] * np.array(shares))

@@ -49,9 +49,7 @@ class Embedded:
     ) -> None:
         self.raw, self.embed, self.device, self.failures = raw, embed, device, failures
         self.is_text = kind_of(raw) == "text" if is_text is None else is_text
-        self._first: tuple[float, float] | None = (
-            None  # the time and the samples left after a batch
-        )
+        self._first: Any = None  # the time, and the samples left, after the first batch
         self.cut = 0  # texts that were longer than the encoder reads
         if isinstance(embed, Recipe):
             self._encoder = Pretrained(embed, self.is_text, device)

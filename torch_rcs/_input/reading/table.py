@@ -25,14 +25,9 @@ from torch_rcs._input.formats.input import Input, Job, Origin, Schema, Table
 from torch_rcs._input.reading.content import can_embed
 from torch_rcs._input.reading.scaling import standardise
 from torch_rcs._input.roles import choice
+from torch_rcs._input.roles import samples as uses
 from torch_rcs._input.roles.choice import Requested, Roles, choose
-from torch_rcs._input.roles.samples import (
-    Use,
-    digests_of,
-    role_of_texts,
-    samples_of,
-    warn_of_new_levels,
-)
+from torch_rcs._input.roles.samples import Use
 from torch_rcs._messages.words import counted, listed, option, progress_bar
 from torch_rcs._storage.scratch import CellFile
 
@@ -77,7 +72,7 @@ def assemble(job: Job, table: Table) -> Input:
     notes += [f"{name.title()}: the column {column.name}." for name, column in signals.items()]
     if left:
         notes.append(f"Columns not used: {listed(left, 16)}.")
-    digests = digests_of(roles.used, others) if options.to_select and not table.pieces else {}
+    digests = uses.digests_of(roles.used, others) if options.to_select and not table.pieces else {}
     origin = Origin(table.writer, shards=job.shards(job.files, table.counts))
     if label:
         where = label.name, table.columns.index(label)
@@ -95,7 +90,7 @@ def assemble(job: Job, table: Table) -> Input:
     elif source.holds == "texts" and (blank := samples.count("")):
         source = source.updated(f"Without text: {counted(blank, 'row')}, compared as empty texts.")
     wordy = (x.texts() for x, why in unused.items() if why == "not numbers" and not table.pieces)
-    prose = (texts for texts in wordy if role_of_texts(texts) == "prose")
+    prose = (texts for texts in wordy if uses.role_of_texts(texts) == "prose")
     return source.updated(texts=source.samples if source.holds == "texts" else next(prose, None))
 
 
@@ -162,7 +157,7 @@ def _locating(path: Path, place_of: Callable[[int], str]) -> Iterator[None]:
 
 
 def _samples(used: list[tuple[Column, Use]], path: Path) -> Any:
-    samples = samples_of(used, path)
+    samples = uses.samples_of(used, path)
     if not isinstance(samples, np.ndarray):
         return samples
     for column in (column for column, use in used if use is None and column.values is not None):
@@ -180,7 +175,7 @@ def _read(role: str, column: Column) -> list[Any]:
     """The cells of a column that is not the data."""
     if role in SIGNALS:
         numbers = column.unquote() if column.kind == "text" else None
-        return list(samples_of([(column, None)]) if numbers is None else numbers)
+        return list(uses.samples_of([(column, None)]) if numbers is None else numbers)
     if role == "split":
         return _splits_in(column)
     if not (texts := choice.labels_in(column) if role == "labels" else column.texts()):
@@ -246,7 +241,7 @@ def _read_pieces(
                 found = {unicodedata.normalize("NFC", column.name): column for column in columns}
                 blank = Column("", "text", texts=([""] * rows).copy)
                 used = [(found.get(column.name, blank), use) for column, use in roles.used]
-                warn_of_new_levels(used, "the sampled rows")
+                uses.warn_of_new_levels(used, "the sampled rows")
                 with _locating(file, lambda row, start=start: f"row {start + row}"):  # type: ignore[misc]
                     samples = _samples(used, job.path)
                     if source.holds == "numbers":
@@ -255,7 +250,7 @@ def _read_pieces(
                         cells.extend([None] * rows if isinstance(samples, np.ndarray) else samples)
                 if job.options.to_select:
                     compared = [found.get(x.name) or replace(blank, name=x.name) for x in others]
-                    digests.append((digests_of(used, compared), rows))
+                    digests.append((uses.digests_of(used, compared), rows))
                 for role in read:
                     read[role] += _read(role, found.get(beside[role].name, blank))
                 start += rows

@@ -17,15 +17,8 @@ from torch_rcs._input.columns.column import Column
 from torch_rcs._input.columns.objects import label_texts
 from torch_rcs._input.columns.spelled import look_inside
 from torch_rcs._input.content.items import names_pictures, names_recordings
-from torch_rcs._input.roles.samples import (
-    FILES,
-    PROSE,
-    Use,
-    levels_in,
-    pictures_named,
-    prose_to_embed,
-    role_of_texts,
-)
+from torch_rcs._input.roles import samples
+from torch_rcs._input.roles.samples import FILES, PROSE, Use
 from torch_rcs._messages.words import listed
 
 LABEL_NAMES = ("label", "labels", "class", "classes", "target", "targets")
@@ -119,11 +112,11 @@ def _data(
 
     pictures: dict[Column, Use] = {x: None for x in offered if x.kind == "pictures"}
     if not pictures and (is_named or len(plain) < FEW_FEATURES):
-        pictures = {x: FILES for x in texts if pictures_named(requested.folder, x.texts())}
+        pictures = {x: FILES for x in texts if samples.pictures_named(requested.folder, x.texts())}
     pictures = {} if requested.numbers_only else pictures
     cells = {x: x.texts() for x in texts if unused.get(x) != "id" and x not in pictures}
     cells = {x: cells[x] for x in cells if not names_recordings(cells[x])}
-    names = prose_to_embed({x.name: cells[x] for x in cells}, 0 if is_named else len(plain))
+    names = samples.prose_to_embed({x.name: cells[x] for x in cells}, 0 if is_named else len(plain))
     prose = [
         x for x in cells if requested.embed != "none" and (x.name in names or (asked and not plain))
     ]
@@ -168,11 +161,11 @@ def _only(columns: list[Column], kind: str, requested: Requested) -> Column:
 
 
 def _is_category(column: Column) -> bool:
-    return column.kind == "text" and role_of_texts(column.texts()) == "category"
+    return column.kind == "text" and samples.role_of_texts(column.texts()) == "category"
 
 
 def _levels(column: Column) -> Use:
-    return levels_in(column.texts()) if _is_category(column) else None
+    return samples.levels_in(column.texts()) if _is_category(column) else None
 
 
 def labels_in(column: Column) -> list[str]:

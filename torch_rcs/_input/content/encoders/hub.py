@@ -8,7 +8,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import lru_cache
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
@@ -167,17 +166,9 @@ def _digest(folder: Path) -> str:
         raise ValueError(refusal + "it has no weights, such as model.safetensors")
     digests = []
     for name in files:
-        status = (folder / name).stat()
-        stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        read = _of_file if _is_weights(name) else _of_file.__wrapped__  # edits may share a stamp
-        digests.append((name, read(folder / name, stamp)))
+        with (folder / name).open("rb") as file:
+            digests.append((name, hashlib.file_digest(file, "sha256").hexdigest()))
     return hashlib.sha256(ascii(digests).encode()).hexdigest()
-
-
-@lru_cache(64)
-def _of_file(path: Path, stamp: tuple[int, ...]) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager

@@ -16,16 +16,8 @@ import torch
 
 from torch_rcs._input.columns.objects import is_marked, label_texts, on_host
 from torch_rcs._input.containers.source import LazyRows
-from torch_rcs._input.formats.input import (
-    Input,
-    Job,
-    Origin,
-    Relabelled,
-    Writer,
-    rule_for,
-    typed,
-    unfit,
-)
+from torch_rcs._input.formats import input as common
+from torch_rcs._input.formats.input import Input, Job, Origin, Relabelled, Writer
 from torch_rcs._input.formats.registry import check_archive
 from torch_rcs._input.roles.choice import LABEL_NAMES
 from torch_rcs._messages.words import listed, option, require
@@ -91,7 +83,7 @@ def of_arrays(job: Job, arrays: dict[str, Any], notes: list[str]) -> Input:
                 f"'{found[0]}' has too many values to be classes ({option('labels')} insists)."
             )
     ids = per_sample(options.id, _ID_NAMES, "id")
-    rule = column and rule_for(arrays[column[0]].dtype)
+    rule = column and common.rule_for(arrays[column[0]].dtype)
     origin = Origin(array_writer(path, arrays, len(samples)), column, label_rule=rule)
     beside = {x: _named(path, arrays, key, x) for x, key in options.named_signals.items()}
     source = Input(samples, labels=labels, names=ids[1] if ids else None, notes=notes)
@@ -281,9 +273,9 @@ def _relabelled(labels: Any, new: Relabelled) -> Any:
     """A copy of an array or tensor of labels, in its type."""
     values = labels.reshape(-1).tolist()
     for row, label in new.labels.items():
-        value = typed(label, values[row])
+        value = common.typed(label, values[row])
         if type(value) is not type(values[row]):
-            raise unfit(label, new.column, labels.dtype)
+            raise common.unfit(label, new.column, labels.dtype)
         values[row] = value
     if isinstance(labels, np.ndarray) and labels.dtype.kind in "SU":
         return np.array(values).reshape(labels.shape)  # as wide as the longest needs
@@ -294,7 +286,7 @@ def _relabelled(labels: Any, new: Relabelled) -> Any:
         changed = make(values)
         if isinstance(values[0], float) or changed.tolist() == values:
             return changed.reshape(labels.shape)
-    raise unfit(max(new.labels.values(), key=len), new.column, labels.dtype)
+    raise common.unfit(max(new.labels.values(), key=len), new.column, labels.dtype)
 
 
 def _cut(value: Any, n: int, rows: list[int]) -> Any:

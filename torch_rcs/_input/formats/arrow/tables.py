@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -22,7 +21,7 @@ from torch_rcs._input.formats.registry import ARROW, JSON, PARQUET, suffix_of, w
 from torch_rcs._input.formats.text.encoding import write
 from torch_rcs._input.formats.text.records import read_records, spelled_numbers, write_records
 from torch_rcs._messages.words import listed
-from torch_rcs._storage.blocks import Sizes, blocks, check_host_memory
+from torch_rcs._storage.blocks import Sizes, batches, check_host_memory
 
 _opened = partial(pq.ParquetFile, page_checksum_verification=True)
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
@@ -85,11 +84,11 @@ def _load(path: Path, held: float) -> tuple[pa.Table, float]:
             parts = map(reader.get_batch, range(reader.num_record_batches))
         else:
             reader = parts = pa.ipc.open_stream(stream)
-        batches, size = [], 0.0
+        read, size = [], 0.0
         for batch in parts:
-            batches.append(batch)
+            read.append(batch)
             _check(path, held + (size := size + sum(map(arrow_size, batch.columns))))
-        return pa.Table.from_batches(batches, reader.schema), size
+        return pa.Table.from_batches(read, reader.schema), size
 
 
 def _write(table: pa.Table, like: Path, rows: Sequence[int], target: Path, new: Relabelled) -> None:
@@ -171,7 +170,8 @@ def read_in_pieces(job: Job, sizes: dict[Path, list[float]]) -> Table:
                 yield edit.with_labels(edit.take(table, rows - start), new.column, labels)
             start += len(table)
 
-    writer = Writer(PARQUET, partial(_write_pieces, taken, sample.schema))
+    height = 1 + int(Sizes.HELD * sum(x[2] for x in headers) / sum(map(sum, sizes.values())))
+    writer = Writer(PARQUET, partial(_write_pieces, taken, sample.schema, height))
     return Table(
         edit.own_columns(sample),
         writer,
@@ -206,27 +206,17 @@ def _conformed(file: Path, table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 
 def _write_pieces(
-    taken: Callable, schema: pa.Schema, rows: Sequence[int], target: Path, new: Relabelled
+    taken: Callable, schema: Any, height: int, rows: Sequence[int], target: Path, new: Relabelled
 ) -> None:
-    """In one pass; rows that are not in the input's order go by way of a temporary file."""
-    order = np.argsort(rows)
-    parts = taken(np.asarray(rows, np.int64)[order], new)
+    """In one pass; rows that are not in the input's order take one for each `height` of them."""
+    wanted = np.asarray(rows, np.int64)
+    parts = (
+        edit.take(pa.concat_tables(taken(np.sort(some), new)), some.argsort().argsort())
+        for some in batches(wanted, height)
+    )
     with pq.ParquetWriter(target, schema) as writer:
-        if (np.diff(order) > 0).all():
-            for part in parts:
-                writer.write_table(part)
-            return
-        with tempfile.TemporaryFile() as file:
-            with pa.ipc.new_stream(file, schema) as spool:
-                for part in parts:
-                    spool.write_table(part)
-            for ranks in blocks(len(rows), Sizes.IN_MEMORY * len(rows) // file.tell()):
-                file.seek(0)
-                wanted, found, start = (order >= ranks.start) & (order < ranks.stop), [], 0
-                for batch in pa.ipc.open_stream(file):
-                    here = np.flatnonzero(wanted[start : (start := start + len(batch))])
-                    found.append(edit.take(pa.Table.from_batches([batch]), here))
-                writer.write_table(edit.take(pa.concat_tables(found), order[wanted].argsort()))
+        for part in taken(wanted, new) if (np.diff(wanted) > 0).all() else parts:
+            writer.write_table(part)
 
 
 def arrow_size(array: Any) -> float:

@@ -18,16 +18,9 @@ import numpy as np
 from torch_rcs._input.columns.column import label_text, tidy_label
 from torch_rcs._input.columns.digests import of_text
 from torch_rcs._input.columns.objects import one_or_several
+from torch_rcs._input.formats import input as common
 from torch_rcs._input.formats.folders import FOLDER_NAME, companions, from_folders, split_of
-from torch_rcs._input.formats.input import (
-    Input,
-    Job,
-    Origin,
-    Relabelled,
-    Schema,
-    Writer,
-    with_value,
-)
+from torch_rcs._input.formats.input import Input, Job, Origin, Relabelled, Schema, Writer
 from torch_rcs._input.formats.text import rows as text_rows
 from torch_rcs._input.formats.text.encoding import verbatim, write
 from torch_rcs._input.roles.choice import is_id
@@ -261,7 +254,7 @@ def read_listing(path: Path) -> Listing:
             if separator:
                 line = text_rows.with_cell(line, separator, names.index(key), cell)
             else:
-                line = with_value(line, key, cell)
+                line = common.with_value(line, key, cell)
         return line
 
     def save(edits: Edits, target: Path) -> None:
