@@ -163,7 +163,11 @@ class Embedded:
         since, before = self._first = self._first or (time.monotonic(), left)
         if (spent := time.monotonic() - since) > 1 and spent * left > _LONG * (before - left) > 0:
             self._first, wait = (math.inf, 0), duration(spent * left / (before - left))
-            say(f"embedding takes {wait}; {option('embed', 'fast')} is the light choice")
+            is_light = self._encoder.recipe.runner == "packaged" or self._encoder.recipe.side
+            say(
+                f"embedding takes {wait}"
+                + f"; {option('embed', 'fast')} is quicker" * (not is_light)
+            )
 
     def _encoded(self, new: dict[Any, Any], failed: dict[Any, Any]) -> Iterator[dict[Any, Any]]:
         """Vectors by key, a batch at a time. Why a picture cannot be read goes to `failed`."""

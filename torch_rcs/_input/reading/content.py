@@ -129,7 +129,7 @@ def _embedded(source: Input, options: Options, opening: str, join: Join) -> tupl
         other = "uses the other columns" if is_text else "compares pixels"
         notes.append(f"{opening}, with {name} ({option('embed', 'none')} {other}).")
     if recipe.shared:
-        notes.append(f"Not embedded, as most texts have it: {recipe.shared[0]!r:.60}.")
+        notes.append(f"Not embedded, as most texts have it: {recipe.shared[0][:60]!r}...")
     if samples.cut:
         notes.append(f"Longer than the encoder reads, and cut: {counted(samples.cut, 'text')}.")
     return source.updated(*notes, samples=samples, embed=recipe.name), failures
