@@ -294,11 +294,12 @@ def test_the_next_run_removes_what_a_killed_one_left_and_spares_a_living_one(run
 
 
 @pytest.mark.usefixtures("photos")
+@pytest.mark.filterwarnings("ignore:the clean data leaves out")
 def test_a_disk_without_links_is_named_and_nothing_is_left(run, monkeypatch):
     def refuse(*_):
         raise OSError(22, "A required privilege is not held by the client")
 
     monkeypatch.setattr(Path, "symlink_to", refuse)
-    status, _, errors = run("select", "photos", "-k", 2, "--link-to", "best")
+    status, _, errors = run("select", "photos", "--no-labels", "--link-to", "best")
     assert (status, "required privilege" in errors) == (1, True)
     assert [path.name for path in Path().iterdir()] == ["photos"]

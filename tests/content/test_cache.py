@@ -77,7 +77,7 @@ def test_a_long_wait_is_announced_once_and_a_short_one_is_not(stored, monkeypatc
     monkeypatch.setattr(embed, "time", SimpleNamespace(monotonic=count(step=60).__next__))
     select(scenes(24, seed=1)[0], 4, embed=stored / "pictures")
     (message,) = caplog.messages
-    assert "takes about 4 minutes" in message  # 17 pictures took two, and 31 are left
+    assert "takes about 2 minutes" in message  # the second 16 pictures took two, and 16 are left
     assert 'embed="fast"' in message
 
 

@@ -148,7 +148,10 @@ def test_broken_answers_are_listed_shown_and_picked_last(tmp_path, layout):
     assert listed["index"].tolist() == [0, 1, 2, 3]
     assert listed.problem.tolist() == ["empty"] * 3 + ["loops"]
     assert sorted(found.picks.tolist()) == list(range(4, 40))
-    assert "Bad texts" in (tmp_path / "out" / "report.html").read_text()
+    for name in "report.html", "review.html":
+        page = (tmp_path / "out" / name).read_text()
+        assert "cannot help with that" in page
+        assert PROMPT not in page  # or every excerpt would be the same
 
 
 def test_an_empty_input_or_a_call_of_a_tool_is_no_empty_answer():

@@ -140,7 +140,7 @@ def solve_quietly(
         positive_gamma = max(scaled_gamma, torch.finfo(D.dtype).tiny)
         solver = WorkingSetSolver(program, positive_gamma, start, sum(counts))
         iterate, objective, gap = solver.run(
-            scores, tol, max_iterations, lambda gap: advance(_share_done(gap, tol))
+            scores, tol, max_iterations, lambda gap: advance(math.log(gap + tol, min(tol, 0.5)))
         )
         row_norms = D.new_zeros(sum(counts))
         row_norms[iterate.columns] = program.column_norms(iterate.coefficients)
@@ -158,10 +158,6 @@ def solve_quietly(
         _dual=iterate.dual.T,
         _proof=Proof(explained, solver.best.T, solver.excess),
     )
-
-
-def _share_done(gap: float, tol: float) -> float:
-    return 1.0 if gap <= tol else 0.0 if gap >= 1 else math.log(gap) / math.log(tol)
 
 
 def _checked_matrix(D: Any, peers: Peers) -> Tensor:

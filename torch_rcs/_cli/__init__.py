@@ -28,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # As an exception, a request to stop unwinds through the removal of half-written output.
     earlier_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     logger, spelling = logging.getLogger("torch_rcs"), AS_FLAGS.set(True)
-    logger.addHandler(notices := _Notices())
+    logger.addHandler(notices := logging.Handler())  # for the word on downloads and long waits
+    notices.emit = lambda record: _complain("note", record.getMessage())  # type: ignore[method-assign]
     try:
         if "input" in options:  # before torch is loaded
             check_input(options.input)
@@ -57,13 +58,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         AS_FLAGS.reset(spelling)
         signal.signal(signal.SIGTERM, earlier_handler)
     return 0
-
-
-class _Notices(logging.Handler):
-    """The library's word on downloads and long waits, in the form of our other messages."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        _complain("note", record.getMessage())
 
 
 def _explained(error: Exception) -> str:

@@ -148,22 +148,15 @@ CORE: dict[str, Trial] = {
 SHARDED: dict[str, Trial] = {"select across ranks": _sharded}
 
 
-def available() -> dict[str, Trial]:
-    """The core's trials, and those of the extras that are installed."""
-    trials = dict(CORE)
-    if not missing_packages("text") and not missing_packages("photos"):
-        trials["encoders"] = _encoders
-    return trials
-
-
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     device = options.device
     if device is None and torch.cuda.is_available():
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
     device = device or torch.device("mps" if torch.backends.mps.is_available() else "cpu")
     is_launched = int(os.environ.get("WORLD_SIZE", "1")) > 1
+    more = {} if any(map(missing_packages, ("text", "photos"))) else {"encoders": _encoders}
     rows: list[dict[str, Any]] = []
-    for name, trial in (SHARDED if is_launched else available()).items():
+    for name, trial in (SHARDED if is_launched else CORE | more).items():
         seconds, failures = {}, {}
         for setting in ("cpu", *SETTINGS):
             try:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_rcs._input.content.items import fitted
+from torch_rcs._input.content.texts import as_shown
 from torch_rcs._input.formats.input import Input
 from torch_rcs._messages.words import counted, missing_packages
 from torch_rcs._report.findings import Findings, evenly
@@ -186,14 +187,14 @@ def described(
     source: Input, found: Findings, sides: Mapping[int, int], headings: Sequence[str]
 ) -> dict[int, dict[str, Any]]:
     """Samples of the input or of a set like it. `sides` has their indices, with sizes in pixels."""
-    indices = sorted(sides)
+    indices, half = sorted(sides), _LETTERS // 2
     entries = {at: {"index": at, "name": name_of(source, at)} for at in indices}
     for at, entry in entries.items():
         if source.labels and found.labels is not None:
             entry["label"] = source.labels[at]
         if source.texts is not None:
-            text = str(source.texts[at])
-            entry["text"] = text[:_LETTERS] + "…" * (len(text) > _LETTERS)
+            text = as_shown(source.texts[at], getattr(found.chosen._model.embed, "shared", None))
+            entry["text"] = f"{text[:half]} … {text[-half:]}" if len(text) > _LETTERS else text
     if found.has_pictures and not missing_packages("images"):
         for side in set(sides.values()):
             alike = [at for at in indices if sides[at] == side]

@@ -17,10 +17,8 @@ from torch_rcs._storage.blocks import batches
 
 _QUESTION = re.compile(r"(?i)(.*[ _.])?(question|prompt|instruction|problem|query|input)")
 _FEW = 3  # texts that may share a run which is no boilerplate
-_PROBES, _USUAL = (
-    1000,
-    0.05,
-)  # training texts, and the share of them from which a run is boilerplate
+_PROBES = 1000  # training texts in which runs are counted
+_USUAL = 0.05  # of those, from which a run is boilerplate
 _EVERYWHERE = 1 / 4  # of the training texts: a question that more contain is boilerplate itself
 _SHORT = 6  # words: fewer stand in other sentences by chance, so they must be a part of their own
 _ONE_IN = 5  # of the words beyond those, so many may have one changed

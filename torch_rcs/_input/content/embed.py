@@ -49,7 +49,6 @@ class Embedded:
     ) -> None:
         self.raw, self.embed, self.device, self.failures = raw, embed, device, failures
         self.is_text = kind_of(raw) == "text" if is_text is None else is_text
-        self._first: Any = None  # the time, and the samples left, after the first batch
         self.cut = 0  # texts that were longer than the encoder reads
         if isinstance(embed, Recipe):
             self._encoder = Pretrained(embed, self.is_text, device)
@@ -134,6 +133,7 @@ class Embedded:
     def _pretrained(self, places: range, advance: Any) -> Iterator[np.ndarray]:
         """The samples' features, each with its `appearance` after it, from the cache if there."""
         size, done = _TEXTS if self.is_text else _PICTURES[self.device.type == "cpu"], 0
+        self._first: Any = None  # the time, and the samples left, after the first batch
         with closing(Cache(self._encoder.identity)) as cache:
             for part in batches(places, size, advance):
                 items = list(map(self._item, part))

@@ -64,6 +64,14 @@ def own_lines(text: str, shared: Iterable[str] = ()) -> str:
     return "\n".join(filter(None, map(str.strip, (rest.strip() or whole).split("\n"))))
 
 
+def as_shown(text: str, shared: Iterable[str] | None) -> str:
+    """Each part after its column or role, with a mark in place of the `shared` passages."""
+    text = "\n".join(f"{name}: " * bool(name) + part for name, part in parts_of(text))
+    for passage in shared or ():
+        text = re.sub(r"\s+".join(map(re.escape, passage.split())), "[…]", text)
+    return text
+
+
 def shared_by(texts: Any) -> tuple[str, ...]:
     """The passages that most of the distinct texts have, such as a system prompt; longest first."""
     items = (item_of(texts, at) for at in range(0, len(texts), max(1, len(texts) // _PROBES)))

@@ -5,6 +5,7 @@ import io
 import json
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ _opened = partial(pq.ParquetFile, page_checksum_verification=True)
 _COPIES = 3  # of each value: as stored, as a float, and once more among the samples
 _MOST_ROWS = 2**16  # that are read at a time
 _REPEATED = 1000  # times its file's size, beyond which a row group must fit in memory
-_PROBES, _BUFFER = 32, 2**20  # rows that are measured; bytes read at a time
+_PROBES, _BUFFER = 16, 2**20  # rows in each of two samples; bytes read at a time
 
 
 def read(job: Job) -> Table:
@@ -128,7 +129,7 @@ def group_sizes(file: Path) -> list[float]:
             chunks = map(group.column, range(group.num_columns))
             stored = sum(max(8 * x.num_values, x.total_uncompressed_size) for x in chunks)
             each = (sum(map(arrow_size, head.columns)) / len(head) for head in heads)
-            sizes.append(max(stored, next(each, 0) * group.num_rows))
+            sizes.append(max(stored, min(islice(each, 2), default=0) * group.num_rows))
     return sizes
 
 

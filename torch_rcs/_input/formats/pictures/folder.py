@@ -94,7 +94,9 @@ def read(job: Job) -> Input:
         rule = FOLDER_NAME
     if not (place or options.no_labels) and any(boxes := _boxes(folder, names, own, about, rows)):
         beside["boxes"] = [frozenset(classes) or None for classes in boxes]
-        notes.append(f"The picks cover the classes of the boxes ({option('no_labels', True)}).")
+        notes.append(
+            f"Labels: the classes of the boxes ({option('no_labels', True)} ignores them)."
+        )
     copy = partial(_copy, folder, names, folders if rule else None, own, about)
     origin = Origin(Writer((), copy, link=partial(copy, link=True)), place, folder, label_rule=rule)
     source = Input(job.files, "image", place and labels, names, "file", notes, "files")
