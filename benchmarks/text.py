@@ -18,7 +18,6 @@ from benchmarks.timing import peak_memory, timed
 from torch_rcs import curate, select
 from torch_rcs._input.content.containment import find_contained
 from torch_rcs._input.content.texts import parted
-from torch_rcs._input.reading import Options, read
 
 SYSTEM = "You are a careful tutor. Work through each problem, and end with the answer alone."
 
@@ -31,7 +30,7 @@ def chat(request, answer):
 def answers(args):
     """A tenth of judged answers: their mean percentile, and each prompt's nearest pick."""
     rows = pd.read_json(args.paths[0], lines=True)
-    prompts = normalize(read(list(rows.instruction), Options(embed="fast")).samples[:])
+    prompts = normalize(select(rows.instruction, 1, embed="fast").repair(rows.instruction))
     rank, k, table = rows.quality.rank(pct=True).to_numpy(), len(rows) // 10, Table()
     found = [("random", np.random.default_rng(0).permutation(len(rows))[:k])]
     for limit in 0.9, 0.4:
