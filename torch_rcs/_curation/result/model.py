@@ -75,14 +75,15 @@ class Model:
         """
         count = len(self.labels or ()) + 1
         classes = torch.where(verdict.doubted(), verdict.suggestion, classes) % count
-        ranks, rng = torch.empty_like(classes), Rng(self.seed, classes.device)
-        *picked, _ = members_of(self.pick_classes % count, count)
-        for rows, own in zip(members_of(classes, count), (*picked, ranks[:0]), strict=True):
-            if len(rows):
+        ranks, known = torch.empty_like(classes), vars(self).setdefault("_indexes", {})
+        picked = *members_of(self.pick_classes % count, count)[:-1], ranks[:0]
+        for at, rows in (x for x in enumerate(members_of(classes, count)) if len(x[1])):
+            key = at if len(own := picked[at]) else None
+            if key not in known:  # an index serves every block of samples
                 picks = gathered(self.picks, own) if len(own) else self.picks
-                index = build_index(picks, self.encoder.signless, rng)
-                found = index.search(gathered(features, rows), 1)[1][:, 0]
-                ranks[rows] = own[found] if len(own) else found
+                known[key] = build_index(picks, self.encoder.signless, Rng(self.seed, own.device))
+            found = known[key].search(gathered(features, rows), 1)[1][:, 0]
+            ranks[rows] = own[found] if len(own) else found
         return ranks.masked_fill_(verdict.outlier > 1, -1)
 
 
