@@ -112,7 +112,8 @@ def test_columns_go_by_their_names_or_by_the_sorted_labels():
     samples, labels, _, good = noisy()
     names = np.array(["pear", "apple", "quince", "fig"])
     expected = select(samples, 8, labels, probabilities=good).label_scores
-    for given in good[:, names.argsort()], pd.DataFrame(good, columns=names):
+    frame = pd.DataFrame(good, columns=names)
+    for given in good[:, names.argsort()], frame, frame.rename(columns=str.title):
         found = select(samples, 8, names[labels], probabilities=given).label_scores
         torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
 

@@ -157,3 +157,9 @@ def test_any_container_that_pyav_opens_is_a_video(tmp_path, name, container, cod
             file.mux(stream.encode(av.VideoFrame.from_ndarray(GREY, "gray")))
         file.mux(stream.encode())
     assert read(tmp_path / name, Options()).samples.shape == (9, 24, 32, 3)
+
+
+def test_the_time_of_a_frame():
+    from torch_rcs._input.formats.pictures.video import timestamp
+
+    assert timestamp(3725.5) == "01:02:05.500"

@@ -46,6 +46,8 @@ class Signal(NamedTuple):
         name, (values, columns) = option("probabilities"), self
         if not (names := [tidy_label(label_text(label)) for label in labels or ()]):
             raise ValueError(f"{name} needs labels that are classes, one for a sample")
+        spelled = {x.casefold(): x for x in names}
+        columns = [x if x in names else spelled.get(x.casefold(), x) for x in columns]
         if set(names) <= set(columns):
             values = values[:, list(map(columns.index, names))]
         elif len(names) == 2 and values.shape[1] == 1:  # that of the second class

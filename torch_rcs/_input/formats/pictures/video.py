@@ -67,11 +67,7 @@ def is_video(path: Path) -> bool:
 
 
 def timestamp(seconds: float) -> str:
-    """Hours, minutes and seconds.
-
-    >>> timestamp(3725.5)
-    '01:02:05.500'
-    """
+    """Hours, minutes and seconds, like 01:02:05.500."""
     minutes, milliseconds = divmod(round(seconds * 1000), 60_000)
     return f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}"
 
